@@ -1,0 +1,61 @@
+"""Nash equilibria of N-player stochastic differential games by deep fictitious play.
+
+The names in ``__all__`` are the public interface. They load on first use, so that
+importing ``dfp`` does not import TensorFlow.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dfp import games, layers
+    from dfp.errors import ConvergenceWarning, DivergenceError, RunFolderError
+    from dfp.game import Game
+    from dfp.gap import nash_gap
+    from dfp.options import Play, Training
+    from dfp.refinement import refine
+    from dfp.solution import Solution, load
+    from dfp.solver import solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceWarning",
+    "DivergenceError",
+    "Game",
+    "Play",
+    "RunFolderError",
+    "Solution",
+    "Training",
+    "games",
+    "layers",
+    "load",
+    "nash_gap",
+    "refine",
+    "solve",
+]
+
+_HOMES = {
+    "ConvergenceWarning": "errors",
+    "DivergenceError": "errors",
+    "Game": "game",
+    "Play": "options",
+    "RunFolderError": "errors",
+    "Solution": "solution",
+    "Training": "options",
+    "load": "solution",
+    "nash_gap": "gap",
+    "refine": "refinement",
+    "solve": "solver",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"dfp.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"dfp.{name}")
+    raise AttributeError(f"module 'dfp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,62 @@
+"""Type aliases, and helpers for dicts of arrays whose first axis runs over players."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray
+Arrays: TypeAlias = dict[str, Any]
+Tensor: TypeAlias = Any
+Tensors: TypeAlias = dict[str, Any]
+
+
+def select(arrays: Mapping[str, Any], rows: Any) -> Arrays:
+    """The same rows of every array."""
+    return {name: value[rows] for name, value in arrays.items()}
+
+
+def join(parts: Sequence[Mapping[str, Any]], axis: int = 0) -> Arrays:
+    """Concatenate like-named arrays."""
+    return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]}
+
+
+def prefixed(prefix: str, arrays: Mapping[str, Any]) -> Arrays:
+    """File arrays under ``prefix/``."""
+    return {f"{prefix}/{name}": value for name, value in arrays.items()}
+
+
+def section(prefix: str, arrays: Mapping[str, Any]) -> Arrays:
+    """The arrays filed under ``prefix/``, under their own names."""
+    start = f"{prefix}/"
+    return {n.removeprefix(start): value for n, value in arrays.items() if n.startswith(start)}
+
+
+def rms(values: Array, axis: Any = None) -> Array:
+    """Root mean square, in double precision so that large units do not overflow."""
+    return np.sqrt(np.mean(np.square(values, dtype=np.float64), axis=axis))
+
+
+class Mean:
+    """A running mean over the first axis, with its standard error."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.value: Any = 0.0
+        self._squares: Any = 0.0
+
+    def add(self, samples: Array) -> None:
+        samples = np.asarray(samples, np.float64)
+        size, mean = len(samples), samples.mean(0)
+        shift, total = mean - self.value, self.count + size
+        self._squares += np.square(samples - mean).sum(0) + shift**2 * self.count * size / total
+        self.value = self.value + shift * size / total
+        self.count = total
+
+    @property
+    def deviation(self) -> Array:
+        return np.sqrt(self._squares / max(self.count - 1, 1))
+
+    @property
+    def error(self) -> Array:
+        return self.deviation / np.sqrt(self.count)

@@ -1,0 +1,61 @@
+"""Everything that a run needs in order to go on."""
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dfp.arrays import Arrays
+
+COLUMNS = ["stage", "player", "cost", "change", "seconds"]
+
+
+class Archive(Mapping[int, Arrays]):
+    """A mapping from the stage to everyone's weights, kept on disk to keep memory flat."""
+
+    def __init__(self) -> None:
+        self._files: dict[int, Path] = {}
+        self._folder: Path | None = None
+
+    def __setitem__(self, stage: int, weights: Arrays) -> None:
+        if self._folder is None:
+            self._folder = Path(tempfile.mkdtemp(prefix="dfp-"))
+            weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        self._files[stage] = self._folder / f"{stage}.npz"
+        np.savez(self._files[stage], **weights)
+
+    def __getitem__(self, stage: int) -> Arrays:
+        with np.load(self._files[stage], allow_pickle=False) as npz:
+            return dict(npz)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._files)
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+
+@dataclass
+class Checkpoint:
+    """A run after its last finished stage. ``result`` is set once play has ended."""
+
+    settings: dict[str, Any]
+    history: list[dict[str, Any]] = field(default_factory=list)
+    weights: Arrays = field(default_factory=dict)
+    state: Arrays = field(default_factory=dict)
+    past: Archive = field(default_factory=Archive)
+    result: dict[str, Any] | None = None
+
+    @property
+    def stage(self) -> int:
+        return self.history[-1]["stage"] if self.history else 0
+
+    def frame(self) -> pd.DataFrame:
+        """The history as a table."""
+        return pd.DataFrame(self.history, columns=COLUMNS).astype({"change": float})

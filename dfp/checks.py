@@ -1,0 +1,90 @@
+"""Checks on arguments. Each error gives the name, what was expected and what came."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from dfp.arrays import Array
+
+
+def complaint(name: str, expected: str, received: Any) -> str:
+    """The text of an error about one argument."""
+    return f"`{name}` must be {expected}. Received: {reprlib.repr(received)}"
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    """``value`` as an int of at least ``minimum``."""
+    message = complaint(name, f"an integer of at least {minimum}", value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(message)
+    if int(value) < minimum:
+        raise ValueError(message)
+    return int(value)
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """``value`` as a finite float in ``[low, high]``."""
+    expected = "a finite number"
+    if high < math.inf:
+        expected = f"a number between {low:g} and {high:g}"
+    elif low > -math.inf:
+        expected += f" of at least {low:g}"
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(complaint(name, expected, value))
+    if not (math.isfinite(value) and low <= float(value) <= high):
+        raise ValueError(complaint(name, expected, value))
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """``value`` as a finite float above zero."""
+    if number(name, value) <= 0:
+        raise ValueError(complaint(name, "a number above 0", value))
+    return float(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """``value``, which must be one of ``options``."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(complaint(name, "one of " + ", ".join(map(repr, options)), value))
+    return value
+
+
+def instance(name: str, value: Any, kind: type) -> None:
+    """Require an instance of ``kind``."""
+    if not isinstance(value, kind):
+        raise TypeError(complaint(name, f"a {kind.__name__}", value))
+
+
+def array(name: str, value: Any, shape: tuple[int, ...] | None = None, inf: bool = False) -> Array:
+    """A float64 copy of ``value``, broadcast to ``shape``; finite unless ``inf`` allows it."""
+    try:
+        if value is None or np.asarray(value).dtype.kind in "cSU":
+            raise TypeError
+        result = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(complaint(name, "a regular array of real numbers", value)) from None
+    if np.isnan(result).any() or (not inf and np.isinf(result).any()):
+        raise ValueError(complaint(name, "free of NaN" if inf else "finite", value))
+    try:
+        return result if shape is None else np.array(np.broadcast_to(result, shape))
+    except ValueError:
+        message = f"`{name}` must broadcast to shape {shape}. Received shape: {result.shape}"
+        raise ValueError(message) from None
+
+
+def shaped(name: str, value: Any, legend: str, shape: tuple[int | None, ...]) -> Array:
+    """A finite float32 array of exactly ``shape``, where None stands for any size above zero."""
+    result = array(name, value)
+    if result.ndim != len(shape) or any(
+        size == 0 or wanted not in (None, size)
+        for size, wanted in zip(result.shape, shape, strict=True)
+    ):
+        sizes = ", ".join("P" if size is None else str(size) for size in shape)
+        message = f"`{name}` must have shape {legend} = [{sizes}]. Received shape: {result.shape}"
+        raise ValueError(message)
+    return result.astype(np.float32)

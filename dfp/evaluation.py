@@ -1,0 +1,27 @@
+"""Out-of-sample costs, in chunks, so that memory does not depend on the number of paths."""
+
+import numpy as np
+
+from dfp.arrays import Array, Mean
+from dfp.grid import Stream, generator
+from dfp.policy import Profile
+from dfp.training.diagnosis import diagnose
+
+
+def path_costs(profile: Profile, noise: Array, stage: int) -> Array:
+    """Each player's cost on each path, ``[P, N]``. A non-finite one raises `DivergenceError`."""
+    paths = profile.simulate(noise)
+    finite = np.isfinite(paths.costs).all(0)
+    if not finite.all():
+        when, player = f"In the evaluation after stage {stage}", int(finite.argmin())
+        raise diagnose(profile.plan.grid, when, player, noise, lambda s, _: paths.controls[:, s])
+    return paths.costs
+
+
+def evaluate(profile: Profile, stage: int) -> dict[str, list[float]]:
+    """The ``costs`` on fresh paths, and their standard errors ``cost_errors``."""
+    plan, costs = profile.plan, Mean()
+    rng = generator(plan.seed, Stream.EVALUATION)
+    for noise in plan.grid.chunks(rng, plan.training.evaluation_paths):
+        costs.add(path_costs(profile, noise, stage))
+    return {"costs": costs.value.tolist(), "cost_errors": costs.error.tolist()}

@@ -1,0 +1,146 @@
+"""A GRU or an LSTM in place of one subnet per step. Its size does not depend on the grid.
+
+At each step the cell reads the previous increment and the time. The control is a linear
+readout of its state, with coefficients that are polynomials in time.
+
+Weights, for n players, H units, G = 3 H or 4 H gates in Keras's order and J polynomials:
+``kernel`` ``[n, G, (N + 1) m + 1]``, ``recurrent`` ``[n, G, H]``, ``shift`` ``[n, G]``,
+``out`` ``[n, J, k, H]`` and ``bias`` ``[n, J, k]``.
+"""
+
+import math
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from dfp.arrays import Array, Arrays, Tensor, Tensors
+from dfp.plan import Plan
+
+POLYNOMIALS = 6
+
+
+def _clock(steps: int) -> Array:
+    return np.linspace(-1, 1, steps, dtype=np.float32)
+
+
+def _basis(steps: int) -> Array:
+    return np.polynomial.legendre.legvander(_clock(steps), POLYNOMIALS - 1).astype(np.float32)
+
+
+def _sequence(noise: Tensor, scale: float) -> Tensor:
+    """The cell's inputs ``[P, steps, (N + 1) m + 1]``."""
+    _, steps, players, size = noise.shape
+    flat = tf.reshape(noise, [-1, steps, players * size]) * scale
+    lagged = tf.pad(flat[:, :-1], [[0, 0], [1, 0], [0, 0]])
+    return tf.concat([lagged, tf.zeros_like(flat[..., :1]) + _clock(steps)[:, None]], axis=2)
+
+
+class PastAndTime(keras.layers.Layer):
+    """Turns increments ``[P, steps, N + 1, m]`` into the cell's inputs."""
+
+    def __init__(self, scale: float, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.scale = scale
+
+    def call(self, noise: Tensor) -> Tensor:
+        return _sequence(noise, self.scale)
+
+    def compute_output_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:2], shape[2] * shape[3] + 1)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "scale": self.scale}
+
+
+class PolynomialInTime(keras.layers.Layer):
+    """Evaluates coefficients ``[P, steps, J k]`` at each step's time, giving ``[P, steps, k]``."""
+
+    def call(self, coefficients: Tensor) -> Tensor:
+        _, steps, size = coefficients.shape
+        terms = tf.reshape(coefficients, [-1, steps, POLYNOMIALS, size // POLYNOMIALS])
+        return tf.reduce_sum(terms * _basis(steps)[..., None], axis=2)
+
+    def compute_output_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:2], shape[2] // POLYNOMIALS)
+
+
+class Recurrent:
+    """One cell for all steps."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.units = plan, plan.widths[0]
+        self.gru = plan.training.network == "gru"
+        self.scale = 1 / math.sqrt(plan.grid.dt)
+
+    def initial(self, rng: np.random.Generator, hidden: bool) -> Arrays:
+        """One player's weights: a control of zero, and memories as long as the grid."""
+        plan, units = self.plan, self.units
+        gates = 3 if self.gru else 4
+        memory = np.log(np.geomspace(2, 2 * max(plan.grid.steps, 2), units))
+        shift = np.zeros((gates, units))
+        shift[0] = memory if self.gru else -memory
+        shift[1] = 0 if self.gru else memory
+        size = plan.inputs + 1
+        return {
+            "kernel": rng.normal(0, 0.3 / math.sqrt(size), (gates * units, size)),
+            "recurrent": rng.normal(0, 0.1 / math.sqrt(units), (gates * units, units)),
+            "shift": shift.ravel(),
+            "out": np.zeros((POLYNOMIALS, plan.game.control_dim, units)),
+            "bias": np.zeros((POLYNOMIALS, plan.game.control_dim)),
+        }
+
+    def stacked(
+        self, weights: Tensors, inputs: Tensor, training: bool = False
+    ) -> tuple[Tensor, Tensors]:
+        """Controls ``[n, steps, k, P]`` for the noise ``inputs``; there are no statistics."""
+        steps, count, paths = self.plan.grid.steps, weights["shift"].shape[0], inputs.shape[0]
+        sequence = tf.transpose(_sequence(inputs, self.scale), [1, 2, 0])
+        kernel = tf.reshape(weights["kernel"], [-1, sequence.shape[1]])
+
+        def advance(step: Tensor, h: Tensor, c: Tensor, record: Any) -> tuple[Any, ...]:
+            new = tf.reshape(kernel @ sequence[step], [count, -1, paths])
+            new += weights["shift"][..., None]
+            old = weights["recurrent"] @ h
+            if self.gru:
+                (z, r, x), (z_old, r_old, x_old) = tf.split(new, 3, 1), tf.split(old, 3, 1)
+                keep = tf.sigmoid(z + z_old)
+                h = keep * h + (1 - keep) * tf.tanh(x + tf.sigmoid(r + r_old) * x_old)
+            else:
+                i, f, x, o = tf.split(new + old, 4, 1)
+                c = tf.sigmoid(f) * c + tf.sigmoid(i) * tf.tanh(x)
+                h = tf.sigmoid(o) * tf.tanh(c)
+            return step + 1, h, c, record.write(step, h)
+
+        zero = tf.zeros([count, self.units, paths])
+        start = (0, zero, zero, tf.TensorArray(tf.float32, steps, element_shape=zero.shape))
+        record = tf.while_loop(lambda s, *_: s < steps, advance, start, maximum_iterations=steps)[3]
+        states = tf.ensure_shape(record.stack(), [steps, *zero.shape])
+        out = tf.einsum("sj,njkh->snkh", _basis(steps), weights["out"])
+        bias = tf.einsum("sj,njk->nsk", _basis(steps), weights["bias"])
+        return tf.transpose(out @ states, [1, 0, 2, 3]) + bias[..., None], {}
+
+    def subnets(self, hidden: bool) -> list[keras.Sequential]:
+        """The one Keras subnet, which maps the noise to all steps' controls."""
+        cell = keras.layers.GRU if self.gru else keras.layers.LSTM
+        layers = [
+            keras.Input(self.plan.grid.noise_shape),
+            PastAndTime(self.scale),
+            cell(self.units, return_sequences=True, use_cudnn=False),
+            keras.layers.Dense(POLYNOMIALS * self.plan.game.control_dim),
+            PolynomialInTime(),
+        ]
+        return [keras.Sequential(layers, name="subnet")]
+
+    def values(self, weights: Tensors) -> list[list[Tensor]]:
+        """One player's weights, in the order of the subnet's ``weights``."""
+        own = {name: value[0] for name, value in weights.items()}
+        shift = tf.stack([own["shift"], tf.zeros_like(own["shift"])]) if self.gru else own["shift"]
+        out = tf.transpose(tf.reshape(own["out"], [-1, self.units]))
+        cell = [tf.transpose(own["kernel"]), tf.transpose(own["recurrent"]), shift]
+        return [[*cell, out, tf.reshape(own["bias"], [-1])]]
+
+    def moving(self, subnets: list[keras.Sequential], scope: keras.StatelessScope) -> Tensors:
+        """A recurrent network has no moving statistics."""
+        return {}

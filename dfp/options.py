@@ -1,0 +1,131 @@
+"""What is played (`Play`) and how a best response is learned (`Training`)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dfp import checks
+
+
+@dataclass(frozen=True, kw_only=True)
+class Play:
+    """The rules of fictitious play.
+
+    Args:
+        information: ``"open-loop"``: controls are functions of the past noise.
+            ``"closed-loop"``: they are functions of time and everyone's state.
+        belief: What a player answers: the ``"last"`` stage's play, the ``"average"`` of all
+            stages, or a function of the number n of stages played. It returns n non-negative
+            weights for stages 1 to n, or n + 1 with the initial belief's first.
+        order: ``"simultaneous"``, or ``"alternating"`` to answer the newest play in turn.
+        initial: The initial belief: a number or an array broadcast to ``[steps, N, k]``, or a
+            policy. In open loop a policy maps noise to ``[P, steps, N, k]``; in closed loop
+            it maps ``(t, x)`` to ``[P, N, k]`` with ``keras.ops``.
+        tolerance: The paper's rule: every cost must change by less than this, relatively.
+        accuracy: Training goes on until each control is this close to a best response (in
+            relative L2 distance), or until more training no longer helps.
+        max_stages: The stage limit. None means 100, or 10 under ``Training.paper()``.
+        damping: If the last stage's play is answered and the answers oscillate, move only
+            part of the way to each best response.
+    """
+
+    information: str = "open-loop"
+    belief: str | Callable[[int], Any] = "last"
+    order: str = "simultaneous"
+    initial: Any = 0.0
+    tolerance: float = 1e-3
+    accuracy: float = 1e-3
+    max_stages: int | None = None
+    damping: bool = True
+
+    def __post_init__(self) -> None:
+        checks.choice("information", self.information, ("open-loop", "closed-loop"))
+        checks.choice("order", self.order, ("simultaneous", "alternating"))
+        if not callable(self.belief) and not (
+            isinstance(self.belief, str) and self.belief in ("last", "average")
+        ):
+            expected = "'last', 'average' or a function from the stage to weights"
+            raise ValueError(checks.complaint("belief", expected, self.belief))
+        if self.initial is None:
+            _set(self, "initial", 0.0)
+        if not callable(self.initial):
+            checks.array("initial", self.initial)
+        _set(self, "tolerance", checks.number("tolerance", self.tolerance, low=0))
+        _set(self, "accuracy", checks.number("accuracy", self.accuracy, 1e-5, 0.05))
+        if self.max_stages is not None:
+            _set(self, "max_stages", checks.integer("max_stages", self.max_stages))
+        checks.instance("damping", self.damping, bool)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    """How a best response is learned. None means "chosen from the problem's size".
+
+    Args:
+        engine: ``"fused"`` trains a device's players stacked; ``"keras"`` trains through one
+            functional model per player.
+        network: ``"feedforward"`` (a subnet per step), ``"gru"`` or ``"lstm"``.
+        preset: The ``"fast"`` recipe, or the ``"paper"``'s. Use `Training.paper` to get the
+            published sizes as well.
+        widths: Hidden layer sizes. A recurrent network has one.
+        batch_size: Paths per optimiser step.
+        learning_rate: Adam's rate; under ``"fast"``, the highest it takes.
+        iterations: Optimiser steps per stage under ``"fast"``.
+        paths: Train on one fixed set of this many paths, rather than on fresh ones.
+        epochs: The most epochs per stage under ``"paper"``.
+        patience: Under ``"paper"``, epochs without a better validation cost before stopping.
+        evaluation_paths: Fresh paths behind the reported costs.
+        memory_limit: In GiB. A problem estimated to need more is refused.
+        jit: Compile with XLA. A game that XLA cannot compile runs without it anyway.
+    """
+
+    engine: str = "fused"
+    network: str = "feedforward"
+    preset: str = "fast"
+    widths: Sequence[int] | None = None
+    batch_size: int | None = None
+    learning_rate: float = 1e-2
+    iterations: int | None = None
+    paths: int | None = None
+    epochs: int = 200
+    patience: int = 5
+    evaluation_paths: int = 2**17
+    memory_limit: float = 8.0
+    jit: bool = True
+
+    def __post_init__(self) -> None:
+        checks.choice("engine", self.engine, ("fused", "keras"))
+        checks.choice("network", self.network, ("feedforward", "gru", "lstm"))
+        checks.choice("preset", self.preset, ("fast", "paper"))
+        for name, minimum in (("batch_size", 2), ("iterations", 1), ("paths", 2)):
+            if getattr(self, name) is not None:
+                _set(self, name, checks.integer(name, getattr(self, name), minimum))
+        for name, minimum in (("epochs", 1), ("patience", 1), ("evaluation_paths", 2)):
+            _set(self, name, checks.integer(name, getattr(self, name), minimum))
+        for name in ("learning_rate", "memory_limit"):
+            _set(self, name, checks.positive(name, getattr(self, name)))
+        checks.instance("jit", self.jit, bool)
+        if self.widths is not None:
+            if not isinstance(self.widths, Sequence) or not self.widths:
+                raise TypeError(checks.complaint("widths", "a list of layer sizes", self.widths))
+            _set(self, "widths", tuple(checks.integer("widths", size) for size in self.widths))
+            if self.network != "feedforward" and len(self.widths) > 1:
+                expected = f"a single size for network={self.network!r}"
+                raise ValueError(checks.complaint("widths", expected, self.widths))
+
+    @classmethod
+    def paper(cls, **changes: Any) -> "Training":
+        """The published protocol, with any field changed by keyword."""
+        published: dict[str, Any] = {
+            "preset": "paper",
+            "widths": (8, 8) if changes.get("network", "feedforward") == "feedforward" else None,
+            "batch_size": 1024,
+            "learning_rate": 1e-3,
+            "paths": 2**16,
+            "evaluation_paths": 10**6,
+        }
+        return cls(**(published | changes))
+
+
+def _set(options: Play | Training, name: str, value: Any) -> None:
+    object.__setattr__(options, name, value)

@@ -1,0 +1,214 @@
+"""The result of `solve`, and `load`, which reads one back."""
+
+import math
+import os
+import shutil
+import uuid
+from typing import TYPE_CHECKING, Any
+
+import keras
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+
+from dfp import checks, games
+from dfp.arrays import Array, select
+from dfp.checkpoint import Checkpoint
+from dfp.errors import RunFolderError
+from dfp.evaluation import evaluate
+from dfp.game import Game
+from dfp.gap import feedback_gap, nash_gap
+from dfp.grid import Grid, Stream, generator
+from dfp.identity import describe_game, game_differences
+from dfp.model import player_model
+from dfp.networks import network_for
+from dfp.options import Play, Training
+from dfp.plan import Plan
+from dfp.policy import Paths, Profile
+from dfp.storage import RunFolder
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Solution:
+    """The last stage's policies, and how play ended. Get one from `solve` or `load`.
+
+    Attributes:
+        game: The game.
+        steps: The number of Euler steps.
+        status: ``"converged"``, ``"stalled"`` (costs stopped changing, yet a player can still
+            gain) or ``"max_stages"``.
+        reason: The status in a sentence, with what to try.
+        costs: ``[N]``, on fresh paths.
+        cost_errors: Their standard errors.
+        residuals: ``[N]``, each player's estimated relative L2 distance from a best response.
+        history: A row per stage and player: ``stage``, ``player``, ``cost`` (of her best response
+            to the belief, on the validation paths), its relative ``change``, and the stage's
+            ``seconds``.
+    """
+
+    def __init__(self, plan: Plan, saved: Checkpoint) -> None:
+        assert saved.result is not None
+        self._plan, self._saved, self._profile = plan, saved, Profile(plan, saved.weights)
+        self._gap: pd.DataFrame | None = None
+        self.game, self.steps = plan.game, plan.grid.steps
+        self.status: str = saved.result["status"]
+        self.reason: str = saved.result["reason"]
+        self.costs = np.array(saved.result["costs"])
+        self.cost_errors = np.array(saved.result["cost_errors"])
+        self.residuals = np.array(saved.result["residuals"], float)
+        self.history = saved.frame()
+
+    def __repr__(self) -> str:
+        columns = {"cost": self.costs, "std. error": self.cost_errors, "residual": self.residuals}
+        table = pd.DataFrame(columns, index=self.game.names).rename_axis(columns="player")
+        formats = ["{:.6g}".format, "{:.2g}".format, "{:.2%}".format]
+        return (
+            f"Solution: {self.status} ({self._plan.play.information}, {self.steps} steps)\n"
+            f"{self.reason}\n{table.to_string(formatters=formats, max_rows=30)}"
+        )
+
+    def simulate(self, noise: Any = None, *, paths: int | None = None, seed: int = 0) -> Paths:
+        """Play the policies on the given noise, or on ``paths`` new paths (1,000 by default).
+
+        ``noise`` is ``[P, steps, N + 1, m]`` Brownian increments of variance T / steps, with the
+        common noise in column 0.
+        """
+        grid = self._plan.grid
+        if noise is None:
+            rng = generator(checks.integer("seed", seed, 0), Stream.SIMULATION)
+            noise = grid.noise(rng, checks.integer("paths", 1000 if paths is None else paths))
+        elif paths is not None:
+            raise ValueError(checks.complaint("paths", "left out when `noise` is given", paths))
+        return self._profile.simulate(grid.check_noise(noise))
+
+    def control(self, t: float, x: Any) -> Array:
+        """Closed-loop controls at time ``t``, held constant over each step.
+
+        States ``[P, N, d]`` give ``[P, N, k]``. One state, shaped like ``x0``, gives ``[N, k]``.
+        """
+        game = self.game
+        if not self._plan.closed:
+            raise ValueError(
+                "`control` needs Play(information='closed-loop'). An open-loop control is a "
+                "function of the noise: use `simulate`."
+            )
+        time = checks.number("t", t, 0, game.horizon) / self._plan.grid.dt
+        states = checks.array("x", x)
+        single = states.shape == game.x0.shape or (states.ndim == 1 and game.state_dim == 1)
+        states = states.reshape(1, len(states), -1) if single else states
+        states = checks.shaped("x", states, "[P, N, d]", (None, *game.x0.shape))
+        step = min(math.floor(time + 1e-4), self.steps - 1)
+        controls = self._profile.react(step, tf.constant(states)).numpy()
+        return controls[0] if single else controls
+
+    def model(self, i: int) -> keras.Model:
+        """Player i's functional model, built anew with her trained weights.
+
+        Its inputs are ``x0`` ``[P, N, d]``, ``noise`` and ``belief`` ``[P, steps, N, k]``; its
+        outputs are ``cost`` ``[P]`` and ``controls`` ``[P, steps, k]``.
+        """
+        if checks.integer("i", i, 0) >= self.game.players:
+            raise ValueError(checks.complaint("i", f"below {self.game.players}", i))
+        network, weights = self._profile.network, select(self._saved.weights, [i])
+        subnets = network.subnets(hidden="out" in weights)
+        for subnet, values in zip(subnets, network.values(weights), strict=True):
+            subnet.set_weights([value.numpy() for value in values])
+        react = self._profile.react if self._plan.closed else None
+        return player_model(self._plan, int(i), subnets, react)
+
+    def nash_gap(self) -> pd.DataFrame:
+        """`dfp.nash_gap` of this solution. In closed loop only the lower bound is finite."""
+        if self._gap is None:
+            plan = self._plan
+            training = Training(memory_limit=plan.training.memory_limit, jit=plan.training.jit)
+            if plan.closed:
+                self._gap = feedback_gap(self._profile, training)
+            else:
+                policy = self._profile.controls
+                self._gap = nash_gap(self.game, policy, self.steps, seed=plan.seed, training=training)
+        return self._gap.copy()
+
+    def plot(self, players: Any = None, *, gap: bool = False) -> "Figure":
+        """Convergence, and fan charts of the states and controls of ``players`` (up to five,
+        evenly spread, by default). With ``gap``, also the Nash gap by player."""
+        from dfp import plots
+
+        shown = plots.choose_players(self.game, players)
+        gaps = self.nash_gap() if gap else None
+        return plots.overview(self._plan, self.status, self.history, self.simulate(), shown, gaps)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write a run folder, all at once. ``folder`` must be new or empty."""
+        target = RunFolder(folder).path.resolve()
+        if target.exists() and (not target.is_dir() or any(target.iterdir())):
+            raise FileExistsError(f"`folder` must be new or empty, but {target} is not.")
+        draft = RunFolder(target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial"))
+        draft.path.mkdir(parents=True)
+        try:
+            draft.write(self._saved)
+            if target.exists():
+                target.rmdir()
+            draft.path.rename(target)
+        finally:
+            shutil.rmtree(draft.path, ignore_errors=True)
+
+
+def load(folder: str | os.PathLike[str], game: Game | None = None) -> Solution:
+    """Read a run folder.
+
+    A built-in game is rebuilt from its name and parameters. Any other must be passed as ``game``,
+    and is checked against what was stored. An interrupted run loads as ``"max_stages"``.
+    """
+    run = RunFolder(folder)
+    saved = run.read()
+    if not saved.stage:
+        raise RunFolderError(f"{run.path} holds no finished stage yet. Run it again to resume.")
+    if game is not None:
+        checks.instance("game", game, Game)
+    try:
+        plan = _stored_plan(saved.settings, game, run)
+        _check_weights(plan, saved)
+    except RunFolderError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise RunFolderError(f"{run.path} is damaged: {error}") from error
+    if saved.result is None:
+        saved.result = evaluate(Profile(plan, saved.weights), saved.stage) | {
+            "status": "max_stages",
+            "reason": f"The run was interrupted after stage {saved.stage}. Run it again to resume.",
+            "residuals": [None] * plan.game.players,
+        }
+    return Solution(plan, saved)
+
+
+def _stored_plan(settings: dict[str, Any], game: Game | None, run: RunFolder) -> Plan:
+    stored = settings["game"]
+    if game is None:
+        if stored["builtin"] is None:
+            raise RunFolderError(
+                f"{run.path} holds a run of your own game, whose code is not stored. "
+                "Pass it in: dfp.load(folder, game=...)."
+            )
+        game = games.rebuild(stored["builtin"])
+    elif differences := game_differences(stored, describe_game(game)):
+        raise RunFolderError(
+            f"`game` is not the game of {run.path}: it differs in {'; '.join(differences)}."
+        )
+    play = {name: settings["play"][name] for name in ("information", "order", "tolerance", "accuracy")}
+    grid = Grid(game, checks.integer("steps", settings["steps"]))
+    return Plan(grid, Play(**play), Training(**settings["training"]), settings["seed"])
+
+
+def _check_weights(plan: Plan, saved: Checkpoint) -> None:
+    """The checksums vouch for the bytes; this vouches for their meaning."""
+    weights = saved.weights
+    if not plan.recurrent and weights["bias"].shape[1] != plan.grid.steps:
+        raise ValueError(f"its policy does not have {plan.grid.steps} steps")
+    model = network_for(plan).initial(generator(0, Stream.WEIGHTS), hidden="out" in weights)
+    expected = {name: (plan.game.players, *value.shape) for name, value in model.items()}
+    if expected != {name: value.shape for name, value in weights.items()}:
+        raise ValueError("its policy's arrays do not have the shapes that its settings imply")
+    if not all(v.dtype == np.float32 and np.isfinite(v).all() for v in weights.values()):
+        raise ValueError("its policy's weights are not finite single-precision numbers")

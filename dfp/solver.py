@@ -1,0 +1,144 @@
+"""`solve`: checks the problem, plays the stages, and keeps the run folder."""
+
+import contextlib
+import json
+import os
+import time
+import warnings
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from dfp.arrays import Arrays, prefixed, section
+from dfp.checkpoint import Checkpoint
+from dfp.errors import ConvergenceWarning, RunFolderError
+from dfp.evaluation import evaluate
+from dfp.game import Game
+from dfp.identity import describe_run, run_differences
+from dfp.options import Play, Training
+from dfp.plan import Plan
+from dfp.policy import Profile
+from dfp.probe import probe
+from dfp.progress import Progress
+from dfp.solution import Solution
+from dfp.storage import RunFolder
+from dfp.training.cluster import Cluster
+from dfp.training.stages import Stages
+
+
+def solve(
+    game: Game,
+    steps: int,
+    *,
+    seed: int = 0,
+    play: Play = Play(),
+    training: Training = Training(),
+    strategy: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Solution:
+    """Find a Nash equilibrium by deep fictitious play.
+
+    Args:
+        game: The game.
+        steps: The number of Euler steps.
+        seed: Fixes the paths and the initial weights, and so the result.
+        play: The rules of play.
+        training: How best responses are learned.
+        strategy: A `tf.distribute` strategy whose devices share out the players. By default the
+            one in scope, else all visible GPUs, else the CPU.
+        out: A run folder, checkpointed after each stage. The same call on it resumes.
+        progress: Whether to print the placement and the stages.
+
+    Returns:
+        The solution. If its ``status`` is not ``"converged"``, a `ConvergenceWarning` says why.
+
+    Raises:
+        DivergenceError: A cost or a gradient became NaN or infinite.
+        RunFolderError: ``out`` is foreign, damaged, in use, or holds another run.
+    """
+    plan = Plan.checked(game, steps, play, training, seed)
+    folder = None if out is None else RunFolder(out, "out")
+    cluster = Cluster(strategy)
+    probe(plan)
+    with contextlib.ExitStack() as stack:
+        saved = Checkpoint(describe_run(plan))
+        if folder is not None:
+            saved = _resume(folder, saved, cluster, stack)
+        result = saved.result
+        if result is None or (result["status"] == "max_stages" and saved.stage < plan.max_stages):
+            saved = _play(plan, cluster, saved, folder, progress and cluster.chief)
+    solution = Solution(plan, saved)
+    if solution.status != "converged":
+        warnings.warn(f"{solution.status}: {solution.reason}", ConvergenceWarning, stacklevel=2)
+    return solution
+
+
+def _play(
+    plan: Plan, cluster: Cluster, saved: Checkpoint, folder: RunFolder | None, progress: bool
+) -> Checkpoint:
+    stages = Stages(plan, cluster)
+    if saved.stage:
+        stages.restore(saved)
+
+    def checkpoint(result: dict[str, Any] | None) -> Checkpoint:
+        new = Checkpoint(saved.settings, stages.history, stages.weights, stages.state(), stages.past, result)
+        if folder is not None:
+            cluster.on_chief(lambda: folder.write(new))
+        return new
+
+    with Progress(stages, progress) as reporter:
+        if stages.stage:  # the checkpoint may be that of the last stage, killed in evaluation
+            stages.judge()
+        while stages.verdict is None:
+            stages.play()
+            if folder is not None:
+                checkpoint(None)
+            reporter.update()
+    start = time.perf_counter()
+    result = asdict(stages.verdict) | evaluate(Profile(plan, stages.weights), stages.stage)
+    seconds = {
+        "stages": sum(row["seconds"] for row in stages.history if row["player"] == 0),
+        "tracing": stages.team.kernels.seconds,
+        "evaluation": time.perf_counter() - start,
+    }
+    return checkpoint(result | {"seconds": seconds})
+
+
+def _resume(
+    folder: RunFolder, fresh: Checkpoint, cluster: Cluster, stack: contextlib.ExitStack
+) -> Checkpoint:
+    """Lock the folder for as long as ``stack`` lives, and give every worker its checkpoint."""
+
+    def refuse_other_runs() -> None:
+        if not folder.vacant():
+            differences = run_differences(folder.manifest()["settings"], fresh.settings)
+            if differences:
+                raise RunFolderError(
+                    f"{folder.path} holds a run with different settings ({'; '.join(differences)}). "
+                    "Use the same settings to resume it, or another folder."
+                )
+
+    def read() -> Arrays:
+        refuse_other_runs()  # before the lock, whose file must not land in a stranger's folder
+        stack.enter_context(folder.locked())
+        refuse_other_runs()
+        if folder.vacant():
+            folder.write(fresh)
+        saved = folder.read()
+        if saved.result:
+            folder.write_views(saved, replace=False)
+        record = json.dumps([saved.history, saved.result]).encode()
+        arrays = prefixed("weights", saved.weights) | prefixed("state", saved.state)
+        for stage, weights in saved.past.items():
+            arrays |= prefixed(f"past/{stage}", weights)
+        return arrays | {"record": np.frombuffer(record, np.uint8), "stages": np.array(list(saved.past), int)}
+
+    arrays = cluster.on_chief(read)
+    history, result = json.loads(arrays["record"].tobytes())
+    weights, state = section("weights", arrays), section("state", arrays)
+    saved = Checkpoint(fresh.settings, history, weights, state, result=result)
+    for stage in arrays["stages"].tolist():
+        saved.past[stage] = section(f"past/{stage}", arrays)
+    return saved

@@ -1,0 +1,1 @@
+"""Best responses, and the stages of fictitious play."""

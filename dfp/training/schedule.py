@@ -1,0 +1,96 @@
+"""How hard each stage trains, decided from how good the last best responses were.
+
+The ``"fast"`` preset first trains the linear path alone. If that stops closing in on the best
+response, the hidden layers join, and the learning rate falls over a round of stages. If the
+result is still poor, a longer round follows.
+"""
+
+from dataclasses import dataclass, field
+
+from dfp.plan import Plan
+
+ROUND = 10
+"""Stages in a round."""
+EFFORTS = (1, 3, 6)
+"""The length of each round's stages, relative to the first round's."""
+PAPER_STAGES = 10
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """The orders for one stage. ``rate`` is the share of the full learning rate."""
+
+    stage: int
+    iterations: int
+    rate: float
+    hidden: bool
+    calibrate: bool
+
+
+@dataclass(frozen=True)
+class Distance:
+    """The worst player's relative distance from a best response, with two-sigma limits."""
+
+    low: float
+    value: float
+    high: float
+
+
+@dataclass
+class Schedule:
+    """The trainer's memory between stages. Its fields are saved in checkpoints.
+
+    Attributes:
+        round: -1 while the linear path trains alone; then the round's number.
+        position: Stages played in this round.
+        errors: Upper limit of each stage's distance from a best response.
+        strikes: Consecutive stages in which the linear path made little progress.
+        unsettled: Whether play moved enough to need a new calibration.
+        brake: A further factor on the rate once the last round is over.
+    """
+
+    round: int = -1
+    position: int = 0
+    errors: list[float] = field(default_factory=list)
+    strikes: int = 0
+    unsettled: bool = True
+    brake: float = 1.0
+
+    def lesson(self, plan: Plan, stage: int) -> Lesson:
+        """The orders for the coming stage."""
+        hidden = self.round >= 0
+        calibrate = self.unsettled or stage & (stage - 1) == 0
+        if plan.paper or not hidden:
+            return Lesson(stage, plan.iterations(hidden), 1.0, hidden, calibrate)
+        rate = self.brake * 0.01 ** (min(self.position / (ROUND - 1), 1.0) ** 2)
+        effort = EFFORTS[self.round] if self.position < ROUND else 1
+        calibrate = self.position == 0 or (calibrate and self.position < ROUND // 2)
+        return Lesson(stage, plan.iterations(hidden) * effort, rate, hidden, calibrate)
+
+    def exhausted(self, plan: Plan) -> bool:
+        """Whether more training is not expected to improve the best responses."""
+        if plan.paper:
+            return len(self.errors) >= min(PAPER_STAGES, plan.max_stages)
+        return self.round >= 0 and self.position >= ROUND
+
+    def update(self, plan: Plan, error: Distance, move: float, drifting: bool) -> None:
+        """Take in a stage's outcome: its ``error``, and how far play moved, relatively."""
+        accuracy = plan.play.accuracy
+        self.errors.append(error.high)
+        self.unsettled = max(error.low, move) > 0.1
+        if plan.paper:
+            return
+        if self.round < 0:
+            gaining = len(self.errors) < 2 or error.high < 0.75 * min(self.errors[:-1])
+            fine = error.high < accuracy or (error.high < 0.5 * move and drifting)
+            self.strikes = 0 if gaining or fine or error.high < 0.2 * move else self.strikes + 1
+            if self.strikes >= 2:
+                self.round = 0
+            return
+        self.position += 1
+        if self.position == ROUND and self.round + 1 < len(EFFORTS):
+            # Noise can hide a small error from the check, but then it also shakes the controls.
+            if max(error.low, 0 if drifting else move) > 5 * accuracy:
+                self.round, self.position = self.round + 1, 0
+        elif self.position > ROUND and not drifting:
+            self.brake = max(0.1, 0.7 * self.brake)
