@@ -57,13 +57,16 @@ def player_model(
     low, high = (side[player] for side in grid.limits)
     state = seen = inputs["x0"]
     noises = [inputs["noise"][:, step] for step in range(grid.steps)]
+    known = ops.cumsum(inputs["noise"], axis=1) if plan.paper else None
     sequence = subnets[0](inputs["noise"]) if plan.recurrent else None
     costs, controls, raws = [], [], []
     for step, noise in enumerate(noises):
         if sequence is not None:
             raw = sequence[:, step]
         else:
-            parts = [state] if plan.closed or step == 0 else [seen, noises[step - 1]]
+            parts = [state]
+            if step and not plan.closed:
+                parts = [seen, noises[step - 1] if known is None else known[:, step - 1]]
             seen = ConcatenateState(name=f"seen_{step}")(parts)
             raw = subnets[step](seen)
         raws.append(subnets[step](ops.stop_gradient(seen)) if nudged and plan.closed else raw)

@@ -112,6 +112,11 @@ class Plan:
         return math.ceil(self.grid.steps / self.stride) * self.grid.step_noises
 
     @property
+    def lms_rate(self) -> float:
+        """The best rate for least mean squares on that many white inputs; twice it is unstable."""
+        return self.batch / (self.batch + self.regressors)
+
+    @property
     def _rollout(self) -> int:
         """Numbers touched by all players' deviations on one path."""
         game = self.game
@@ -180,7 +185,7 @@ class Plan:
         """The validation paths: the number of bundles, and of paths in each."""
         bundles = self.batch * math.ceil(max(1024, 2 * self.grid.steps) / self.batch)
         affordable = min(self.pool(self.iterations(hidden=True)), 2**23 // self._path_numbers)
-        return bundles, 4 * (1 if self.paper else max(1, affordable // (8 * bundles)))
+        return bundles, 4 if self.paper else max(4, affordable // (16 * bundles) * 8)
 
     @property
     def _player_bytes(self) -> int:

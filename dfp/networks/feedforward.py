@@ -8,8 +8,9 @@ Weights, for n players, S steps, D inputs and hidden widths H0, H1, ...:
 * ``kernel.j`` ``[n, S, Hj, Hj-1]``, ``shift.j`` ``[n, S, Hj]`` and ``out`` ``[n, S, k, H]``;
 * ``gain.j``, ``mean.j`` and ``variance.j`` ``[n, S, Hj]``: batch normalisation (``"paper"``).
 
-Open-loop inputs are the increments divided by sqrt(dt). A step sees only earlier ones, so the
-first layer is triangular; storing it in blocks of steps skips most of the empty half.
+Open-loop inputs are the increments divided by sqrt(dt), or under ``"paper"`` the Brownian
+motions themselves. A step sees only earlier ones, so the first layer is triangular; storing it in
+blocks of steps skips most of the empty half.
 """
 
 import math
@@ -54,7 +55,7 @@ class FeedForward:
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.steps = plan, plan.grid.steps
-        self.activation = "relu" if plan.paper else "silu"
+        self._scale = 1.0 if plan.paper else 1 / math.sqrt(plan.grid.dt)
         count = 1 if plan.closed else max(1, min(BLOCKS, self.steps // 4))
         edges = [self.steps * b // count for b in range(count + 1)]
         self.blocks = [range(start, stop) for start, stop in pairwise(edges)]
@@ -102,7 +103,9 @@ class FeedForward:
         ``inputs`` is the noise in open loop, and states ``[n or 1, S, P, N d]`` in closed loop.
         """
         if not self.plan.closed:
-            inputs = tf.reshape(inputs, [inputs.shape[0], -1]) / math.sqrt(self.plan.grid.dt)
+            inputs = tf.reshape(inputs, [inputs.shape[0], self.steps, -1]) * self._scale
+            inputs = tf.cumsum(inputs, axis=1) if self.plan.paper else inputs
+            inputs = tf.reshape(inputs, [inputs.shape[0], -1])
         raw, moving = weights["bias"][..., None], {}
         if "linear" in weights:
             raw += self._read(weights["linear"], inputs, range(self.steps))
@@ -190,7 +193,7 @@ class FeedForward:
         if self.plan.closed:
             return tf.transpose(kernel)
         # X0 is the same on every path, so its rows stay zero and the bias does their work.
-        kernel = tf.transpose(kernel[:, : self.seen(step)]) / math.sqrt(self.plan.grid.dt)
+        kernel = tf.transpose(kernel[:, : self.seen(step)]) * self._scale
         return tf.pad(kernel, [[self.plan.game.x0.size, 0], [0, 0]])
 
     def moving(self, subnets: list[keras.Sequential], scope: keras.StatelessScope) -> Tensors:

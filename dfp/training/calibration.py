@@ -3,6 +3,7 @@
 The result, for n players and ``rows = steps * k``:
 
 * ``unit`` ``[n, k]``: the size of a meaningful change in the control;
+* ``size`` ``[n, k]``: the size of the control itself, or a stand-in while it is zero;
 * ``root`` and ``inverse_root`` ``[n, rows, rows]``: lower-triangular L and its inverse, where
   L'L is the mean Hessian of the cost in the player's own controls;
 * ``curvature`` ``[n, steps, k]``: that Hessian's diagonal;
@@ -36,6 +37,7 @@ def calibrate(
     low, high = (side[players].astype(np.float64) for side in plan.grid.limits)
     unit = _unit(respond, base, signs, high - low, unit)
     controls = base["controls"]
+    size = rms(controls, (1, 3))
     free = (controls > low[:, None, :, None]) & (controls < high[:, None, :, None])
     hessian = _hessian(respond, unit, controls.shape)
     count, steps, k, _ = controls.shape
@@ -53,6 +55,7 @@ def calibrate(
     root = _causal_root(hessian, diagonal)
     scales = {
         "unit": unit,
+        "size": np.where(size > 0, np.maximum(size, 0.05 * unit), unit),
         "root": root,
         "inverse_root": np.tril(np.linalg.inv(root)),
         "curvature": diagonal.reshape(count, steps, k),

@@ -92,7 +92,7 @@ class Group:
         else:
             paths, needed = len(training.paths["noise"]), lesson.iterations * self.plan.batch
             order = np.concatenate([rng.permutation(paths) for _ in range(0, needed, paths)])
-            self._fit(training, order[:needed], lesson.rate)
+            self._fit(training, order[:needed], lesson.rates)
         return self.assess(lesson.stage, validation)
 
     def assess(self, stage: int, validation: Arena) -> Arrays:
@@ -139,7 +139,7 @@ class Group:
             )
         self.store(prefixed("scales", scales))
 
-    def _fit(self, arena: Arena, order: Array, rate: float) -> None:
+    def _fit(self, arena: Arena, order: Array, rates: tuple[float, float]) -> None:
         """One optimiser step on each batch of the paths listed in ``order``."""
         plan = self.plan
         weights, state = self._tensors("weights"), self._tensors("optimizer")
@@ -150,7 +150,7 @@ class Group:
             self._check_halt()
             rows = batches[start : start + plan.burst]
             data = select(arena.paths, np.resize(rows, (plan.burst, plan.batch)))
-            orders = {"count": np.int32(len(rows)), "rate": np.float32(rate)}
+            orders = {"count": np.int32(len(rows)), "rates": np.array(rates, np.float32)}
             given = (self.device, weights, state, *fixed, data, arena.rivals)
             taken, weights, state, finite = burst(*given, orders)
             if not finite.numpy().all():
@@ -166,7 +166,7 @@ class Group:
         best, lowest = self.arrays("weights", "optimizer"), np.full(len(self.players), np.inf)
         waited = np.zeros(len(self.players), int)
         for _ in range(training.epochs):
-            self._fit(arena, rng.permutation(used), 1.0)
+            self._fit(arena, rng.permutation(used), (1.0, 1.0))
             given = (self.device, self._tensors("weights"), self.players)
             held = (select(arena.paths, slice(s, s + size)) for s in range(used, paths, size))
             costs = np.concatenate([self.kernels.cost(*given, batch, {}) for batch in held], 1)

@@ -57,7 +57,7 @@ def _burst(engine: Callable[..., Pass], optimizer: Optimizer) -> Callable[..., A
         rivals: Tensors,
         orders: Tensors,
     ) -> tuple[Tensor, Tensors, Tensors, Tensor]:
-        """Take ``orders["count"]`` steps at ``orders["rate"]``, one on each batch.
+        """Take ``orders["count"]`` steps at ``orders["rates"]``, one on each batch.
 
         Returns the steps taken, the weights, the state, and whether each player's cost and
         gradient stayed finite. The burst ends at the first step on which one did not.
@@ -67,8 +67,8 @@ def _burst(engine: Callable[..., Pass], optimizer: Optimizer) -> Callable[..., A
             batch = select(batches, index)
             result = engine(weights, players, batch, rivals)
             total = tf.reduce_mean(result.cost, 1) + tf.reduce_mean(result.gradient, [1, 2, 3])
-            noise, rate = batch["noise"], orders["rate"]
-            new = optimizer.step(weights, state, scales, result, players, noise, rate)
+            noise, rates = batch["noise"], orders["rates"]
+            new = optimizer.step(weights, state, scales, result, players, noise, rates)
             return index + 1, *new, tf.math.is_finite(total)
 
         def going(index: Tensor, weights: Tensors, state: Tensors, finite: Tensor) -> Tensor:

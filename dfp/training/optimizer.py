@@ -72,9 +72,6 @@ class Optimizer:
 
     def __init__(self, network: Network) -> None:
         self.network, self.plan = network, network.plan
-        plan = self.plan
-        # Least mean squares on R white inputs is stable below twice this rate.
-        self.lms_rate = plan.batch / (plan.batch + plan.regressors)
 
     def step(
         self,
@@ -84,16 +81,16 @@ class Optimizer:
         result: Pass,
         players: Tensor,
         noise: Tensor,
-        rate: Tensor,
+        rates: Tensor,
     ) -> tuple[Tensors, Tensors]:
-        """The new weights and state. ``rate`` is the share of the full learning rate."""
+        """The new weights and state. ``rates`` scale the Adam step and the Newton step."""
         plan, paths = self.plan, noise.shape[0]
         state, gradient = dict(state), result.gradient
         if not plan.paper:
             rows = tf.reshape(gradient, [players.shape[0], -1, paths])
             rows -= variate(plan, state, scales, noise)
             gradient = tf.reshape(rows, gradient.shape)
-            state["variate"] += self._fit_variate(rows, scales, noise, rate)
+            state["variate"] += self._fit_variate(rows, scales, noise, rates[1])
         if plan.game.bounds is not None:
             low, high = (tf.gather(side, players)[:, None, :, None] for side in plan.grid.limits)
             excess = result.raw - tf.minimum(tf.maximum(result.raw, low), high)
@@ -101,9 +98,9 @@ class Optimizer:
         gradients = result.pull(gradient / paths)
         if plan.closed:
             gradients = _to_white(gradients, scales)
-        moves = self._adam(weights, gradients, state, scales, rate)
+        moves = self._adam(weights, gradients, state, scales, rates[0])
         if "linear" in weights:
-            moves |= self._newton(gradients, scales, rate)
+            moves |= self._newton(gradients, scales, rates[1])
         if plan.closed:
             moves = from_white(moves, scales)
         return {n: w + moves[n] if n in moves else result.moving[n] for n, w in weights.items()}, state
@@ -112,7 +109,7 @@ class Optimizer:
         white = tf.matmul(scales["inverse_root"], residual, transpose_a=True)
         count, rows, paths = white.shape
         slope = tf.reshape(white, [-1, paths]) @ regressors(self.plan, noise)
-        step = 0.7 * self.lms_rate * tf.sqrt(rate) / paths
+        step = 0.7 * self.plan.lms_rate * tf.sqrt(rate) / paths
         return tf.reshape(slope, [count, rows, -1]) * future(self.plan) * step
 
     def _newton(self, gradients: Tensors, scales: Tensors, rate: Tensor) -> Tensors:
@@ -126,7 +123,7 @@ class Optimizer:
         mask[..., -1] = 1
         speed = min(1.0, plan.training.learning_rate / Training.learning_rate)
         move = tf.reshape(inverse @ (white * mask[:, 0].repeat(k, axis=0)), both.shape)
-        move *= -0.5 * self.lms_rate
+        move *= -0.5 * plan.lms_rate
         relative = move / scales["unit"][:, None, :, None]
         length = tf.sqrt(tf.reduce_mean(tf.reduce_sum(tf.square(relative), 3), [1, 2]))
         move *= _each(speed * rate * TRUST / tf.maximum(length, TRUST), move)
@@ -158,9 +155,9 @@ class Optimizer:
     def _reach(self, name: str, weight: Tensor, scales: Tensors) -> Any:
         """How far a weight should move, relative to the learning rate."""
         if name == "bias":
-            return scales["unit"][:, None]
+            return scales["size"][:, None]
         if name == "out":
-            return scales["unit"][:, None, :, None] * (1.0 if self.plan.recurrent else 0.3)
+            return scales["size"][:, None, :, None] * (1.0 if self.plan.recurrent else 0.3)
         if name.startswith("first."):
             return min(2.0, 6 / math.sqrt(weight.shape[-1]))
         return 1.0

@@ -4,7 +4,8 @@ At a best response, the gradient of the cost with respect to each control has me
 past. The validation paths come in bundles that share their past up to one step and then branch.
 Each half of a bundle estimates that conditional mean, independently, so the product of the two
 estimates is unbiased for its square. No network is involved, so the check also sees what the
-networks cannot represent. Branches come in antithetic pairs, which cancels linear noise exactly.
+networks cannot represent. Branches come in antithetic pairs, which cancels linear noise exactly;
+large bundles also flip the branching step alone, which cancels the noise of a controlled volatility.
 """
 
 import numpy as np
@@ -19,10 +20,12 @@ def validation_noise(plan: Plan) -> Array:
     grid, (bundles, size) = plan.grid, plan.branching
     rng = generator(plan.seed, Stream.VALIDATION)
     trunk = grid.noise(rng, bundles)[:, None, None]
-    branches = grid.noise(rng, bundles * size // 2).reshape(bundles, size // 2, 1, *grid.noise_shape)
-    past = np.arange(grid.steps) < (np.arange(bundles) % grid.steps)[:, None]
-    pairs = np.concatenate([branches, -branches], axis=2)
-    noise = np.where(past[:, None, None, :, None, None], trunk, pairs)
+    kin = 4 if size % 8 == 0 else 2
+    branches = grid.noise(rng, bundles * size // kin).reshape(bundles, -1, 1, *grid.noise_shape)
+    lead = np.arange(grid.steps) - (np.arange(bundles) % grid.steps)[:, None]
+    lead = lead[:, None, None, :, None, None]
+    now, later = np.array([[1, -1, 1, -1], [1, -1, -1, 1]], np.float32)[:, :kin, None, None, None]
+    noise = np.where(lead < 0, trunk, branches * np.where(lead == 0, now, later))
     return noise.reshape(bundles * size, *grid.noise_shape)
 
 

@@ -18,11 +18,11 @@ PAPER_STAGES = 10
 
 @dataclass(frozen=True)
 class Lesson:
-    """The orders for one stage. ``rate`` is the share of the full learning rate."""
+    """The orders for one stage. ``rates`` scale the Adam steps and the Newton steps."""
 
     stage: int
     iterations: int
-    rate: float
+    rates: tuple[float, float]
     hidden: bool
     calibrate: bool
 
@@ -44,6 +44,8 @@ class Schedule:
         round: -1 while the linear path trains alone; then the round's number.
         position: Stages played in this round.
         errors: Upper limit of each stage's distance from a best response.
+        trained: Optimiser steps taken in all rounds.
+        drifting: Whether play is still moving in one direction.
         strikes: Consecutive stages in which the linear path made little progress.
         unsettled: Whether play moved enough to need a new calibration.
         brake: A further factor on the rate once the last round is over.
@@ -52,6 +54,8 @@ class Schedule:
     round: int = -1
     position: int = 0
     errors: list[float] = field(default_factory=list)
+    trained: int = 0
+    drifting: bool = False
     strikes: int = 0
     unsettled: bool = True
     brake: float = 1.0
@@ -61,11 +65,17 @@ class Schedule:
         hidden = self.round >= 0
         calibrate = self.unsettled or stage & (stage - 1) == 0
         if plan.paper or not hidden:
-            return Lesson(stage, plan.iterations(hidden), 1.0, hidden, calibrate)
+            return Lesson(stage, plan.iterations(hidden), (1.0, 1.0), hidden, calibrate)
         rate = self.brake * 0.01 ** (min(self.position / (ROUND - 1), 1.0) ** 2)
-        effort = EFFORTS[self.round] if self.position < ROUND else 1
+        iterations = self._iterations(plan)
+        # Newton steps that shrink as 1 / t average out the noise of all the steps so far.
+        behind = iterations * 2 if self.drifting else self.trained + iterations / 2
+        newton = min(1.0, 8 / (plan.lms_rate * behind))
         calibrate = self.position == 0 or (calibrate and self.position < ROUND // 2)
-        return Lesson(stage, plan.iterations(hidden) * effort, rate, hidden, calibrate)
+        return Lesson(stage, iterations, (rate, newton), hidden, calibrate)
+
+    def _iterations(self, plan: Plan) -> int:
+        return plan.iterations(hidden=True) * (EFFORTS[self.round] if self.position < ROUND else 1)
 
     def exhausted(self, plan: Plan) -> bool:
         """Whether more training is not expected to improve the best responses."""
@@ -77,7 +87,7 @@ class Schedule:
         """Take in a stage's outcome: its ``error``, and how far play moved, relatively."""
         accuracy = plan.play.accuracy
         self.errors.append(error.high)
-        self.unsettled = max(error.low, move) > 0.1
+        self.unsettled, self.drifting = max(error.low, move) > 0.1, drifting
         if plan.paper:
             return
         if self.round < 0:
@@ -87,6 +97,7 @@ class Schedule:
             if self.strikes >= 2:
                 self.round = 0
             return
+        self.trained += self._iterations(plan)
         self.position += 1
         if self.position == ROUND and self.round + 1 < len(EFFORTS):
             # Noise can hide a small error from the check, but then it also shakes the controls.
