@@ -96,7 +96,9 @@ def feedback_gap(profile: Profile, training: Training) -> pd.DataFrame:
         return profile.react(tf.cast(tf.round(t / grid.dt), tf.int32), x)
 
     play = Play(information="closed-loop", initial=policy)
-    stages = _best_responses(Plan.checked(grid.game, grid.steps, play, training, _fresh(profile.plan.seed)))
+    stages = _best_responses(
+        Plan.checked(grid.game, grid.steps, play, training, _fresh(profile.plan.seed))
+    )
     start = np.tile(grid.game.x0.astype(np.float32), (stages.plan.batch, 1, 1))
     lower = _lower(stages, lambda _: {"start": start}, profile)
     return _table(lower, np.inf, np.nan, FEEDBACK_NOTE)
@@ -150,7 +152,9 @@ def _batches(plan: Plan, key: int, paths: int) -> Any:
     return (plan.grid.noise(rng, plan.batch) for _ in range(math.ceil(paths / plan.batch)))
 
 
-def _lower(stages: Stages, extras: Callable[[Array], Arrays], profile: Profile | None = None) -> Mean:
+def _lower(
+    stages: Stages, extras: Callable[[Array], Arrays], profile: Profile | None = None
+) -> Mean:
     """The gain of the learned best responses over the profile, path by path."""
     plan, gain = stages.plan, Mean()
     rivals = stages.beliefs.arena("validation").rivals

@@ -44,7 +44,9 @@ def describe_game(game: Game) -> dict[str, Any]:
         if not callable(getattr(game, name)):
             samples[name] = [getattr(game, name)]
     for name, function in functions(game).items():
-        samples[name] = [_listed(values) for values in zip(*(function(t, *point) for t in times), strict=True)]
+        samples[name] = [
+            _listed(values) for values in zip(*(function(t, *point) for t in times), strict=True)
+        ]
     return {
         "sizes": [game.players, game.state_dim, game.control_dim, game.noise_dim],
         "x0": game.x0.tolist(),
@@ -63,8 +65,13 @@ def describe_run(plan: Plan) -> dict[str, Any]:
     if callable(play["belief"]):
         samples["belief"] = [_listed(stage_shares(plan.play, stage)) for stage in (1, 2, 3)]
         play["belief"] = "function"
-    play["initial"] = "function" if callable(play["initial"]) else np.asarray(play["initial"], float).tolist()
-    training = dataclasses.asdict(plan.training) | {"widths": list(plan.widths), "batch_size": plan.batch}
+    play["initial"] = (
+        "function" if callable(play["initial"]) else np.asarray(play["initial"], float).tolist()
+    )
+    training = dataclasses.asdict(plan.training) | {
+        "widths": list(plan.widths),
+        "batch_size": plan.batch,
+    }
     return {
         "game": describe_game(plan.game),
         "steps": plan.grid.steps,

@@ -123,4 +123,6 @@ def _failure(name: str, error: Exception) -> Exception:
             f"functions, and ops.where in place of `if`. It raised {type(error).__name__}: {text}"
         )
     kind = TypeError if isinstance(error, TypeError) else ValueError
-    return kind(f"`{name}` failed on x [P, N, d] and a [P, N, k] with {type(error).__name__}: {text}")
+    return kind(
+        f"`{name}` failed on x [P, N, d] and a [P, N, k] with {type(error).__name__}: {text}"
+    )

@@ -60,5 +60,7 @@ class Progress:
             return plan.max_stages
         left = ROUND - stages.schedule.position
         if stages.schedule.round < 0:  # errors fall about threefold in a stage
-            left = math.ceil(math.log(min(1, stages.referee.error.high + 1e-9) / plan.play.accuracy, 3))
+            left = math.ceil(
+                math.log(min(1, stages.referee.error.high + 1e-9) / plan.play.accuracy, 3)
+            )
         return min(plan.max_stages, stages.stage + max(1, left))

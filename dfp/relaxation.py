@@ -45,7 +45,9 @@ class Relaxation:
         """``gain`` ``[n, P]``: ``L(a) - min L``, or infinity where no minimum was found."""
         plan, arrays = self.plan, group.arrays("optimizer", "scales")
         scales, steps = section("scales", arrays), plan.grid.steps
-        penalty = variate(plan, section("optimizer", arrays), scales, tf.constant(batch["noise"])).numpy()
+        penalty = variate(
+            plan, section("optimizer", arrays), scales, tf.constant(batch["noise"])
+        ).numpy()
         shape = (len(group.players), steps, plan.game.control_dim, -1)
         tensors = tf.nest.map_structure(tf.convert_to_tensor, batch)
 
@@ -68,12 +70,21 @@ class Relaxation:
         # Single precision cannot tell apart values closer than this.
         precision = 3e-7 * np.abs(level).mean(2, keepdims=True) + np.finfo(np.float32).tiny
         with np.errstate(all="ignore"):
-            found = [minimise(objective, x, low, high, inverse @ inverse.mT, level, precision) for x in starts]
+            found = [
+                minimise(objective, x, low, high, inverse @ inverse.mT, level, precision)
+                for x in starts
+            ]
         return {"gain": (level - np.minimum(*found))[:, 0]}
 
 
 def minimise(
-    objective: Objective, x: Array, low: Array, high: Array, metric: Array, level: Array, precision: Array
+    objective: Objective,
+    x: Array,
+    low: Array,
+    high: Array,
+    metric: Array,
+    level: Array,
+    precision: Array,
 ) -> Array:
     """Projected L-BFGS, run on every player's and path's problem at once.
 
@@ -86,7 +97,12 @@ def minimise(
     for _ in range(ITERATIONS):
         free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
         direction = -free * _inverse_hessian(free * gradient, pairs, metric)
-        left = np.maximum(-_dot(gradient, direction), _dot(free * gradient, metric @ (free * gradient))) / 2
+        left = (
+            np.maximum(
+                -_dot(gradient, direction), _dot(free * gradient, metric @ (free * gradient))
+            )
+            / 2
+        )
         allowed = precision + 1e-3 * np.abs(level - value)
         going = ~(left <= allowed) & (length > 1e-8) & np.isfinite(value)
         if not going.any():
@@ -95,12 +111,18 @@ def minimise(
         new_value, new_gradient = objective(trial)
         move, turn = trial - x, new_gradient - gradient
         # Near the minimum, rounding hides the decrease; a shrinking slope then vouches for it.
-        flatter = (new_value <= value + 10 * precision) & (np.abs(_dot(move, new_gradient)) < -0.9 * _dot(move, gradient))
+        flatter = (new_value <= value + 10 * precision) & (
+            np.abs(_dot(move, new_gradient)) < -0.9 * _dot(move, gradient)
+        )
         good = going & ((new_value < value) | flatter) & np.isfinite(_dot(turn, turn))
         move, turn = np.where(good, move, 0), np.where(good, turn * free, 0)
         bend = _dot(move, turn)
         pairs = [*pairs[1 - MEMORY :], (move, turn, np.where(bend > 0, 1 / bend, 0))]
-        x, value, gradient = x + move, np.where(good, new_value, value), np.where(good, new_gradient, gradient)
+        x, value, gradient = (
+            x + move,
+            np.where(good, new_value, value),
+            np.where(good, new_gradient, gradient),
+        )
         longer = np.where(bend > 0, np.minimum(1, 4 * length), 4 * length)
         length = np.where(good, longer, np.where(going, length / 4, length))
     return np.where(left <= 10 * allowed, value - left, -np.inf)
@@ -110,7 +132,9 @@ def _dot(left: Array, right: Array) -> Array:
     return np.einsum("nrp,nrp->np", left, right)[:, None]
 
 
-def _inverse_hessian(vector: Array, pairs: list[tuple[Array, Array, Array]], metric: Array) -> Array:
+def _inverse_hessian(
+    vector: Array, pairs: list[tuple[Array, Array, Array]], metric: Array
+) -> Array:
     """The two-loop recursion of L-BFGS."""
     shares = []
     for move, turn, weight in reversed(pairs):

@@ -127,7 +127,9 @@ class Solution:
                 self._gap = feedback_gap(self._profile, training)
             else:
                 policy = self._profile.controls
-                self._gap = nash_gap(self.game, policy, self.steps, seed=plan.seed, training=training)
+                self._gap = nash_gap(
+                    self.game, policy, self.steps, seed=plan.seed, training=training
+                )
         return self._gap.copy()
 
     def plot(self, players: Any = None, *, gap: bool = False) -> "Figure":
@@ -196,7 +198,9 @@ def _stored_plan(settings: dict[str, Any], game: Game | None, run: RunFolder) ->
         raise RunFolderError(
             f"`game` is not the game of {run.path}: it differs in {'; '.join(differences)}."
         )
-    play = {name: settings["play"][name] for name in ("information", "order", "tolerance", "accuracy")}
+    play = {
+        name: settings["play"][name] for name in ("information", "order", "tolerance", "accuracy")
+    }
     grid = Grid(game, checks.integer("steps", settings["steps"]))
     return Plan(grid, Play(**play), Training(**settings["training"]), settings["seed"])
 

@@ -83,7 +83,9 @@ def _play(
         stages.restore(saved)
 
     def checkpoint(result: dict[str, Any] | None) -> Checkpoint:
-        new = Checkpoint(saved.settings, stages.history, stages.weights, stages.state(), stages.past, result)
+        new = Checkpoint(
+            saved.settings, stages.history, stages.weights, stages.state(), stages.past, result
+        )
         if folder is not None:
             cluster.on_chief(lambda: folder.write(new))
         return new
@@ -103,7 +105,7 @@ def _play(
         "tracing": stages.team.kernels.seconds,
         "evaluation": time.perf_counter() - start,
     }
-    return checkpoint(result | {"seconds": seconds})
+    return checkpoint(result | {"seconds": seconds, "hardware": cluster.hardware()})
 
 
 def _resume(
@@ -133,7 +135,10 @@ def _resume(
         arrays = prefixed("weights", saved.weights) | prefixed("state", saved.state)
         for stage, weights in saved.past.items():
             arrays |= prefixed(f"past/{stage}", weights)
-        return arrays | {"record": np.frombuffer(record, np.uint8), "stages": np.array(list(saved.past), int)}
+        return arrays | {
+            "record": np.frombuffer(record, np.uint8),
+            "stages": np.array(list(saved.past), int),
+        }
 
     arrays = cluster.on_chief(read)
     history, result = json.loads(arrays["record"].tobytes())

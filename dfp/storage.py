@@ -66,7 +66,9 @@ class RunFolder:
         path = self.path / MANIFEST
         if not self.path.exists():
             raise FileNotFoundError(f"There is no run folder at {self.path}.")
-        foreign = RunFolderError(f"{self.path} is not a dfp run folder: it has no {MANIFEST} of ours.")
+        foreign = RunFolderError(
+            f"{self.path} is not a dfp run folder: it has no {MANIFEST} of ours."
+        )
         if not path.is_file():
             raise foreign
         if path.stat().st_size > MANIFEST_BYTES:
@@ -121,7 +123,9 @@ class RunFolder:
             if saved.stage:
                 for kind, arrays in (("policy", saved.weights), ("state", saved.state)):
                     name = _name(kind, saved.stage)
-                    entries[name] = self._entries.get(name) or files.write_arrays(self.path / name, arrays)
+                    entries[name] = self._entries.get(name) or files.write_arrays(
+                        self.path / name, arrays
+                    )
             for stage in saved.past:
                 name = _name("policy", stage)
                 known = entries.get(name) or self._entries.get(name)

@@ -61,7 +61,9 @@ def recipe(game: Game) -> dict[str, Any] | None:
     name = type(game).__name__
     if name not in _GAMES or type(game) is not __getattr__(name):
         return None
-    parameters = {key: np.asarray(value).tolist() for key, value in vars(game)["parameters"].items()}
+    parameters = {
+        key: np.asarray(value).tolist() for key, value in vars(game)["parameters"].items()
+    }
     return {"name": name, "parameters": parameters, "names": game.names and list(game.names)}
 
 

@@ -16,8 +16,12 @@ class Cournot(Game):
     Her cost is minus her revenue, and her state is what she has produced. There is no noise.
     """
 
-    def __init__(self, firms: int = 6, *, demand: float = 1.0, horizon: float = 1.0, names: Any = None) -> None:
-        self.parameters = dict(firms=firms, demand=checks.positive("demand", demand), horizon=horizon)
+    def __init__(
+        self, firms: int = 6, *, demand: float = 1.0, horizon: float = 1.0, names: Any = None
+    ) -> None:
+        self.parameters = dict(
+            firms=firms, demand=checks.positive("demand", demand), horizon=horizon
+        )
         super().__init__(
             x0=np.zeros(checks.integer("firms", firms)),
             horizon=horizon,

@@ -38,7 +38,9 @@ class Graph(Game):
             expected = "non-negative, with a zero diagonal and a neighbour for every player"
             raise ValueError(checks.complaint("adjacency", expected, adjacency))
         c, sigma = checks.number("c", c, low=0), checks.number("sigma", sigma)
-        self.parameters: dict[str, Any] = dict(x0=x0, adjacency=links, c=c, sigma=sigma, horizon=horizon)
+        self.parameters: dict[str, Any] = dict(
+            x0=x0, adjacency=links, c=c, sigma=sigma, horizon=horizon
+        )
         self._laplacian = laplacian = np.eye(n, dtype=np.float32) - links / links.sum(1)[:, None]
         super().__init__(
             x0=x0,

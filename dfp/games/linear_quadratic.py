@@ -46,7 +46,11 @@ class LinearQuadratic(Game):
             "Q": (Q, "[N, N d, N d]", (n, n * d, n * d)),
             "R": (R, "[N, N k, N k]", (n, n * k, n * k)),
             "G": (G, "[N, N d, N d]", (n, n * d, n * d)),
-            "S": (np.zeros((n, n * k, n * d)) if S is None else S, "[N, N k, N d]", (n, n * k, n * d)),
+            "S": (
+                np.zeros((n, n * k, n * d)) if S is None else S,
+                "[N, N k, N d]",
+                (n, n * k, n * d),
+            ),
             "sigma": (sigma, "[N, d, m]", (n, d, m)),
             "common": (checks.array("common", common, (n, d, m)), "[N, d, m]", (n, d, m)),
         }
@@ -77,14 +81,18 @@ class LinearQuadratic(Game):
         )
 
     @classmethod
-    def random(cls, players: int = 3, d: int = 2, k: int = 2, m: int = 2, seed: int = 0) -> "LinearQuadratic":
+    def random(
+        cls, players: int = 3, d: int = 2, k: int = 2, m: int = 2, seed: int = 0
+    ) -> "LinearQuadratic":
         """A convex game with unlike players, coupled dynamics and costs, and common noise."""
         rng, size = np.random.default_rng(seed), players * d
 
         def forms(each: int, own: float, shared: float) -> Array:
             roots = rng.normal(size=(players, players * each, players * each))
             mine = np.eye(players).repeat(each, 1) * rng.uniform(0.5, 1.5, (players, 1))
-            return shared * roots @ roots.mT / (players * each) + own * mine[:, None] * np.eye(players * each)
+            return shared * roots @ roots.mT / (players * each) + own * mine[:, None] * np.eye(
+                players * each
+            )
 
         reach = 0.25 / np.sqrt(players) + 0.75 * np.kron(np.eye(players), np.ones((d, k)))
         return cls(
@@ -101,13 +109,18 @@ class LinearQuadratic(Game):
     def gains(self, steps: int, information: str = "open-loop") -> Array:
         """``[steps, N k, N d]``: in the discretised game's equilibrium, U = gain @ X."""
         checks.choice("information", information, ("open-loop", "closed-loop"))
-        h, (A, B, Q, R, S, P) = self.horizon / steps, (self._matrices[n].astype(float) for n in "ABQRSG")
+        h, (A, B, Q, R, S, P) = (
+            self.horizon / steps,
+            (self._matrices[n].astype(float) for n in "ABQRSG"),
+        )
         Q, R, P = ((form + form.mT) / 2 for form in (Q, R, P))
         F, B, gains = np.eye(len(A)) + h * A, h * B, []
         owner, row = np.arange(self.players).repeat(self.control_dim), np.arange(B.shape[1])
         for _ in range(steps):
             # Each player's first-order condition supplies the rows of her own controls.
-            gain = -np.linalg.solve((h * R + B.T @ P @ B)[owner, row], (h * S + B.T @ P @ F)[owner, row])
+            gain = -np.linalg.solve(
+                (h * R + B.T @ P @ B)[owner, row], (h * S + B.T @ P @ F)[owner, row]
+            )
             motion = F + B @ gain
             if information == "open-loop":
                 P = h * (Q + S.mT @ gain) + F.T @ P @ motion

@@ -18,7 +18,9 @@ class MajorBank(LinearQuadratic):
     def __init__(self, x0: Any, *, share: float = 0.5, names: Any = None, **market: float) -> None:
         p = InterBankTheory(x0, **market)
         n = checks.integer("len(x0)", len(p.x0), 2)
-        weights = np.append(checks.number("share", share, 0, 1), np.full(n - 1, (1 - share) / (n - 1)))
+        weights = np.append(
+            checks.number("share", share, 0, 1), np.full(n - 1, (1 - share) / (n - 1))
+        )
         own = np.eye(n)
         gap = weights - own  # row i maps the state to bank i's gap
         square = gap[:, :, None] * gap[:, None, :]

@@ -82,7 +82,9 @@ class InterBankTheory:
         reaction = (self.q + mu * top) ** 2 * (memory * mu**4 * top**2 + 2)
         return float(memory * mu**2 * (mu**2 * top**2 + reaction))
 
-    def gains(self, steps: int, reference: str = "discrete", information: str = "open-loop") -> Array:
+    def gains(
+        self, steps: int, reference: str = "discrete", information: str = "open-loop"
+    ) -> Array:
         """The gain at each step, for the ``"grid"`` or the ``"discrete"`` reference."""
         checks.choice("information", information, ("open-loop", "closed-loop"))
         closed = information == "closed-loop"
@@ -100,9 +102,14 @@ class InterBankTheory:
                 value = value * kept * decay + h * (self.eps - self.q * gain)
         return gains
 
-    def costs(self, steps: int, reference: str = "discrete", information: str = "open-loop") -> Array:
+    def costs(
+        self, steps: int, reference: str = "discrete", information: str = "open-loop"
+    ) -> Array:
         """Each bank's expected cost ``[N]`` under one of the three `REFERENCES`."""
-        square, shock = (self.x0.mean() - self.x0) ** 2, self.sigma**2 * (1 - self.rho**2) * self._mu
+        square, shock = (
+            (self.x0.mean() - self.x0) ** 2,
+            self.sigma**2 * (1 - self.rho**2) * self._mu,
+        )
 
         def rate(gain: float) -> float:
             return gain**2 / 2 - self.q * gain + self.eps / 2
@@ -114,7 +121,9 @@ class InterBankTheory:
                 kappa = float(self.kappa(t))
                 return [2 * kappa * y[0] - rate(kappa - self.a), -shock * y[0]]
 
-            path = solve_ivp(slope, (self.horizon, 0), [self.c / 2, 0], "LSODA", rtol=1e-11, atol=1e-13)
+            path = solve_ivp(
+                slope, (self.horizon, 0), [self.c / 2, 0], "LSODA", rtol=1e-11, atol=1e-13
+            )
             return path.y[0, -1] * square + path.y[1, -1]
         total, h = 0.0, self.horizon / checks.integer("steps", steps)
         for gain in self.gains(steps, reference, information):
@@ -125,7 +134,10 @@ class InterBankTheory:
     def simulate(self, gains: Array, noise: Array) -> tuple[Array, Array, Array]:
         """States ``[P, steps + 1, N]``, controls ``[P, steps, N]`` and costs ``[P, N]``."""
         shape = (None, len(gains), len(self.x0) + 1, 1)
-        noise, h = checks.shaped("noise", noise, "[P, steps, N + 1, m]", shape), self.horizon / len(gains)
+        noise, h = (
+            checks.shaped("noise", noise, "[P, steps, N + 1, m]", shape),
+            self.horizon / len(gains),
+        )
         states = np.empty((len(gains) + 1, len(noise), len(self.x0)))
         states[0], own = self.x0, np.sqrt(1 - self.rho**2)
         for step, gain in enumerate(gains):
@@ -145,7 +157,11 @@ class InterBankTheory:
         is a deterministic quadratic problem that starts when it is revealed.
         """
         n, mu, h = len(self.x0), self._mu, self.horizon / checks.integer("steps", steps)
-        gains, errors, size = self.gains(steps), np.zeros((checks.integer("stages", stages), n)), 0.0
+        gains, errors, size = (
+            self.gains(steps),
+            np.zeros((checks.integer("stages", stages), n)),
+            0.0,
+        )
         shocks = self.sigma * np.sqrt(h * (1 - self.rho**2)) * (1 / n - np.eye(n))
         for start in range(steps):
             impulse = (self.x0.mean() - self.x0)[None] if start == 0 else shocks

@@ -62,7 +62,9 @@ class FeedForward:
 
     def seen(self, step: Any) -> Any:
         """How many inputs a step's subnet reads."""
-        return self.plan.inputs + 0 * step if self.plan.closed else step * self.plan.grid.step_noises
+        return (
+            self.plan.inputs + 0 * step if self.plan.closed else step * self.plan.grid.step_noises
+        )
 
     def mask(self, steps: range, columns: int) -> Array:
         """``[steps, 1, columns]``: one where a step may read an input."""
@@ -87,7 +89,9 @@ class FeedForward:
             weights[f"first.{b}"] = mask * draw(shape, mask.sum(-1, keepdims=True))
         for j, width in enumerate(plan.widths):
             if j:
-                weights[f"kernel.{j}"] = draw((steps, width, plan.widths[j - 1]), plan.widths[j - 1])
+                weights[f"kernel.{j}"] = draw(
+                    (steps, width, plan.widths[j - 1]), plan.widths[j - 1]
+                )
             weights[f"shift.{j}"] = rng.uniform(-1, 1, (steps, width)) * (not plan.paper)
             if plan.paper:
                 for name, value in (("gain", 1.0), ("mean", 0.0), ("variance", 1.0)):

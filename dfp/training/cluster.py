@@ -2,6 +2,8 @@
 
 import contextlib
 import io
+import os
+import platform
 from collections.abc import Callable
 from typing import Any
 
@@ -45,6 +47,18 @@ class Cluster:
         """Whether this worker writes the run folder."""
         return 0 in self.local
 
+    def hardware(self) -> str:
+        """The devices in a few words, to go beside a timing."""
+        if any("GPU" in device for device in self.local.values()):
+            details = tf.config.experimental.get_device_details(
+                tf.config.get_visible_devices("GPU")[0]
+            )
+            return f"{self.size} x {details.get('device_name', 'GPU')}"
+        workers = self.size // len(self.local)
+        return (
+            f"{workers} x " * (workers > 1) + f"{os.cpu_count()} CPU cores ({platform.machine()})"
+        )
+
     def share(self, work: Callable[[], Arrays]) -> Arrays:
         """Run ``work`` on every worker, and merge the results. If one fails, all raise."""
         if self._strategy is None:
@@ -72,7 +86,9 @@ class Cluster:
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
         data = buffer.getvalue()
-        words = np.frombuffer(np.int64(len(data)).tobytes() + data + bytes(-len(data) % 8), np.int64)
+        words = np.frombuffer(
+            np.int64(len(data)).tobytes() + data + bytes(-len(data) % 8), np.int64
+        )
         first, strategy = min(self.local), self._strategy
         assert strategy is not None
         payloads = iter([words if rank == first else np.zeros(1, np.int64) for rank in self.local])
@@ -91,7 +107,9 @@ class Cluster:
             length = int(words[0])
             end = 1 + -(-length // 8)
             if length:
-                with np.load(io.BytesIO(words[1:end].tobytes()[:length]), allow_pickle=False) as npz:
+                with np.load(
+                    io.BytesIO(words[1:end].tobytes()[:length]), allow_pickle=False
+                ) as npz:
                     merged |= dict(npz)
             words = words[end:]
         return merged

@@ -34,7 +34,9 @@ class Group:
     one, TensorFlow would mirror the variables, and so mix different players.
     """
 
-    def __init__(self, kernels: Kernels, players: Array, device: str, halt: threading.Event) -> None:
+    def __init__(
+        self, kernels: Kernels, players: Array, device: str, halt: threading.Event
+    ) -> None:
         self.kernels, self.plan, self.network = kernels, kernels.plan, kernels.engine.network
         self.players, self.device = players.astype(np.int32), device
         self.variables: dict[str, tf.Variable] = {}
@@ -135,7 +137,12 @@ class Group:
         unit = self.arrays("scales").get("scales/unit")
         with np.errstate(all="ignore"):
             scales = calibrate(
-                plan, self.players, lambda n: self.respond(twice, arena.rivals, n), base, signs, unit
+                plan,
+                self.players,
+                lambda n: self.respond(twice, arena.rivals, n),
+                base,
+                signs,
+                unit,
             )
         self.store(prefixed("scales", scales))
 
@@ -187,7 +194,9 @@ class Group:
 
         def react(step: int, states: Tensor) -> Array:
             closed = self.plan.closed
-            play = np.array(engine.react(rivals, step, states) if closed else batch["belief"][:, step])
+            play = np.array(
+                engine.react(rivals, step, states) if closed else batch["belief"][:, step]
+            )
             play[:, player] = own[step].T
             return play
 

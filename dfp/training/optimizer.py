@@ -44,7 +44,9 @@ def initial_state(plan: Plan, weights: Arrays) -> Arrays:
 def regressors(plan: Plan, noise: Tensor) -> Tensor:
     """The control variate's inputs ``[P, R]``: sums of increments, of variance at most one."""
     paths, steps = noise.shape[:2]
-    flat = tf.pad(tf.reshape(noise, [paths, steps, -1]), [[0, 0], [0, -steps % plan.stride], [0, 0]])
+    flat = tf.pad(
+        tf.reshape(noise, [paths, steps, -1]), [[0, 0], [0, -steps % plan.stride], [0, 0]]
+    )
     blocks = tf.reduce_sum(tf.reshape(flat, [paths, -1, plan.stride, flat.shape[2]]), axis=2)
     return tf.reshape(blocks, [paths, -1]) / math.sqrt(plan.stride * plan.grid.dt)
 
@@ -103,9 +105,13 @@ class Optimizer:
             moves |= self._newton(gradients, scales, rates[1])
         if plan.closed:
             moves = from_white(moves, scales)
-        return {n: w + moves[n] if n in moves else result.moving[n] for n, w in weights.items()}, state
+        return {
+            n: w + moves[n] if n in moves else result.moving[n] for n, w in weights.items()
+        }, state
 
-    def _fit_variate(self, residual: Tensor, scales: Tensors, noise: Tensor, rate: Tensor) -> Tensor:
+    def _fit_variate(
+        self, residual: Tensor, scales: Tensors, noise: Tensor, rate: Tensor
+    ) -> Tensor:
         white = tf.matmul(scales["inverse_root"], residual, transpose_a=True)
         count, rows, paths = white.shape
         slope = tf.reshape(white, [-1, paths]) @ regressors(self.plan, noise)

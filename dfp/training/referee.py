@@ -74,7 +74,7 @@ class Referee:
 
     def worst(self, report: Arrays) -> Distance:
         """The worst player's distance."""
-        return Distance(*(float(self.distances(report, s).max()) for s in (-2, 0, 2)))
+        return Distance(*(float(self.distances(report, s).max()) for s in (-3, 0, 2)))
 
     def moves(self, plan: Plan, step: Array) -> tuple[float, bool]:
         """Take in the move ``[P, steps, N, k]`` to the best responses.
@@ -113,7 +113,10 @@ class Referee:
         """Why play stopped, and what to try."""
         distances, change = self.distances(check), self.change
         player = describe_player(plan.game, int(distances.argmax()))
-        distance = f"{player} is an estimated {distances.max():.2%} from a best response"
+        most = self.worst(check).high
+        distance = (
+            f"{player} is about {distances.max():.2%} (at most {most:.2%}) from a best response"
+        )
         if status == "converged":
             damped = f" Play oscillated, so moves were damped to {self.damping:.2f}."
             return (

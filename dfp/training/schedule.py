@@ -29,7 +29,10 @@ class Lesson:
 
 @dataclass(frozen=True)
 class Distance:
-    """The worst player's relative distance from a best response, with two-sigma limits."""
+    """The worst player's relative distance from a best response.
+
+    ``low`` lies three standard errors below it, and ``high`` two above.
+    """
 
     low: float
     value: float
@@ -100,8 +103,11 @@ class Schedule:
         self.trained += self._iterations(plan)
         self.position += 1
         if self.position == ROUND and self.round + 1 < len(EFFORTS):
+            aim = accuracy * (
+                5 if plan.iterations(hidden=True) > 100 else 25
+            )  # if rounds are cheap
             # Noise can hide a small error from the check, but then it also shakes the controls.
-            if max(error.low, 0 if drifting else move) > 5 * accuracy:
+            if max(error.low, 0 if drifting else move) > aim:
                 self.round, self.position = self.round + 1, 0
         elif self.position > ROUND and not drifting:
             self.brake = max(0.1, 0.7 * self.brake)

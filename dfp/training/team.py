@@ -30,7 +30,9 @@ class Team:
             for players in np.array_split(share, count) if count else ():
                 self._members.append(players)
                 if rank in cluster.local:
-                    self.groups.append(Group(self.kernels, players, cluster.local[rank], self._halt))
+                    self.groups.append(
+                        Group(self.kernels, players, cluster.local[rank], self._halt)
+                    )
 
     def placement(self) -> list[str]:
         """A line for each device."""

@@ -1,0 +1,140 @@
+"""Solve the paper's inter-bank game: ``python -m dfp.experiments.lq --n 24``."""
+
+import argparse
+import hashlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import dfp
+from dfp import checks
+from dfp.experiments import command, examples
+
+MARKET = {
+    "a": (1.0, "rate of mean reversion"),
+    "q": (0.0, "incentive to borrow or lend; q^2 <= eps"),
+    "eps": (1.0, "running penalty on the distance from the mean"),
+    "c": (1.0, "terminal penalty on that distance"),
+    "sigma": (1.0, "volatility"),
+    "rho": (0.0, "weight of the common noise, in [-1, 1]"),
+    "horizon": (1.0, "final time"),
+}
+PLAY = ("information", "belief", "order", "initial", "tolerance", "max_stages")
+TRAINING = ("engine", "network", "memory_limit")
+MOST_PLAYERS = 10**7
+
+
+def numbers(text: str) -> list[float]:
+    """One or more numbers, separated by commas or spaces."""
+    return [float(part) for part in text.replace(",", " ").split()]
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The command's flags."""
+    parser = argparse.ArgumentParser(
+        prog="python -m dfp.experiments.lq",
+        description="Solve the inter-bank lending game by deep fictitious play.",
+        epilog="Exit status: 0 converged, 1 not converged or failed, 2 bad input, 130 interrupted.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument_group("game").add_argument
+    add("--n", type=int, help="number of banks (default 5); 5, 10 and 24 are the paper's examples")
+    add("--steps", type=int, help="time steps (default 50 for N = 5, else 20)")
+    add("--x0", type=numbers, nargs="+", help="N initial states (default the paper's, or 0.5 i)")
+    for name, (default, meaning) in MARKET.items():
+        add(f"--{name}", type=float, default=default, help=f"{meaning} (default {default:g})")
+
+    group = parser.add_argument_group("method (the first choice is the default)")
+    for name, choices, meaning in (
+        ("preset", ("fast", "paper"), "our recipe, or the published protocol"),
+        ("engine", ("fused", "keras"), "train players stacked, or one Keras model at a time"),
+        ("network", ("feedforward", "gru", "lstm"), "a subnet per step, or a recurrent cell"),
+        ("information", ("open-loop", "closed-loop"), "controls see the noise, or the state"),
+        ("belief", ("last", "average"), "answer the last stage's play, or the average"),
+        ("order", ("simultaneous", "alternating"), "answer all at once, or in turn"),
+    ):
+        group.add_argument(f"--{name}", choices=choices, default=choices[0], help=meaning)
+    add = group.add_argument
+    add("--initial", type=float, default=0.0, help="constant initial belief (default 0)")
+    add(
+        "--tolerance",
+        type=float,
+        default=dfp.Play.tolerance,
+        help="on the change in cost (default %(default)g)",
+    )
+    add("--max-stages", type=int, help="stage limit (default 100, or 10 for --preset paper)")
+    add("--seed", type=int, default=0, help="seed of the paths and weights (default 0)")
+    add("--refine", action="store_true", help="also solve on twice the steps, and extrapolate")
+
+    add = parser.add_argument_group("run").add_argument
+    add("--devices", type=int, metavar="K", help="use K GPUs, or K logical CPUs if there are none")
+    limit = dfp.Training.memory_limit
+    add(
+        "--memory-limit",
+        type=float,
+        default=limit,
+        metavar="GIB",
+        help="refuse larger problems (default %(default)g)",
+    )
+    add("--out", type=Path, help="run folder, resumed if it exists (default runs/lq-n<N>...)")
+    add("--quiet", action="store_true", help="print the result, but no progress")
+    return parser
+
+
+def default_folder(args: argparse.Namespace, n: int) -> Path:
+    """A name of its own for each set of flags that changes the run."""
+    ignored = ("n", "max_stages", "devices", "memory_limit", "out", "quiet")
+    defaults, parts = vars(make_parser().parse_args([])), [f"lq-n{n}"]
+    for name, value in vars(args).items():
+        if name not in ignored and value != defaults[name]:
+            value = hashlib.sha256(str(value).encode()).hexdigest()[:8] if name == "x0" else value
+            parts.append(
+                name if value is True else value if name == "preset" else f"{name}_{value}"
+            )
+    return Path("runs", "-".join(parts))
+
+
+def job(args: argparse.Namespace) -> int:
+    """Check the flags, and only then load TensorFlow and solve."""
+    given = args.x0 and [value for part in args.x0 for value in part]
+    n = checks.integer("--n", args.n if args.n is not None else len(given) if args.x0 else 5, 2)
+    checks.number("--n", n, 2, MOST_PLAYERS)
+    x0, steps = examples.start(n)
+    if args.x0 and len(given) != n:
+        raise ValueError(f"`--x0` must have --n = {n} values. Received {len(given)}.")
+    steps = steps if args.steps is None else checks.integer("--steps", args.steps)
+    market = {name: getattr(args, name) for name in MARKET}
+    theory = dfp.games.InterBankTheory(given or x0, **market)
+    options = {
+        "seed": checks.integer("--seed", args.seed, 0),
+        "play": dfp.Play(**{name: getattr(args, name) for name in PLAY}),
+        "training": examples.preset(
+            args.preset, **{name: getattr(args, name) for name in TRAINING}
+        ),
+        "out": args.out or default_folder(args, n),
+        "progress": not args.quiet,
+    }
+    if args.devices is not None:
+        checks.number("--devices", args.devices, 1, 1024)
+    command.workers()
+
+    command.load_tensorflow()
+    from dfp.experiments.report import report
+    from dfp.training.cluster import Cluster
+
+    options["strategy"] = command.strategy(args.devices)
+    game = dfp.games.InterBank(theory.x0, **market)
+    refined = dfp.refine(game, steps, **options) if args.refine else None
+    solution = refined.fine if refined else dfp.solve(game, steps, **options)
+    Cluster(options["strategy"]).on_chief(lambda: report(solution, refined, options["out"]))
+    return int((refined or solution).status != "converged")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    args = make_parser().parse_args(argv)
+    return command.run("dfp.experiments.lq", lambda: job(args))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,113 @@
+"""The ``lq`` command's report: printed, and kept in the run folder."""
+
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import pyplot as plt
+
+from dfp import files, plots
+from dfp.experiments.scores import score, theory_of
+from dfp.games.theory import REFERENCES
+from dfp.refinement import Refinement
+from dfp.solution import Solution
+from dfp.storage import RunFolder
+
+PATHS = 2**13
+
+
+def report(solution: Solution, refined: Refinement | None, out: Path) -> None:
+    """Score the solution, write ``summary.json`` and the figure, and print the result."""
+    folder = RunFolder(out)
+    with folder.locked():
+        summary = _summarise(solution, refined, folder.path)
+    print(_text(solution, refined, summary) + f"\nFiles: {folder.path}")
+
+
+def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> dict[str, Any]:
+    theory, plan, path = theory_of(solution), solution._plan, folder / "summary.json"
+    result = solution._saved.result or {}
+    try:
+        summary = json.loads(path.read_text())
+    except ValueError:
+        summary = {}
+    summary |= result | {
+        "stages": solution._saved.stage,
+        "seconds": summary.get("seconds", result["seconds"]),
+    }
+    if "nash_gap" not in summary or not (folder / "solution.png").exists():
+        start = time.perf_counter()
+        gap, scores = solution.nash_gap(), score(solution, PATHS)
+        scored = time.perf_counter()
+        players = plots.choose_players(plan.game, None)
+        figure = plots.overview(
+            plan, solution.status, solution.history, solution.simulate(), players, gap
+        )
+        files.write_atomically(folder / "solution.png", lambda file: figure.savefig(file, dpi=110))
+        plt.close(figure)
+        summary["seconds"] |= {"nash_gap": scored - start, "plotting": time.perf_counter() - scored}
+        summary |= {
+            "control_error": scores.control_error,
+            "l1_state_error": scores.state_error,
+            "nash_gap": {n: [v if np.isfinite(v) else None for v in gap[n]] for n in gap},
+            "nash_gap_assumes": gap.attrs["assumes"],
+        }
+    names = REFERENCES[2:] if plan.closed else REFERENCES
+    summary["convergence_factor"] = theory.convergence_factor()
+    summary["references"] = {
+        n: theory.costs(solution.steps, n, plan.play.information).tolist() for n in names
+    }
+    if refined:
+        summary |= {
+            "status": refined.status,
+            "extrapolated_costs": refined.costs.tolist(),
+            "extrapolated_cost_errors": refined.cost_errors.tolist(),
+            "grid_errors": refined.grid_errors.tolist(),
+        }
+    files.write_json(path, summary)
+    return summary
+
+
+def _text(solution: Solution, refined: Refinement | None, summary: dict[str, Any]) -> str:
+    columns = {"cost": solution.costs, "s.e.": solution.cost_errors, **summary["references"]}
+    if refined:
+        columns |= {
+            "extrapolated": refined.costs,
+            "its s.e.": refined.cost_errors,
+            "grid error": refined.grid_errors,
+        }
+    gap = pd.DataFrame(summary["nash_gap"], dtype=float).fillna({"upper": np.inf})
+    table = pd.DataFrame(columns | {"gap >=": gap["lower"], "gap <=": gap["upper"]}).rename_axis(
+        columns="player"
+    )
+    small = {name: "{:.1e}".format for name in ("s.e.", "its s.e.", "gap >=", "gap <=")}
+    factor, closed = summary["convergence_factor"], solution._plan.closed
+    theorem = "applies" if factor < 1 else "does not apply (it is sufficient, not necessary)"
+    play = solution._plan.play
+    if closed or play.belief != "last" or play.order != "simultaneous":
+        theorem = "covers only simultaneous open-loop answers to the last stage"
+    lines = [
+        "",
+        table.to_string(formatters=small, float_format="{:.5g}".format),
+        "",
+        "References: discrete = the exact equilibrium on this grid"
+        + (", in closed loop." if closed else ";"),
+        *(
+            []
+            if closed
+            else ["  continuous = the closed form; grid = its gain run through the Euler scheme."]
+        ),
+        f"Control error: {summary['control_error']:.3%} (worst player, relative L2, against discrete)",
+        f"L1 state error: {summary['l1_state_error']:.2e} (against {'discrete' if closed else 'grid'})",
+        f"Nash gap: standard errors are in summary.json. {summary['nash_gap_assumes']}",
+        f"Convergence factor: {factor:.4f}; the paper's theorem {theorem}.",
+        f"Status: {solution.status}. {solution.reason}",
+    ]
+    if refined:
+        lines.append(
+            f"Status on {refined.coarse.steps} steps: {refined.coarse.status}. {refined.coarse.reason}"
+        )
+    return "\n".join(lines)

@@ -1,0 +1,88 @@
+"""How far a solution of the inter-bank game is from the references."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfp.arrays import Array, Mean, rms
+from dfp.game import Game
+from dfp.games.interbank import InterBank
+from dfp.games.theory import InterBankTheory
+from dfp.grid import Stream, generator
+from dfp.options import Play, Training
+from dfp.plan import Plan
+from dfp.policy import Profile
+from dfp.solution import Solution
+from dfp.training.cluster import Cluster
+from dfp.training.residual import validation_noise
+from dfp.training.stages import Stages
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A comparison on fresh, shared paths. In closed loop the only reference is the discrete one.
+
+    Attributes:
+        control_error: The worst bank's relative L2 error, against the discrete equilibrium.
+        state_error: The mean over paths of the largest error over banks and steps, against the
+            closed-form gain on the grid. This is our reading of the paper's L1 error.
+        state_errors: The mean and deviation of that difference, ``[steps + 1, N]``.
+        costs: ``[N]``, with the discrete equilibrium's costs as a control variate.
+    """
+
+    control_error: float
+    state_error: float
+    state_errors: Mean
+    costs: Array
+
+
+def theory_of(solution: Solution) -> InterBankTheory:
+    """The closed forms of a solution's game."""
+    assert isinstance(solution.game, InterBank)
+    return solution.game.theory
+
+
+def score(solution: Solution, paths: int) -> Scores:
+    """Compare a solution with the references."""
+    theory, plan, steps = theory_of(solution), solution._plan, solution.steps
+    information = plan.play.information
+    gains = theory.gains(steps, "discrete", information)
+    closed_form = gains if plan.closed else theory.gains(steps, "grid")
+    squares, sizes, largest, states, excess = (Mean() for _ in range(5))
+    for noise in plan.grid.chunks(generator(plan.seed, Stream.SIMULATION, 1), paths):
+        ours, (_, controls, costs) = solution.simulate(noise), theory.simulate(gains, noise)
+        squares.add(np.square(ours.controls[..., 0] - controls).mean(1))
+        sizes.add(np.square(controls).mean(1))
+        excess.add(ours.costs - costs)
+        difference = ours.states[..., 0] - theory.simulate(closed_form, noise)[0]
+        states.add(difference)
+        largest.add(np.abs(difference).max((1, 2)))
+    error = np.sqrt(squares.value / np.where(sizes.value > 1e-20, sizes.value, 1)).max()
+    costs = theory.costs(steps, "discrete", information) + excess.value
+    return Scores(float(error), float(largest.value), states, costs)
+
+
+def stage_costs(solution: Solution) -> Array:
+    """The history's costs ``[stages, N]``, less the sampling error of the validation paths.
+
+    That error is measured on the discrete equilibrium, whose true costs are known.
+    """
+    theory, steps = theory_of(solution), solution.steps
+    sampled = theory.simulate(theory.gains(steps), validation_noise(solution._plan))[2].mean(0)
+    table = solution.history.pivot(index="stage", columns="player", values="cost").to_numpy()
+    return table - sampled + theory.costs(steps)
+
+
+def errors_by_stage(
+    game: Game, steps: int, exact: Callable[[Array], Array], stages: int, play: Play = Play()
+) -> Array:
+    """The worst player's relative L2 control error after each of ``stages`` default stages."""
+    plan = Plan.checked(game, steps, play, Training(), 0)
+    noise = plan.grid.noise(generator(0, Stream.SIMULATION, 1), 2048)
+    run, target, errors = Stages(plan, Cluster(local_only=True)), exact(noise), []
+    for _ in range(stages):
+        run.play()
+        miss = Profile(plan, run.weights).controls(noise) - target
+        errors.append((rms(miss, (0, 1, 3)) / rms(target, (0, 1, 3))).max())
+    return np.array(errors)
