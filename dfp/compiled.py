@@ -18,7 +18,7 @@ class Compiled:
 
     Attributes:
         jit: Whether XLA is in use. It turns False if XLA cannot compile the function.
-        seconds: Time spent tracing and compiling.
+        seconds: Time spent on first calls, which trace and compile.
     """
 
     def __init__(self, function: Callable[..., Any], jit: bool) -> None:
@@ -31,21 +31,24 @@ class Compiled:
         with tf.device(device):
             flat = [tf.convert_to_tensor(value) for value in tf.nest.flatten(arguments)]
             key = (device, *(tuple(tensor.shape) for tensor in flat))
-            if key in self._graphs:
-                return self._graphs[key](*flat)
-            with TRACING:
-                start = time.perf_counter()
-                try:
-                    self._graphs[key] = self._trace(arguments, flat)
-                    result = self._graphs[key](*flat)
-                except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
-                    if not self.jit:
-                        raise
-                    self.jit = False
-                    self._graphs[key] = self._trace(arguments, flat)
-                    result = self._graphs[key](*flat)
-                self.seconds += time.perf_counter() - start
-                return result
+            if key not in self._graphs:
+                with TRACING:
+                    if key not in self._graphs:
+                        start = time.perf_counter()
+                        self._graphs[key], result = self._first_call(arguments, flat)
+                        self.seconds += time.perf_counter() - start
+                        return result
+            return self._graphs[key](*flat)
+
+    def _first_call(self, arguments: Any, flat: list[Any]) -> tuple[Any, Any]:
+        graph = self._trace(arguments, flat)
+        try:
+            return graph, graph(*flat)
+        except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
+            if not self.jit:
+                raise
+            self.jit = False
+            return self._first_call(arguments, flat)
 
     def _trace(self, arguments: Any, flat: list[Any]) -> Any:
         if self.jit:

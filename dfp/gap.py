@@ -1,7 +1,8 @@
 """The Nash gap: what each player could gain by deviating, bounded from both sides."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ import pandas as pd
 import tensorflow as tf
 
 from dfp import checks
-from dfp.arrays import Array, Arrays, Mean, Tensor
+from dfp.arrays import Array, Arrays, Mean, Tensor, select
 from dfp.game import Game
 from dfp.grid import Grid, Stream, generator
 from dfp.options import Play, Training
 from dfp.plan import Plan
-from dfp.policy import Profile
+from dfp.policy import Profile, roll_out
 from dfp.probe import check_signature, probe
 from dfp.relaxation import Relaxation
 from dfp.training.beliefs import initial_play
@@ -73,14 +74,20 @@ def nash_gap(
     checks.choice("training.preset", training.preset, ("fast",))
     _refuse_foresight(plan.grid, policy)
     stages = _best_responses(plan)
-    lower = _lower(stages, lambda noise: {"belief": initial_play(plan, noise)})
-    relaxation, upper = Relaxation(plan), Mean()
-    for noise in _batches(plan, 1, _paths(stages) // 4):
-        batch = {"noise": noise, "belief": initial_play(plan, noise)}
-        with np.errstate(invalid="ignore"):
-            upper.add(stages.team.map(lambda g, b=batch: relaxation.gains(g, b))["gain"].T)  # type: ignore[misc]
-        if not np.isfinite(upper.value).any() or (upper.count >= 1024 and _precise(upper)):
-            break
+
+    def present(noise: Array) -> tuple[Arrays, Array]:
+        play = initial_play(plan, noise)
+        return {"belief": play}, roll_out(plan.grid, noise, lambda step, _: play[:, step]).costs
+
+    lower, upper, relaxation = _lower(stages, present), Mean(), Relaxation(plan)
+    with np.errstate(invalid="ignore"):
+        for noise in _chunks(stages, 1, plan.batch, share=8):
+            batch = {"noise": noise, "belief": initial_play(plan, noise)}
+            upper.add(stages.team.map(partial(relaxation.gains, batch=batch))["gain"].T)
+            if (upper.count >= 512 or not np.isfinite(upper.value).any()) and _precise(
+                upper, stages
+            ):
+                break
     # An upper bound clearly below the lower one can only come from a local inner minimum.
     margin = 5 * np.hypot(upper.error, lower.error) + 1e-5 * np.abs(stages.referee.cost)
     valid = np.isfinite(upper.value) & (upper.value + margin >= lower.value)
@@ -99,9 +106,12 @@ def feedback_gap(profile: Profile, training: Training) -> pd.DataFrame:
     stages = _best_responses(
         Plan.checked(grid.game, grid.steps, play, training, _fresh(profile.plan.seed))
     )
-    start = np.tile(grid.game.x0.astype(np.float32), (stages.plan.batch, 1, 1))
-    lower = _lower(stages, lambda _: {"start": start}, profile)
-    return _table(lower, np.inf, np.nan, FEEDBACK_NOTE)
+
+    def present(noise: Array) -> tuple[Arrays, Array]:
+        paths = profile.simulate(noise)
+        return {"start": paths.states[:, 0]}, paths.costs
+
+    return _table(_lower(stages, present), np.inf, np.nan, FEEDBACK_NOTE)
 
 
 def _fresh(seed: int) -> int:
@@ -137,37 +147,33 @@ def _best_responses(plan: Plan) -> Stages:
     return stages
 
 
-def _paths(stages: Stages) -> int:
-    """The most paths to spend on a bound: more where they are cheap."""
-    return int(np.clip(2**33 // (stages.plan.game.players * stages.plan.noises * 32), 2**12, 2**17))
+def _precise(gain: Mean, stages: Stages) -> bool:
+    """Whether each standard error is small beside the gain, or negligible beside the cost."""
+    enough = np.maximum(0.015 * np.abs(gain.value), 1e-5 * np.abs(stages.referee.cost))
+    return bool(((gain.error <= enough) | ~np.isfinite(gain.value)).all())
 
 
-def _precise(gain: Mean) -> bool:
-    finite = np.isfinite(gain.value)
-    return bool((gain.error[finite] <= 0.015 * np.abs(gain.value[finite])).all())
+def _chunks(stages: Stages, key: int, size: int, share: int = 1) -> Iterator[Array]:
+    """Fresh paths for a bound, up to a limit that is higher where they are cheap."""
+    plan, rng = stages.plan, generator(stages.plan.seed, Stream.GAP, key)
+    paths = np.clip(2**28 // (plan.game.players * plan.noises), 2**12, 2**17) // share
+    return (plan.grid.noise(rng, size) for _ in range(math.ceil(paths / size)))
 
 
-def _batches(plan: Plan, key: int, paths: int) -> Any:
-    rng = generator(plan.seed, Stream.GAP, key)
-    return (plan.grid.noise(rng, plan.batch) for _ in range(math.ceil(paths / plan.batch)))
+def _lower(stages: Stages, present: Callable[[Array], tuple[Arrays, Array]]) -> Mean:
+    """The gain of the learned best responses, path by path.
 
-
-def _lower(
-    stages: Stages, extras: Callable[[Array], Arrays], profile: Profile | None = None
-) -> Mean:
-    """The gain of the learned best responses over the profile, path by path."""
-    plan, gain = stages.plan, Mean()
+    ``present`` maps noise to the rest of a batch, and to the costs of the profile being scored.
+    """
+    gain, size = Mean(), stages.plan.batch
     rivals = stages.beliefs.arena("validation").rivals
-    stay = Relaxation(plan)
-    for noise in _batches(plan, 0, _paths(stages)):
-        batch = {"noise": noise, **extras(noise)}
-
-        def gains(group: Group, batch: Arrays = batch) -> Arrays:
-            return {"cost": group.respond(batch, rivals)["cost"]}
-
-        before = profile.simulate(noise).costs if profile else stay.costs(batch)
-        gain.add(before.astype(np.float64) - stages.team.map(gains)["cost"].T)
-        if gain.count >= 2048 and _precise(gain):
+    for noise in _chunks(stages, 0, size * math.ceil(4096 / size)):
+        extras, before = present(noise)
+        for start in range(0, len(noise), size):
+            batch = select(extras | {"noise": noise}, slice(start, start + size))
+            after = stages.team.map(partial(Group.respond, batch=batch, rivals=rivals))["cost"]
+            gain.add(before[start : start + size].astype(np.float64) - after.T)
+        if _precise(gain, stages):
             break
     return gain
 

@@ -199,7 +199,8 @@ class Plan:
         if self.training.engine == "keras" or self.play.order == "alternating" or players < 2:
             return players
         size = players * self._player_bytes
-        count = min(players, max(math.ceil(size / GROUP_BYTES), 2 if size > GROUP_BYTES / 8 else 1))
+        halve = players % 2 == 0 and size > GROUP_BYTES / 8  # so that two can run side by side
+        count = min(players, max(math.ceil(size / GROUP_BYTES), 1 + halve))
         # Groups of one size need one compilation, so prefer a count that divides the players.
         return next((c for c in range(count, 2 * count) if players % c == 0), count)
 

@@ -1,5 +1,6 @@
 """A profile of all players' networks, and its simulation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -65,15 +66,13 @@ def roll_out(grid: Grid, noise: Array, react: Reaction, start: Array | None = No
     return Paths(np.stack(states, 1), np.stack(controls, 1), np.array(cost), grid)
 
 
-def open_loop_play(network: Network, weights: Arrays, players: Array, noise: Array) -> Array:
-    """The controls ``[P, steps, n, k]`` of the ``players`` whose weights are given."""
-    plan, tensors = network.plan, tf.nest.map_structure(tf.convert_to_tensor, weights)
-    units = max(plan.widths) if "out" in weights else plan.game.control_dim
-    chunk = max(64, 2**21 // (len(players) * plan.grid.steps * units))
+def open_loop_play(
+    plan: Plan, raw: Callable[[Array], Tensor], players: Array, noise: Array, chunk: int
+) -> Array:
+    """The controls ``[P, steps, n, k]`` of ``players``, from their stacked network ``raw``."""
     play = np.empty((len(noise), plan.grid.steps, len(players), plan.game.control_dim), np.float32)
     for start in range(0, len(noise), chunk):
-        raw, _ = network.stacked(tensors, tf.constant(noise[start : start + chunk]))
-        play[start : start + chunk] = tf.transpose(raw, [3, 1, 0, 2])
+        play[start : start + chunk] = np.transpose(raw(noise[start : start + chunk]), (3, 1, 0, 2))
     if plan.game.bounds is not None:
         np.clip(play, *(side[players] for side in plan.grid.limits), out=play)
     return play
@@ -110,8 +109,13 @@ class Profile:
         """The controls ``[P, steps, N, k]`` along each path."""
         if self.plan.closed:
             return self.simulate(noise).controls
-        everyone = np.arange(self.plan.game.players)
-        return open_loop_play(self.network, self.weights, everyone, noise)
+
+        def raw(part: Array) -> Tensor:
+            return self.network.stacked(self.weights, tf.constant(part))[0]
+
+        plan = self.plan
+        chunk = max(128, plan.grid.chunk // (max(plan.widths) if "out" in self.weights else 1))
+        return open_loop_play(plan, raw, np.arange(plan.game.players), noise, chunk)
 
     def simulate(self, noise: Array) -> Paths:
         """Play the profile on the given increments."""

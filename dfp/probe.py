@@ -68,7 +68,7 @@ def _shapes(game: Game, name: str, paths: int) -> dict[str, tuple[int, ...]]:
     players, d, m = game.players, game.state_dim, game.noise_dim
     if name.endswith("cost"):
         return {"[P, N]": (paths, players), "[P, N, 1]": (paths, players, 1)}
-    state = {"[P, N, d]": (paths, players, d)}
+    state: dict[str, tuple[int, ...]] = {"[P, N, d]": (paths, players, d)}
     if name == "drift":
         return state
     return {"[P, N, d, m]": (paths, players, d, m), **(state if m in (1, d) else {})}
@@ -76,7 +76,7 @@ def _shapes(game: Game, name: str, paths: int) -> dict[str, tuple[int, ...]]:
 
 def _try(name: str, function: Callable[..., Tensor], x: Array, a: Array, shapes: dict) -> str:
     """Trace a function as training will, run it, and return which of "x" and "a" it reads."""
-    reads = []
+    reads: list[str] = []
 
     def traced(t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         with tf.GradientTape() as tape:

@@ -14,7 +14,6 @@ from dfp.arrays import Array, Arrays, Tensor, Tensors, section
 from dfp.compiled import Compiled
 from dfp.grid import Stream, generator
 from dfp.plan import Plan
-from dfp.policy import roll_out
 from dfp.training.engines import FusedEngine
 from dfp.training.group import Group
 from dfp.training.optimizer import variate
@@ -36,10 +35,6 @@ class Relaxation:
             return result["cost"], result["gradient"]
 
         self.plan, self._follow = plan, Compiled(follow, plan.training.jit)
-
-    def costs(self, batch: Arrays) -> Array:
-        """The costs ``[P, N]`` when everyone plays the batch's belief."""
-        return roll_out(self.plan.grid, batch["noise"], lambda s, _: batch["belief"][:, s]).costs
 
     def gains(self, group: Group, batch: Arrays) -> Arrays:
         """``gain`` ``[n, P]``: ``L(a) - min L``, or infinity where no minimum was found."""
@@ -96,7 +91,7 @@ def minimise(
     length, pairs = np.ones_like(value), list[tuple[Array, Array, Array]]()
     for _ in range(ITERATIONS):
         free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
-        direction = -free * _inverse_hessian(free * gradient, pairs, metric)
+        direction = free * _inverse_hessian(free * -gradient, pairs, metric)
         left = (
             np.maximum(
                 -_dot(gradient, direction), _dot(free * gradient, metric @ (free * gradient))

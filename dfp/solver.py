@@ -118,8 +118,8 @@ def _resume(
             differences = run_differences(folder.manifest()["settings"], fresh.settings)
             if differences:
                 raise RunFolderError(
-                    f"{folder.path} holds a run with different settings ({'; '.join(differences)}). "
-                    "Use the same settings to resume it, or another folder."
+                    f"{folder.path} holds a run with different settings "
+                    f"({'; '.join(differences)}). Use the same ones, or another folder."
                 )
 
     def read() -> Arrays:

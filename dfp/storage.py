@@ -138,7 +138,8 @@ class RunFolder:
                     entry.unlink()
             self.write_views(saved)
         except OSError as error:
-            message = f"Could not write to {self.path}: {error.strerror or error}. The last checkpoint is whole"
+            cause = error.strerror or error
+            message = f"Could not write to {self.path}: {cause}. The last checkpoint is whole."
             raise OSError(error.errno, message) from error
 
     def write_views(self, saved: Checkpoint, replace: bool = True) -> None:

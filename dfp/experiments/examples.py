@@ -1,6 +1,7 @@
 """The paper's three examples, with its published results."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from dfp.options import Training
 
@@ -54,6 +55,6 @@ def start(n: int) -> tuple[list[float], int]:
     return [0.5 * i for i in range(1, n + 1)], 20
 
 
-def preset(name: str, **changes: object) -> Training:
+def preset(name: str, **changes: Any) -> Training:
     """The training options of ``--preset``."""
-    return Training.paper(**changes) if name == "paper" else Training(**changes)  # type: ignore[arg-type]
+    return Training.paper(**changes) if name == "paper" else Training(**changes)

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,7 @@ def job(args: argparse.Namespace) -> int:
     def save(name: str, figure: Any) -> None:
         for kind in ("png", "pdf"):
             path = args.out / f"{name}.{kind}"
-            files.write_atomically(path, lambda f, k=kind: figure.savefig(f, format=k, dpi=100))  # type: ignore[misc]
+            files.write_atomically(path, partial(figure.savefig, format=kind, dpi=100))
         if not args.quiet:
             print(f"Wrote {args.out / name}.png and .pdf", flush=True)
 

@@ -5,6 +5,7 @@ import hashlib
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import dfp
 from dfp import checks
@@ -105,7 +106,7 @@ def job(args: argparse.Namespace) -> int:
     steps = steps if args.steps is None else checks.integer("--steps", args.steps)
     market = {name: getattr(args, name) for name in MARKET}
     theory = dfp.games.InterBankTheory(given or x0, **market)
-    options = {
+    options: dict[str, Any] = {
         "seed": checks.integer("--seed", args.seed, 0),
         "play": dfp.Play(**{name: getattr(args, name) for name in PLAY}),
         "training": examples.preset(

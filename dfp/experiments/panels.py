@@ -185,7 +185,7 @@ class Results:
                     linewidth=3,
                     label=f"closed form, path {path + 1}",
                 )
-                line = {
+                line: dict[str, Any] = {
                     "color": "black",
                     "marker": "o^"[path],
                     "markersize": 3.5,

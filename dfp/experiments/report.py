@@ -89,6 +89,7 @@ def _text(solution: Solution, refined: Refinement | None, summary: dict[str, Any
     play = solution._plan.play
     if closed or play.belief != "last" or play.order != "simultaneous":
         theorem = "covers only simultaneous open-loop answers to the last stage"
+    control, state = summary["control_error"], summary["l1_state_error"]
     lines = [
         "",
         table.to_string(formatters=small, float_format="{:.5g}".format),
@@ -100,14 +101,13 @@ def _text(solution: Solution, refined: Refinement | None, summary: dict[str, Any
             if closed
             else ["  continuous = the closed form; grid = its gain run through the Euler scheme."]
         ),
-        f"Control error: {summary['control_error']:.3%} (worst player, relative L2, against discrete)",
-        f"L1 state error: {summary['l1_state_error']:.2e} (against {'discrete' if closed else 'grid'})",
+        f"Control error: {control:.3%} (worst player, relative L2, against discrete)",
+        f"L1 state error: {state:.2e} (against {'discrete' if closed else 'grid'})",
         f"Nash gap: standard errors are in summary.json. {summary['nash_gap_assumes']}",
         f"Convergence factor: {factor:.4f}; the paper's theorem {theorem}.",
         f"Status: {solution.status}. {solution.reason}",
     ]
     if refined:
-        lines.append(
-            f"Status on {refined.coarse.steps} steps: {refined.coarse.status}. {refined.coarse.reason}"
-        )
+        coarse = refined.coarse
+        lines.append(f"Status on {coarse.steps} steps: {coarse.status}. {coarse.reason}")
     return "\n".join(lines)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from dfp import files
 from dfp.experiments.examples import Example
+from dfp.experiments.markdown import markdown
 from dfp.experiments.scores import Scores, theory_of
 from dfp.games.theory import REFERENCES
 from dfp.refinement import Refinement
@@ -31,7 +32,7 @@ HEADINGS = {
 
 
 def published(example: Example) -> dict[str, Any]:
-    """The paper's row. It does not say which reference it used; we list it as the continuous one."""
+    """The paper's row. It names no reference; we list its error under the continuous one."""
     cost, state, hours, gpus = example.published
     row = {"n": len(example.x0), "method": "published", "steps": example.steps, "stages": 10}
     return row | {
@@ -83,13 +84,3 @@ def write(rows: list[dict[str, Any]], out: Path) -> None:
     )
     files.write_text(path, table.to_csv(index=False, float_format="%.6g"))
     files.write_text(out / "table.md", markdown(table, HEADINGS))
-
-
-def markdown(table: pd.DataFrame, headings: dict[str, tuple[str, str]]) -> str:
-    """A Markdown table; ``headings`` gives each column's title and format."""
-    lines = [[title for title, _ in headings.values()], ["---"] * len(headings)]
-    for row in table.to_dict("records"):
-        lines.append(
-            ["–" if pd.isna(row[n]) else form.format(row[n]) for n, (_, form) in headings.items()]
-        )
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)

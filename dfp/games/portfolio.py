@@ -69,7 +69,10 @@ class _Portfolio(Game):
 
 
 class CARAPortfolio(_Portfolio):
-    """The state is wealth, ``a_i`` an amount, and the cost ``exp(-(X_i - theta mean(X)) / delta)``."""
+    """The state is wealth, and ``a_i`` an amount of it.
+
+    The cost is ``exp(-(X_i - theta mean(X)) / delta)``.
+    """
 
     def _growth(self, a: Tensor) -> Tensor:
         return a * self._p["mu"]

@@ -110,7 +110,8 @@ class FeedForward:
             inputs = tf.reshape(inputs, [inputs.shape[0], self.steps, -1]) * self._scale
             inputs = tf.cumsum(inputs, axis=1) if self.plan.paper else inputs
             inputs = tf.reshape(inputs, [inputs.shape[0], -1])
-        raw, moving = weights["bias"][..., None], {}
+        raw = weights["bias"][..., None]
+        moving: Tensors = {}
         if "linear" in weights:
             raw += self._read(weights["linear"], inputs, range(self.steps))
         if "out" not in weights:

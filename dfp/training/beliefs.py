@@ -11,8 +11,8 @@ import numpy as np
 import tensorflow as tf
 
 from dfp import checks
-from dfp.checkpoint import Archive
 from dfp.arrays import Array, Arrays, Tensor, prefixed, rms
+from dfp.checkpoint import Archive
 from dfp.grid import Stream, generator
 from dfp.options import Play
 from dfp.plan import Plan
@@ -114,7 +114,7 @@ class OpenLoopBeliefs(Beliefs):
             return
         kept = 1 - shares[-1]
         recursive = len(old) == newest and np.allclose(kept * old, shares[:-1], 0, 1e-14)
-        stages = [s for s in np.flatnonzero(shares) if s == newest or not recursive]
+        stages = [s for s in np.flatnonzero(shares).tolist() if s == newest or not recursive]
         columns = slice(players[0], players[-1] + 1)
         for name, noise in self._noise.items():
             total = self._sums[name][:, :, columns]

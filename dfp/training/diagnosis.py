@@ -15,7 +15,7 @@ from dfp.policy import roll_out
 
 
 def functions(game: Game) -> dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]]:
-    """The game's functions by name, each taking ``(t, x, a)``. Constant volatilities are left out."""
+    """The game's functions by name, each taking ``(t, x, a)``, without constant volatilities."""
     names = ("drift", "diffusion", "common_diffusion", "running_cost")
     found = {name: getattr(game, name) for name in names if callable(getattr(game, name))}
     return found | {"terminal_cost": lambda t, x, a: game.terminal_cost(x)}
@@ -33,7 +33,8 @@ def diagnose(
             return DivergenceError(
                 f"{when}: {what} gave a NaN or an infinity for "
                 f"{describe_player(grid.game, culprit)} at t = {time:g}. Check its domain (log, "
-                "sqrt, division) and that the cost is bounded below; `bounds` or more steps may help."
+                "sqrt, division) and that the cost is bounded below; `bounds` or more steps "
+                "may help."
             )
     return DivergenceError(
         f"{when}: the cost of {describe_player(grid.game, player)} blew up, though `drift`, "

@@ -11,8 +11,7 @@ from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, section, select
 from dfp.grid import Stream, generator
 from dfp.plan import VALIDATION_SHARE
 from dfp.policy import open_loop_play
-from dfp.training import optimizer
-from dfp.training.calibration import calibrate
+from dfp.training import calibration, optimizer
 from dfp.training.diagnosis import diagnose
 from dfp.training.kernels import Kernels
 from dfp.training.residual import assess
@@ -82,7 +81,7 @@ class Group:
         """Improve the best responses for one stage, and `assess` them."""
         self._stage = lesson.stage
         if lesson.calibrate:
-            self._calibrate(training)
+            self.calibrate(training)
         if lesson.hidden and "weights/out" not in self.variables:
             weights = self._drawn(hidden=True)
             if self.plan.closed:
@@ -94,7 +93,7 @@ class Group:
         else:
             paths, needed = len(training.paths["noise"]), lesson.iterations * self.plan.batch
             order = np.concatenate([rng.permutation(paths) for _ in range(0, needed, paths)])
-            self._fit(training, order[:needed], lesson.rates)
+            self.fit(training, order[:needed], lesson.rates)
         return self.assess(lesson.stage, validation)
 
     def assess(self, stage: int, validation: Arena) -> Arrays:
@@ -109,8 +108,20 @@ class Group:
 
     def play(self, weights: Arrays, noise: Array) -> Array:
         """The group's open-loop controls ``[n, P, steps, k]`` under everyone's ``weights``."""
-        own = select(weights, self.players)
-        return np.moveaxis(open_loop_play(self.network, own, self.players, noise), 2, 0)
+        own = tf.nest.map_structure(tf.convert_to_tensor, select(weights, self.players))
+        chunk = self.plan.batch * (4 if self.plan.batch <= 512 else 1)
+
+        def raw(part: Array) -> Tensor:
+            self._check_halt()
+            if "out" not in own:  # one matrix product, which compiling would not speed up
+                return self.network.stacked(own, tf.constant(part))[0]
+            full = np.resize(part, (chunk, *part.shape[1:])) if len(part) < chunk else part
+            return self.kernels.raw(self.device, own, full).numpy()[..., : len(part)]
+
+        play = open_loop_play(
+            self.plan, raw, self.players, noise, chunk if "out" in own else self.plan.grid.chunk
+        )
+        return np.moveaxis(play, 2, 0)
 
     def respond(self, batch: Arrays, rivals: Arrays, nudge: Array | None = None) -> Arrays:
         """The players' deviations on one batch. Only nudged ones may be non-finite."""
@@ -128,7 +139,8 @@ class Group:
                 self._diverge(weights, batch, rivals, finite)
         return result
 
-    def _calibrate(self, arena: Arena) -> None:
+    def calibrate(self, arena: Arena) -> None:
+        """Measure the scales on the first batch of the arena."""
         plan, half = self.plan, self.plan.batch // 2
         twice = select(arena.paths, np.tile(np.arange(half), 2))
         rng = generator(plan.seed, Stream.CALIBRATION, self._stage)
@@ -136,7 +148,7 @@ class Group:
         base = self.respond(select(arena.paths, slice(2 * half)), arena.rivals)
         unit = self.arrays("scales").get("scales/unit")
         with np.errstate(all="ignore"):
-            scales = calibrate(
+            scales = calibration.calibrate(
                 plan,
                 self.players,
                 lambda n: self.respond(twice, arena.rivals, n),
@@ -146,7 +158,7 @@ class Group:
             )
         self.store(prefixed("scales", scales))
 
-    def _fit(self, arena: Arena, order: Array, rates: tuple[float, float]) -> None:
+    def fit(self, arena: Arena, order: Array, rates: tuple[float, float]) -> None:
         """One optimiser step on each batch of the paths listed in ``order``."""
         plan = self.plan
         weights, state = self._tensors("weights"), self._tensors("optimizer")
@@ -173,7 +185,7 @@ class Group:
         best, lowest = self.arrays("weights", "optimizer"), np.full(len(self.players), np.inf)
         waited = np.zeros(len(self.players), int)
         for _ in range(training.epochs):
-            self._fit(arena, rng.permutation(used), (1.0, 1.0))
+            self.fit(arena, rng.permutation(used), (1.0, 1.0))
             given = (self.device, self._tensors("weights"), self.players)
             held = (select(arena.paths, slice(s, s + size)) for s in range(used, paths, size))
             costs = np.concatenate([self.kernels.cost(*given, batch, {}) for batch in held], 1)

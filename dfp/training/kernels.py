@@ -13,7 +13,7 @@ from dfp.training.optimizer import Optimizer
 
 
 class Kernels:
-    """``respond`` and ``cost`` evaluate a batch (see `FusedEngine.respond`); `trainer` learns."""
+    """``respond`` and ``cost`` evaluate a batch, ``raw`` runs the networks; `trainer` learns."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -27,6 +27,7 @@ class Kernels:
 
         self.respond = Compiled(respond, plan.training.jit)
         self.cost = Compiled(lambda *given: engine.respond(*given)["cost"], plan.training.jit)
+        self.raw = Compiled(lambda *given: engine.network.stacked(*given)[0], plan.training.jit)
         self._fused = Compiled(_burst(engine, optimizer), plan.training.jit)
         self._keras: dict[tuple[int, bool], Compiled] = {}
 
@@ -44,7 +45,10 @@ class Kernels:
     @property
     def seconds(self) -> float:
         """Time spent so far on tracing and compiling."""
-        return sum(f.seconds for f in (self.respond, self.cost, self._fused, *self._keras.values()))
+        return sum(
+            f.seconds
+            for f in (self.respond, self.cost, self.raw, self._fused, *self._keras.values())
+        )
 
 
 def _burst(engine: Callable[..., Pass], optimizer: Optimizer) -> Callable[..., Any]:

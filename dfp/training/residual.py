@@ -5,7 +5,7 @@ past. The validation paths come in bundles that share their past up to one step 
 Each half of a bundle estimates that conditional mean, independently, so the product of the two
 estimates is unbiased for its square. No network is involved, so the check also sees what the
 networks cannot represent. Branches come in antithetic pairs, which cancels linear noise exactly;
-large bundles also flip the branching step alone, which cancels the noise of a controlled volatility.
+large bundles also flip the branching step alone, which helps when volatility is controlled.
 """
 
 import numpy as np

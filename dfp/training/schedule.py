@@ -103,11 +103,12 @@ class Schedule:
         self.trained += self._iterations(plan)
         self.position += 1
         if self.position == ROUND and self.round + 1 < len(EFFORTS):
-            aim = accuracy * (
-                5 if plan.iterations(hidden=True) > 100 else 25
-            )  # if rounds are cheap
-            # Noise can hide a small error from the check, but then it also shakes the controls.
-            if max(error.low, 0 if drifting else move) > aim:
+            cheap = plan.iterations(hidden=True) > 100
+            # Noise can hide an error from the check, but then it also shakes the controls.
+            doubt = max(error.low, 0 if drifting else 2 * move)
+            if cheap and self.round == 0:
+                doubt = error.high
+            if doubt > accuracy * (10 if cheap else 25):
                 self.round, self.position = self.round + 1, 0
         elif self.position > ROUND and not drifting:
             self.brake = max(0.1, 0.7 * self.brake)

@@ -2,17 +2,19 @@
 
 import time
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dfp.checkpoint import Archive, Checkpoint
 from dfp.arrays import Array, Arrays, prefixed, section, select
+from dfp.checkpoint import Archive, Checkpoint
 from dfp.grid import Stream, generator
 from dfp.plan import Plan
 from dfp.policy import Profile
 from dfp.training.beliefs import ClosedLoopBeliefs, OpenLoopBeliefs, initial_play
 from dfp.training.cluster import Cluster
+from dfp.training.group import Group
 from dfp.training.referee import ACCEPTABLE, Referee
 from dfp.training.schedule import Lesson, Schedule
 from dfp.training.team import Team
@@ -73,8 +75,9 @@ class Stages:
         beliefs.begin(lesson.stage, lesson.iterations, self.weights)
         reports = []
         for turn in everyone[:, None] if alternating else [everyone]:
-            arenas = beliefs.arena("training"), beliefs.arena("validation")
-            reports.append(self.team.map(lambda g, a=arenas: g.learn(lesson, *a), turn))  # type: ignore[misc]
+            training, validation = beliefs.arena("training"), beliefs.arena("validation")
+            learn = partial(Group.learn, lesson=lesson, training=training, validation=validation)
+            reports.append(self.team.map(learn, turn))
             self.weights = self._collect(turn)
             if alternating:
                 beliefs.observe(lesson.stage, self.weights, turn)

@@ -1,0 +1,13 @@
+"""Tables as Markdown."""
+
+import pandas as pd
+
+
+def markdown(table: pd.DataFrame, headings: dict[str, tuple[str, str]]) -> str:
+    """A Markdown table; ``headings`` gives each column's title and format."""
+    lines = [[title for title, _ in headings.values()], ["---"] * len(headings)]
+    for row in table.to_dict("records"):
+        lines.append(
+            ["–" if pd.isna(row[n]) else form.format(row[n]) for n, (_, form) in headings.items()]
+        )
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)

@@ -1,0 +1,223 @@
+"""Benchmarks: ``python experiments/benchmark.py [part ...]``, on an otherwise idle machine.
+
+Each measurement runs in a process of its own, so that start-up and peak memory are its own.
+Tables go to experiments/results, and the plot to figures/scaling.png. Needs Linux or macOS.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+PAPER_STEPS = 10 * 200 * 48
+"""The published protocol's optimiser steps for each player: stages, epochs and batches."""
+
+
+def timed(*command: Any) -> tuple[str, dict[str, float]]:
+    """A Python process's output, and its wall time and peak memory."""
+    start, env = time.perf_counter(), os.environ | {"TF_CPP_MIN_LOG_LEVEL": "3"}
+    arguments = [sys.executable, *map(str, command)]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True, env=env) as process:
+        output = process.stdout.read() if process.stdout else ""
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{arguments} failed:\n{output}")
+    peak = usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
+    return output, {"total": time.perf_counter() - start, "peak": peak}
+
+
+def measure(*arguments: Any) -> dict[str, Any]:
+    """Run one function of experiments/measurements.py."""
+    output, usage = timed(HERE / "measurements.py", json.dumps(arguments))
+    return json.loads(output.splitlines()[-1]) | usage
+
+
+def command(n: int, steps: int = 20) -> dict[str, Any]:
+    """The ``lq`` command as a whole process."""
+    with tempfile.TemporaryDirectory() as out:
+        _, usage = timed("-m", "dfp.experiments.lq", "--n", n, "--steps", steps, "--out", out)
+        summary = json.loads(Path(out, "summary.json").read_text())
+    seconds = summary["seconds"]
+    return (
+        usage
+        | seconds
+        | {
+            "n": n,
+            "steps": steps,
+            "stages": summary["stages"],
+            "error": summary["control_error"],
+            "training": seconds["stages"] - seconds["tracing"],
+            "start": usage["total"] - sum(v for name, v in seconds.items() if name != "tracing"),
+        }
+    )
+
+
+def write(
+    name: str,
+    rows: list[dict[str, Any]],
+    headings: dict[str, tuple[str, str]],
+    note: str = "",
+    part: str = "",
+) -> None:
+    """Print a table, and keep it."""
+    import pandas as pd
+
+    from dfp.experiments.markdown import markdown
+
+    title = f"From `python experiments/benchmark.py {part or name}` on {os.cpu_count()} CPU cores."
+    text = (
+        f"{title} {note}".strip()
+        + "\n\n"
+        + markdown(pd.DataFrame(rows, columns=list(headings)), headings)
+    )
+    (HERE / "results" / f"{name}.md").write_text(text, encoding="utf-8")
+    print(text, flush=True)
+
+
+def speed() -> None:
+    """N = 24: the time of an optimiser step, and the time to an answer."""
+    floor, literal = measure("sgemm"), measure("literal")
+    rows = [
+        {"what": "`Model.fit`, one model per player"} | literal,
+        {"what": "`keras` engine"} | measure("step", 24, 20, {"engine": "keras"}, True),
+        {"what": "`fused` engine"} | measure("step", 24, 20, {}, True),
+        {
+            "what": f"first layer alone, at the SGEMM rate of {floor['gflops']:.0f} GFLOP/s",
+            "ms": floor["ms"],
+        },
+    ]
+    rows = [
+        row | {"gain": literal["ms"] / row["ms"], "floor": row["ms"] / floor["ms"]} for row in rows
+    ]
+    headings = {
+        "what": ("N = 24, the paper's network, batch 1024", "{}"),
+        "ms": ("one step of all players (ms)", "{:.1f}"),
+        "gain": ("times faster", "{:.1f}"),
+        "floor": ("times the floor", "{:.1f}"),
+        "tracing": ("tracing (s)", "{:.0f}"),
+    }
+    write("speed", rows, headings)
+
+    whole, protocol = command(24), literal["ms"] * PAPER_STEPS / 1e3
+    reach = {name: measure("race", name) for name in ("fast", "paper")}
+    lines = {
+        "the literal protocol's 96,000 steps (scaled)": protocol,
+        f"`lq --n 24`, whole process: {whole['error']:.2%} control error, {whole['peak']:.2f} GiB": whole[
+            "total"
+        ],
+        "of which start-up, checks and checkpoints": whole["start"],
+        "of which tracing and compiling": whole["tracing"],
+        "of which training": whole["training"],
+        "of which evaluation": whole["evaluation"],
+        "of which Nash gap and scores": whole["nash_gap"],
+        "of which plotting": whole["plotting"],
+    }
+    for name, race in reach.items():
+        lines[
+            f"`{name}` preset, fused: {race['error']:.2%} control error after {race['steps']} steps"
+        ] = race["seconds"]
+    rows = [{"what": what, "seconds": seconds} for what, seconds in lines.items()]
+    note = (
+        f"The command is {protocol / whole['total']:,.0f} times faster than the literal protocol."
+    )
+    write(
+        "answer",
+        rows,
+        {"what": ("N = 24", "{}"), "seconds": ("seconds", "{:,.1f}")},
+        note,
+        part="speed",
+    )
+
+
+def scaling() -> None:
+    """The command and one default step, against the number of players and of time steps."""
+    sizes = [(5, 20), (10, 20), (24, 20), (50, 20), (100, 20), (10, 50), (10, 100), (10, 200)]
+    rows = [
+        command(n, steps) | {"ms": measure("step", n, steps, {"batch_size": 128})["ms"]}
+        for n, steps in sizes
+    ]
+    headings = {
+        "n": ("N", "{}"),
+        "steps": ("steps", "{}"),
+        "ms": ("optimiser step at batch 128 (ms)", "{:.1f}"),
+        "stages": ("stages", "{}"),
+        "error": ("control error", "{:.3%}"),
+        "total": ("whole command (s)", "{:.0f}"),
+        "peak": ("peak memory (GiB)", "{:.2f}"),
+    }
+    write("scaling", rows, headings)
+    _plot_scaling(rows)
+
+
+def _plot_scaling(rows: list[dict[str, Any]]) -> None:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    table, figure = pd.DataFrame(rows), Figure(figsize=(9, 3.8), layout="constrained")
+    cuts = (
+        ("n", "players (20 steps)", table.steps == 20),
+        ("steps", "time steps (10 players)", table.n == 10),
+    )
+    for axes, (column, label, chosen) in zip(figure.subplots(1, 2), cuts, strict=True):
+        x, part = table[column][chosen], table[chosen]
+        axes.loglog(x, part.total, "o-", color="#0072B2", label="whole command (s)")
+        axes.loglog(x, part.ms, "s--", color="#D55E00", label="optimiser step (ms)")
+        axes.loglog(
+            x, part.ms.iloc[0] * (x / x.iloc[0]) ** 2, ":", color="grey", label="quadratic growth"
+        )
+        axes.set(xlabel=label, ylabel="time (s or ms)", xticks=x, xticklabels=x)
+        axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
+    figure.savefig(HERE.parent / "figures" / "scaling.png", dpi=100)
+
+
+def recurrent() -> None:
+    """GRU and LSTM on a coarse and a fine grid, N = 10."""
+    rows = [
+        {"network": network, "steps": steps} | measure("step", 10, steps, {"network": network})
+        for network in ("gru", "lstm")
+        for steps in (20, 200)
+    ]
+    headings = {
+        "network": ("network, N = 10", "{}"),
+        "steps": ("steps", "{}"),
+        "ms": ("optimiser step (ms)", "{:.1f}"),
+        "peak": ("peak memory (GiB)", "{:.2f}"),
+    }
+    write("recurrent", rows, headings)
+
+
+def memory() -> None:
+    """Growth over repeated solves, and the evaluation's peak against the number of paths."""
+    rows = [
+        {"what": "growth from the first to the last of twenty solves, N = 5"}
+        | measure("repeat", 20)
+    ]
+    for paths in (10**4, 10**6):
+        peak = measure("evaluation", paths)["peak"] * 2**30 / 1e6
+        rows.append(
+            {"what": f"peak of a solve with {paths:,} evaluation paths, N = 10", "mb": peak}
+        )
+    write("memory", rows, {"what": ("memory", "{}"), "mb": ("MB", "{:,.0f}")})
+
+
+PARTS: dict[str, Callable[[], None]] = {f.__name__: f for f in (speed, scaling, recurrent, memory)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default all)")
+    chosen = parser.parse_args().parts or list(PARTS)
+    if unknown := set(chosen) - set(PARTS):
+        parser.error(f"unknown parts: {', '.join(unknown)}")
+    (HERE / "results").mkdir(exist_ok=True)
+    for part in chosen:
+        PARTS[part]()

@@ -1,0 +1,118 @@
+"""The single measurements behind experiments/benchmark.py. Each prints one line of JSON."""
+
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from dfp.experiments import command
+
+command.load_tensorflow()
+
+import keras  # noqa: E402
+import numpy as np  # noqa: E402
+import tensorflow as tf  # noqa: E402
+
+import dfp  # noqa: E402
+from dfp.arrays import rms  # noqa: E402
+from dfp.experiments.examples import preset, start  # noqa: E402
+from dfp.model import player_model  # noqa: E402
+from dfp.networks import network_for  # noqa: E402
+from dfp.plan import Plan  # noqa: E402
+from dfp.policy import Profile  # noqa: E402
+from dfp.training.cluster import Cluster  # noqa: E402
+from dfp.training.stages import Stages  # noqa: E402
+
+
+def _plan(n: int, steps: int, training: dfp.Training) -> Plan:
+    return Plan.checked(dfp.games.InterBank(start(n)[0]), steps, dfp.Play(), training, 0)
+
+
+def _seconds(work: Callable[[], Any], repeats: int = 3) -> tuple[float, float]:
+    """The median time of a call, and how much longer the first call took."""
+    times = []
+    for _ in range(repeats + 1):
+        begin = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - begin)
+    median = float(np.median(times[1:]))
+    return median, times[0] - median
+
+
+def sgemm() -> dict[str, float]:
+    """The machine's rate, and the first layer's forward and backward products at that rate."""
+    square = tf.ones([3072, 3072])
+    rate = 2 * 3072**3 / _seconds(lambda: (square @ square).numpy(), 5)[0]
+    weights = 24 * 8 * sum(25 * k for k in range(20))
+    return {"gflops": rate / 1e9, "ms": 2 * 2 * weights * 1024 / rate * 1e3}
+
+
+def literal() -> dict[str, float]:
+    """Epochs of one player's functional model through `Model.fit`, times 24 players."""
+    plan, paths = _plan(24, 20, dfp.Training.paper()), 48 * 1024
+    network, rng = network_for(plan), np.random.default_rng(0)
+    weights = {n: w[None].astype("float32") for n, w in network.initial(rng, hidden=True).items()}
+    subnets = network.subnets(hidden=True)
+    for subnet, values in zip(subnets, network.values(weights), strict=True):
+        subnet.set_weights([value.numpy() for value in values])
+    full = player_model(plan, 0, subnets)
+    model = keras.Model(full.input, full.output["cost"])
+    model.compile("adam", loss=lambda _, cost: cost)
+    data = {
+        "x0": np.tile(plan.game.x0.astype("float32"), (paths, 1, 1)),
+        "noise": plan.grid.noise(rng, paths),
+        "belief": np.zeros((paths, *plan.grid.play_shape), "float32"),
+    }
+    epoch, first = _seconds(lambda: model.fit(data, np.zeros(paths), batch_size=1024, verbose=0))
+    return {"ms": 24 * epoch / 48 * 1e3, "tracing": 24 * first}
+
+
+def step(n: int, steps: int, options: dict[str, Any], paper: bool = False) -> dict[str, float]:
+    """One optimiser step of all players. The keras engine is timed on two, and scaled."""
+    plan = _plan(n, steps, preset("paper" if paper else "fast", **options))
+    stages, count = Stages(plan, Cluster()), 48 if paper else 20
+    stages.beliefs.begin(1, count, stages.weights)
+    arena = stages.beliefs.arena("training")
+    players = np.arange(2 if plan.training.engine == "keras" else n)
+    order = np.random.default_rng(0).permutation(count * plan.batch)
+    stages.team.map(lambda group: group.calibrate(arena), players)
+    burst, first = _seconds(lambda: stages.team.map(lambda g: g.fit(arena, order, (1, 1)), players))
+    return {"ms": n / len(players) * burst / count * 1e3, "tracing": n / len(players) * first}
+
+
+def race(name: str) -> dict[str, float]:
+    """Train until the control error is 0.5%, or for one stage of ten epochs of the paper's preset."""
+    plan = _plan(24, 20, preset(name, epochs=10, patience=10))
+    noise = plan.grid.noise(np.random.default_rng(0), 2048)
+    exact = dfp.games.InterBank(plan.game.x0).equilibrium(noise)
+    stages, error = Stages(plan, Cluster()), 1.0
+    while error > 0.005 and stages.stage < (1 if plan.paper else plan.max_stages):
+        stages.play()
+        miss = Profile(plan, stages.weights).controls(noise) - exact
+        error = float((rms(miss, (0, 1, 3)) / rms(exact, (0, 1, 3))).max())
+    seconds = sum(row["seconds"] for row in stages.history if row["player"] == 0)
+    taken = 480 if plan.paper else stages.stage * plan.iterations(hidden=False)
+    return {"error": error, "seconds": seconds, "steps": taken}
+
+
+def repeat(solves: int) -> dict[str, float]:
+    """How much the peak memory grows after the first of several solves."""
+    peaks = []
+    for seed in range(solves):
+        dfp.solve(dfp.games.InterBank(start(5)[0], c=1 + seed / 10), 20, seed=seed, progress=False)
+        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    return {"mb": (peaks[-1] - peaks[0]) * (1 if sys.platform == "darwin" else 1024) / 1e6}
+
+
+def evaluation(paths: int) -> dict[str, float]:
+    """A solve with the given number of evaluation paths."""
+    training = dfp.Training(evaluation_paths=paths)
+    dfp.solve(dfp.games.InterBank(start(10)[0]), 20, training=training, progress=False)
+    return {}
+
+
+if __name__ == "__main__":
+    function, *arguments = json.loads(sys.argv[1])
+    print(json.dumps(globals()[function](*arguments)))

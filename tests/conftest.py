@@ -1,0 +1,41 @@
+"""Three logical CPU devices, and solutions that several test files share."""
+
+import os
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest  # noqa: E402
+import tensorflow as tf  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+import dfp  # noqa: E402
+
+tf.config.set_visible_devices([], "GPU")
+tf.config.set_logical_device_configuration(
+    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 3
+)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def banks():
+    return dfp.games.InterBank([1.0, 5.0, 7.0, 3.0], q=0.5, rho=0.6)
+
+
+@pytest.fixture(scope="session")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("shared") / "run"
+
+
+@pytest.fixture(scope="session")
+def solved(banks, folder):
+    return dfp.solve(banks, 6, out=folder, progress=False)
+
+
+@pytest.fixture(scope="session")
+def feedback():
+    from oracles import tug_of_war
+
+    return dfp.solve(tug_of_war(), 6, play=dfp.Play(information="closed-loop"), progress=False)

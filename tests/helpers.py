@@ -1,0 +1,32 @@
+"""Ways to run the solver in tests."""
+
+import subprocess
+import sys
+import warnings
+
+import dfp
+
+
+def solve(game, steps, seed=0, out=None, strategy=None, training=None, **play):
+    """`dfp.solve` with flat options, no progress and no convergence warning."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dfp.ConvergenceWarning)
+        return dfp.solve(
+            game,
+            steps,
+            seed=seed,
+            play=dfp.Play(**play),
+            training=training or dfp.Training(evaluation_paths=4096),
+            strategy=strategy,
+            out=out,
+            progress=False,
+        )
+
+
+def python(*arguments, **options):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=900, **options)
+
+
+def snapshot(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}

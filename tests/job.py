@@ -1,0 +1,78 @@
+"""Jobs that tests/test_processes.py runs in processes of their own."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+
+def nonlinear(out=None):
+    """A short run that passes from the linear path to the hidden layers."""
+    from helpers import solve
+    from oracles import nonlinear_game
+
+    import dfp
+
+    training = dfp.Training(iterations=20, evaluation_paths=100)
+    return solve(nonlinear_game("quartic"), 3, training=training, max_stages=9, out=out)
+
+
+def doomed(out, kind, count):
+    """Run `nonlinear` until SIGKILL: at the count-th flush or rename, or after a delay."""
+    import itertools
+    import threading
+
+    def die():
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    def watch():
+        while not Path(out, "policy-00001.npz").exists():
+            time.sleep(0.005)
+        time.sleep(float(count))
+        die()
+
+    if kind == "delay":
+        threading.Thread(target=watch, daemon=True).start()
+    else:
+        real, calls = getattr(os, kind), itertools.count(1)
+
+        def fatal(*arguments):
+            if Path(out, "run.json").exists() and next(calls) == int(count):
+                die()
+            return real(*arguments)
+
+        setattr(os, kind, fatal)
+    nonlinear(out)
+    time.sleep(60)  # a delay that outlasts the run still ends it
+
+
+def workers(out, ports, victim, *flags):
+    """Run the lq command on two loopback workers; kill worker ``victim`` after a checkpoint."""
+    cluster, processes = {"worker": [f"127.0.0.1:{port}" for port in ports.split(",")]}, []
+    for index in range(2):
+        config = json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}})
+        env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+        folder = out if index == 0 else f"{out}-never"
+        command = [sys.executable, "-m", "dfp.experiments.lq", "--out", folder, *flags]
+        pipes = dict(stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        processes.append(subprocess.Popen(command, env=env | {"TF_CONFIG": config}, **pipes))
+    try:
+        if victim != "none":
+            for line in processes[0].stdout:
+                if line.startswith("stage"):
+                    break
+            processes[int(victim)].kill()
+        outputs = [process.communicate(timeout=400) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    print(
+        json.dumps([[p.returncode, *output] for p, output in zip(processes, outputs, strict=True)])
+    )
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

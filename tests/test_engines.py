@@ -1,0 +1,113 @@
+"""The two engines, the gradient, and the control variate."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import solve
+from oracles import brownian, error_of, nonlinear_game
+
+import dfp
+from dfp.arrays import prefixed, select
+from dfp.networks import network_for
+from dfp.plan import Plan
+from dfp.training import optimizer
+from dfp.training.engines import FusedEngine, KerasEngine
+
+CASES = {
+    "fast": (dfp.Training(widths=(5, 4)), "open-loop"),
+    "paper": (dfp.Training.paper(), "open-loop"),
+    "gru": (dfp.Training(network="gru", widths=(4,)), "open-loop"),
+    "lstm": (dfp.Training(network="lstm", widths=(4,)), "open-loop"),
+    "closed": (dfp.Training(widths=(5, 4)), "closed-loop"),
+}
+
+
+def setup(case, game, steps, paths=16):
+    """A plan with random weights, a batch and rivals, as tensors."""
+    training, information = CASES[case]
+    plan = Plan.checked(game, steps, dfp.Play(information=information), training, 0)
+    rng, n = np.random.default_rng(1), game.players
+
+    def draw():
+        like = network_for(plan).initial(rng, hidden=True)
+        return {k: v + rng.uniform(-0.1, 0.1, (n, *v.shape)) for k, v in like.items()}
+
+    batch, rivals = {"noise": brownian(game, steps, paths)}, {}
+    if plan.closed:
+        batch["start"] = game.x0 + rng.normal(size=(paths, *game.x0.shape)) / 4
+        rivals = prefixed("weights", draw()) | {"shares": np.tile([[0.0], [1.0]], n)}
+    else:
+        batch["belief"] = rng.normal(size=(paths, *plan.grid.play_shape)) / 4
+    return plan, *tf.nest.map_structure(
+        lambda v: tf.constant(v, tf.float32), (draw(), batch, rivals)
+    )
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("vector", [False, True])
+def test_the_engines_give_the_same_cost_and_gradient(case, vector):
+    game = dfp.games.LinearQuadratic.random(2) if vector else nonlinear_game("quartic", (-0.1, 0.2))
+    plan, weights, batch, rivals = setup(case, game, 9 if vector else 3)
+    fused = FusedEngine(plan)(weights, tf.range(2), batch, rivals)
+    keras = KerasEngine(plan, 1, hidden=True)(select(weights, slice(1, 2)), None, batch, rivals)
+    ours, theirs = (
+        {"cost": r.cost, "raw": r.raw, "gradient": r.gradient, **r.pull(r.gradient)}
+        | prefixed("new", r.moving)
+        for r in (fused, keras)
+    )
+    assert ours.keys() == theirs.keys()
+    for name, value in theirs.items():
+        scale = np.abs(value).max()
+        np.testing.assert_allclose(ours[name][1:], value, atol=1e-3 * scale + 1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("case", ["fast", "closed", "lstm"])
+def test_the_gradient_matches_finite_differences(case):
+    plan, weights, batch, rivals = setup(case, nonlinear_game("quartic"), 3)
+    engine, rng = FusedEngine(plan), np.random.default_rng(2)
+    result = engine(weights, tf.range(2), batch, rivals)
+    gradients = result.pull(result.gradient)
+    way = {name: rng.normal(size=w.shape).astype("float32") for name, w in weights.items()}
+    slope = sum((gradients[name].numpy() * way[name]).reshape(2, -1).sum(1) for name in way)
+    up, down = (
+        engine({n: w + e * way[n] for n, w in weights.items()}, tf.range(2), batch, rivals).cost
+        for e in (1e-3, -1e-3)
+    )
+    np.testing.assert_allclose(np.sum(up - down, 1) / 2e-3, slope, rtol=5e-3)
+
+
+@pytest.mark.parametrize("case", ["fast", "closed"])
+def test_the_control_variate_leaves_the_gradient_unbiased(case):
+    """Whatever its coefficients, its effect on each weight's gradient averages to zero."""
+    plan, weights, batch, rivals = setup(case, nonlinear_game("quartic"), 3, paths=200_000)
+    rng = np.random.default_rng(3)
+    scales = {"root": np.tril(rng.normal(size=(2, 3, 3))).astype("float32")}
+    coefficients = rng.normal(size=(2, 3, plan.regressors)).astype("float32")
+
+    def bias(mask):
+        result = FusedEngine(plan)(weights, tf.range(2), batch, rivals)
+        term = optimizer.variate(plan, {"variate": coefficients * mask}, scales, batch["noise"])
+        gradients = result.pull(tf.reshape(term, result.raw.shape) / 200_000)
+        return max(np.abs(gradient).max() for gradient in gradients.values())
+
+    assert bias(optimizer.future(plan)) < 0.04
+    assert bias(np.float32(1)) > 0.5  # the test can tell: coefficients on the past do bias it
+
+
+def test_the_keras_engine_solves_a_small_game():
+    solution = solve(dfp.games.InterBank([1, 5, 7]), 4, training=dfp.Training(engine="keras"))
+    assert solution.status == "converged"
+    assert error_of(solution) < 0.002
+
+
+def test_the_paper_preset_learns_alike_on_both_engines():
+    game, controls = dfp.games.InterBank([0, 1]), []
+    noise = brownian(game, 2)
+    for engine in ("fused", "keras"):
+        small = dict(paths=4096, batch_size=128, epochs=25, evaluation_paths=1000)
+        solution = solve(game, 2, training=dfp.Training.paper(engine=engine, **small), max_stages=2)
+        controls.append(solution.simulate(noise).controls)
+        assert error_of(solution) < 0.2
+    assert np.abs(controls[0] - controls[1]).mean() < 0.02
+    layers = [type(layer).__name__ for layer in solution.model(0).get_layer("subnet_1").layers]
+    assert layers == ["Dense", "BatchNormalization", "ReLU"] * 2 + ["Dense"]

@@ -1,0 +1,127 @@
+"""Beliefs, alternating play, recurrent policies and closed loop."""
+
+import numpy as np
+import pytest
+from helpers import solve
+from oracles import brownian, error_of, own_game, pursuit, tug_of_war, worst_error
+
+import dfp
+from dfp.experiments.examples import EXAMPLES
+
+slow = pytest.mark.slow
+
+
+def plays_on_paper(weights, order, stages, start=0.1):
+    """Fictitious play among three Cournot firms, where the best response is a formula."""
+    plays = [[start] for _ in range(3)]
+    for _ in range(stages):
+        seen = [list(own) for own in plays]
+        for i in range(3):
+            known = plays if order == "alternating" else seen
+            others = [known[j] for j in range(3) if j != i]
+            total = sum(
+                np.average(p, weights=weights(len(p) - 1) if len(p) > 1 else None) for p in others
+            )
+            plays[i].append((1 - total) / 2)
+    return [own[-1] for own in plays]
+
+
+def harmonic(n):
+    """Weights that no running sum can follow; the first is the initial belief's."""
+    return 1 / np.arange(n + 1, 0, -1)
+
+
+@pytest.mark.parametrize(
+    ("belief", "weights", "order", "information"),
+    [
+        ("average", lambda n: [0] + [1] * n, "simultaneous", "open-loop"),
+        ("last", lambda n: [0] * n + [1], "alternating", "open-loop"),
+        (harmonic, harmonic, "alternating", "open-loop"),
+        (lambda n: np.arange(1, n + 1), lambda n: np.arange(n + 1), "simultaneous", "open-loop"),
+        (harmonic, harmonic, "alternating", "closed-loop"),
+    ],
+)
+def test_play_follows_the_stated_rule_across_a_resume(
+    belief, weights, order, information, tmp_path
+):
+    options = dict(belief=belief, order=order, information=information, initial=0.1, out=tmp_path)
+    solve(dfp.games.Cournot(3), 1, max_stages=2, **options)
+    dfp.load(tmp_path)
+    solution = solve(dfp.games.Cournot(3), 1, max_stages=4, **options)
+    controls = solution.simulate(paths=1).controls.ravel()
+    np.testing.assert_allclose(controls, plays_on_paper(weights, order, 4), atol=5e-4)
+
+
+@pytest.mark.parametrize("options", [dict(belief="average"), dict(order="alternating")])
+def test_cournot_converges(options):
+    solution = solve(dfp.games.Cournot(), 2, **options)
+    print(f"error {error_of(solution):.3%}")
+    assert solution.status == "converged"
+    assert "damped" not in solution.reason
+    assert error_of(solution) < 0.005
+
+
+def test_another_initial_belief_reaches_the_same_equilibrium(solved):
+    other = solve(solved.game, 6, initial=lambda w: 3 + np.tanh(w.cumsum(1) - w)[:, :, 1:])
+    assert abs(other.history.cost[0] / solved.history.cost[0] - 1) > 0.1
+    assert worst_error(other.simulate().controls, solved.simulate().controls) < 0.002
+
+
+@slow
+@pytest.mark.parametrize("network", ["gru", "lstm"])
+@pytest.mark.parametrize("n", [5, 10])
+def test_recurrent_policies_on_a_fine_grid(network, n):
+    solution = solve(
+        dfp.games.InterBank(EXAMPLES[n].x0), 60, training=dfp.Training(network=network)
+    )
+    print(f"error {error_of(solution):.3%} after {solution.history.stage.max()} stages")
+    assert solution.status == "converged"
+    assert error_of(solution) < 0.03
+
+
+@pytest.mark.parametrize("network", ["gru", "lstm"])
+def test_recurrent_policies_learn(network):
+    training = dfp.Training(network=network, iterations=40, evaluation_paths=100)
+    assert error_of(solve(dfp.games.InterBank([0, 1]), 6, training=training, max_stages=10)) < 0.03
+
+
+def test_closed_loop_differs_from_open_loop_and_is_found(feedback):
+    noise = brownian(feedback.game, 6)
+    assert worst_error(feedback.simulate(noise).controls, feedback.game.equilibrium(noise)) > 0.2
+    assert feedback.status == "converged"
+    assert error_of(feedback, information="closed-loop") < 0.005
+
+
+def test_the_feedback_control_at_any_time_and_state(feedback):
+    gains, x = feedback.game.gains(6, "closed-loop"), np.array([3.0, 2.0])
+    for t, step in ((0.0, 0), (0.4, 2), (0.5, 3), (1.0, 5)):
+        np.testing.assert_allclose(feedback.control(t, x)[:, 0], gains[step] @ x, atol=0.03)
+    with pytest.raises(ValueError, match="`t` must be a number between 0 and 1"):
+        feedback.control(1.5, x)
+
+
+@pytest.mark.parametrize(
+    ("game", "steps"),
+    [
+        (pursuit(), 20),
+        pytest.param(pursuit(sigma=0.0), 20, marks=slow),
+        pytest.param(tug_of_war(12), 20, marks=slow),
+        pytest.param(dfp.games.LinearQuadratic.random(), 10, marks=slow),
+        pytest.param(dfp.games.InterBank(EXAMPLES[10].x0), 20, marks=slow),
+    ],
+)
+def test_closed_loop_equilibria(game, steps):
+    solution = solve(game, steps, information="closed-loop")
+    error = error_of(solution, information="closed-loop")
+    print(f"error {error:.3%}")
+    assert solution.status == "converged"
+    assert error < 0.01
+
+
+def test_closed_loop_on_the_keras_engine_from_a_feedback_belief():
+    options = dict(information="closed-loop", initial=lambda t, x: -x * t)
+    solution = solve(own_game(x0=[0, 1]), 3, training=dfp.Training(engine="keras"), **options)
+    assert (
+        error_of(solution, dfp.games.InterBank([0, 1]).equilibrium, information="closed-loop")
+        < 0.005
+    )

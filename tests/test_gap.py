@@ -1,0 +1,101 @@
+"""The bounds on the Nash gap."""
+
+import numpy as np
+import pytest
+from helpers import solve
+from keras import ops
+from oracles import brownian, own_game
+
+import dfp
+
+
+def zero(noise):
+    return 0 * noise[:, :, 1:]
+
+
+def exact_gain(theory, steps):
+    """What a bank gains by her best response when the others do nothing: a scalar regulator."""
+    h, mu = 1 / steps, 1 - 1 / len(theory.x0)
+    decay, shock = 1 - theory.a * h, h * mu * theory.sigma**2 * (1 - theory.rho**2)
+    best = idle = theory.c
+    constant = 0.0
+    for _ in range(steps):
+        constant += (idle - best) * shock / 2
+        gain = (theory.q + mu * best * decay) / (1 + h * mu**2 * best)
+        best = (
+            h * (gain**2 - 2 * theory.q * gain + theory.eps) + best * (decay - h * mu * gain) ** 2
+        )
+        idle = h * theory.eps + idle * decay**2
+    return (idle - best) * (theory.x0.mean() - theory.x0) ** 2 / 2 + constant
+
+
+def test_both_bounds_find_the_gain_over_doing_nothing(banks):
+    gap, exact = dfp.nash_gap(banks, zero, 6), exact_gain(banks.theory, 6)
+    print((gap[["lower", "upper"]].div(exact, axis=0) - 1).abs().max().to_dict())
+    assert list(gap) == ["lower", "upper", "lower_se", "upper_se"]
+    for name in ("lower", "upper"):
+        np.testing.assert_allclose(gap[name], exact, rtol=0.06)
+        assert (np.abs(gap[name] - exact) < 4 * gap[f"{name}_se"]).all()
+    assert "assumes" in str(gap) and "convex" in gap.attrs["assumes"]
+
+
+def test_a_solved_game_has_a_tiny_gap(solved):
+    gap = solved.nash_gap()
+    print(f"upper {(gap.upper / solved.costs).max():.1e} of the cost")
+    assert (gap.upper < 1e-4 * solved.costs).all()
+    assert (gap.lower <= gap.upper + 4 * gap.lower_se).all()
+    assert len(solved.plot(gap=True).axes) == 5
+
+
+def test_the_bounds_respect_limits_on_the_controls():
+    game = own_game(
+        running_cost=lambda t, x, a: (a - 2) ** 2, terminal_cost=lambda x: 0 * x, bounds=(-1, 1)
+    )
+    gap = dfp.nash_gap(game, zero, 2)
+    np.testing.assert_allclose(gap[["lower", "upper"]], 3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("lead", [0, 1])
+def test_a_policy_that_looks_ahead_is_refused(banks, lead):
+    def policy(noise):
+        controls = zero(noise)
+        controls[:, 2, 0] = noise[:, 2 + lead, 0]
+        return controls
+
+    with pytest.raises(ValueError, match="`policy` looks at future noise"):
+        dfp.nash_gap(banks, policy, 6)
+
+
+def test_an_unbounded_inner_problem_gives_infinity():
+    game = dfp.games.CARAPortfolio([0, 1])
+    gap = dfp.nash_gap(game, game.equilibrium, 3, training=dfp.Training(iterations=10))
+    assert np.isinf(gap.upper).all()
+    assert (gap.lower < 4 * gap.lower_se).all()
+
+
+def test_a_saddle_is_not_taken_for_an_equilibrium():
+    game = own_game(
+        running_cost=lambda t, x, a: ops.square(a**2 - 1), terminal_cost=lambda x: 0 * x
+    )
+    assert (dfp.nash_gap(game, zero, 2).upper > 0.99).all()
+
+
+def test_the_closed_loop_lower_bound(feedback):
+    gap = feedback.nash_gap()
+    assert (gap.lower < 1e-4 * feedback.costs).all()
+    assert np.isinf(gap.upper).all()
+
+    early = solve(feedback.game, 6, information="closed-loop", max_stages=1)
+    later = solve(feedback.game, 6, information="closed-loop", max_stages=2)
+    # Stage 2's policy is the best response to stage 1's, so it realises the gain.
+    noise = brownian(feedback.game, 6, 20_000).astype("float32")
+    state, cost = early.simulate(noise).states[:, 0], 0
+    for k in range(6):
+        play = early.control(k / 6, state)
+        play[:, 0] = later.control(k / 6, state)[:, 0]
+        state, running = dfp.layers.Rcost(feedback.game, 1 / 6, 0)(state, play, noise[:, k])
+        cost += running
+    cost += dfp.layers.Tcost(feedback.game, 0)(state)
+    assert early.nash_gap().lower[0] == pytest.approx(
+        np.mean(early.simulate(noise).costs[:, 0] - cost), rel=0.08
+    )

@@ -1,0 +1,91 @@
+"""An unconverged answer never looks converged."""
+
+import numpy as np
+import pytest
+from helpers import solve
+from keras import ops
+from oracles import error_of, nonlinear_game, own_game
+
+import dfp
+from dfp.training.referee import relative_change
+
+
+def test_the_relative_change_is_safe_for_negative_and_zero_costs():
+    change = relative_change(
+        np.array([-1.0, 0.0, 1.0]), np.array([-2.0, 0.0, 0.0]), np.array([0, 0, 0.5])
+    )
+    np.testing.assert_allclose(change, [0.5, 0, 2])
+
+
+def test_the_stage_limit_warns_and_the_residual_is_right(banks):
+    with pytest.warns(dfp.ConvergenceWarning, match="max_stages: .*higher max_stages"):
+        solution = dfp.solve(banks, 6, play=dfp.Play(max_stages=1), progress=False)
+    assert solution.status == "max_stages"
+    assert solution.residuals.max() == pytest.approx(error_of(solution), rel=0.3)
+
+
+def test_costs_that_stop_changing_are_not_enough(banks):
+    with pytest.warns(dfp.ConvergenceWarning, match="stalled: .*Try"):
+        training = dfp.Training(learning_rate=1e-9, iterations=1)
+        solution = dfp.solve(banks, 3, training=training, progress=False)
+    assert solution.history.change.max() < 1e-3
+    assert solution.status == "stalled"
+
+
+def test_the_check_sees_what_the_network_cannot_represent():
+    game = own_game(
+        x0=[0.0],
+        drift=lambda t, x, a: 0 * x,
+        running_cost=lambda t, x, a: (a - ops.cos(6 * x)) ** 2,
+    )
+    assert solve(game, 2, training=dfp.Training(widths=(1,), iterations=10)).status != "converged"
+
+
+def test_oscillation_is_reported_or_damped():
+    wild = solve(dfp.games.Cournot(), 1, damping=False, max_stages=8)
+    assert wild.status == "max_stages"
+    assert "oscillating" in wild.reason and "belief='average'" in wild.reason
+    damped = solve(dfp.games.Cournot(), 1)
+    assert damped.status == "converged" and "damped" in damped.reason
+    np.testing.assert_allclose(damped.simulate(paths=3).controls, 1 / 7, rtol=0.005)
+
+
+def test_a_growing_oscillation_is_damped_too():
+    cournot = dfp.games.Cournot()
+    game = own_game(
+        x0=np.zeros(6), running_cost=cournot.running_cost, terminal_cost=lambda x: 0 * x
+    )
+    np.testing.assert_allclose(solve(game, 1).simulate(paths=3).controls, 1 / 7, rtol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("changes", "text"),
+    [
+        (
+            dict(
+                running_cost=lambda t, x, a: a**2 + ops.log(x),
+                x0=[30, 0.1, 30],
+                drift=lambda t, x, a: a,
+            ),
+            r"stage 1: `running_cost` .* player 1 \(B\)",
+        ),
+        (
+            dict(
+                drift=lambda t, x, a: a + 0 * ops.sqrt(np.array([[9.0], [9], [1]]) - a),
+                x0=[9, 9, -20],
+            ),
+            r"stage 1: `drift` .* player 2 \(C\)",
+        ),
+        (dict(running_cost=lambda t, x, a: ops.sqrt(a**2)), "the gradient of `running_cost`"),
+    ],
+)
+def test_a_nan_names_the_player_the_stage_and_the_function(changes, text):
+    with pytest.raises(dfp.DivergenceError, match=text):
+        solve(own_game(names=list("ABC"), **changes), 3)
+
+
+def test_a_cost_unbounded_below_blows_up():
+    game = nonlinear_game("waves")
+    game.running_cost = lambda t, x, a: -(a**4) - a
+    with pytest.raises(dfp.DivergenceError, match="stage"):
+        solve(game, 2, training=dfp.Training(iterations=30))

@@ -1,0 +1,232 @@
+"""The run folder: resuming, refusing, and surviving damage."""
+
+import errno
+import io
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import python, snapshot, solve
+from oracles import brownian, error_of, gap, nonlinear_game, own_game
+
+import dfp
+from dfp import files, storage
+from dfp.training.stages import Stages
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def copy(solved, folder, tmp_path):
+    return Path(shutil.copytree(folder, tmp_path / "run"))
+
+
+def edit_manifest(folder, change):
+    """Change run.json as a forger would, with a matching checksum."""
+    manifest = storage.RunFolder(folder).manifest()
+    change(manifest)
+    files.write_json(folder / "run.json", manifest | {"checksum": storage._checksum(manifest)})
+
+
+def test_a_saved_run_loads_in_a_fresh_process(solved, folder, tmp_path):
+    code = "import sys, dfp, numpy\n"
+    code += "numpy.save(sys.argv[2], dfp.load(sys.argv[1]).simulate(paths=9).controls)"
+    result = python("-c", code, folder, tmp_path / "controls.npy")
+    assert result.returncode == 0, result.stderr
+    np.testing.assert_array_equal(
+        np.load(tmp_path / "controls.npy"), solved.simulate(paths=9).controls
+    )
+
+
+def test_the_folder_holds_only_data(solved, folder):
+    assert {path.suffix for path in folder.iterdir()} <= {".json", ".npz", ".csv", ".lock"}
+    manifest = json.loads((folder / "run.json").read_text())
+    assert {"dfp", "tensorflow", "keras", "numpy", "python"} == set(manifest["versions"])
+    assert manifest["settings"]["seed"] == 0
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "history.csv"), solved.history)
+
+
+@pytest.mark.parametrize("name", ["open-loop", "closed-loop", "gru", "paper"])
+def test_runs_of_format_1_still_open(name):
+    """Never regenerate these folders: they stand for runs that users have saved."""
+    solution, expected = (
+        dfp.load(DATA / "format-1" / name),
+        np.load(DATA / "format-1" / f"{name}.npz"),
+    )
+    np.testing.assert_allclose(
+        solution.simulate(expected["noise"]).controls, expected["controls"], atol=1e-5
+    )
+    np.testing.assert_array_equal(solution.costs, expected["costs"])
+
+
+def test_a_run_of_format_1_still_resumes(tmp_path):
+    folder = shutil.copytree(DATA / "format-1" / "unfinished", tmp_path / "run")
+    solution = dfp.solve(dfp.games.InterBank([0, 1, 3]), 3, out=folder, progress=False)
+    assert solution.status == "converged"
+    assert error_of(solution) < 0.002
+
+
+def test_a_finished_run_reports_without_training(solved, copy, monkeypatch):
+    before = snapshot(copy)
+    monkeypatch.setattr(Stages, "play", None)
+    np.testing.assert_array_equal(dfp.solve(solved.game, 6, out=copy).costs, solved.costs)
+    assert snapshot(copy) == before
+
+
+def test_a_higher_limit_goes_on_exactly_as_an_unbroken_run(tmp_path):
+    game, training = nonlinear_game("quartic"), dfp.Training(iterations=20, evaluation_paths=100)
+    whole = solve(game, 3, training=training, max_stages=9)
+    early = solve(game, 3, training=training, max_stages=7, out=tmp_path)
+    assert "out" in early._saved.weights  # so Adam's moments and the schedule must carry over
+    resumed = solve(game, 3, training=training, max_stages=9, out=tmp_path)
+    np.testing.assert_array_equal(resumed.simulate().controls, whole.simulate().controls)
+    np.testing.assert_array_equal(resumed.history.cost, whole.history.cost)
+    assert len(list(tmp_path.glob("*.npz"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("changes", "text"),
+    [
+        (dict(seed=1), "seed: stored 0, given 1"),
+        (dict(steps=5), "steps"),
+        (dict(play=dfp.Play(belief="average")), "belief"),
+        (dict(training=dfp.Training(engine="keras")), "engine"),
+        (
+            dict(game=dfp.games.InterBank([1.0, 5.0, 7.0, 3.0], q=0.5, rho=0.6, c=1.01)),
+            "terminal_cost",
+        ),
+    ],
+)
+def test_other_settings_are_refused(banks, copy, changes, text):
+    before = snapshot(copy)
+    with pytest.raises(dfp.RunFolderError, match=f"different settings.*{text}"):
+        dfp.solve(**(dict(game=banks, steps=6, out=copy) | changes))
+    assert snapshot(copy) == before
+
+
+@pytest.mark.parametrize("name", ["notes.txt", "run.json"])
+def test_a_strangers_folder_is_left_alone(solved, tmp_path, name):
+    (tmp_path / name).write_text("{}")
+    with pytest.raises(dfp.RunFolderError, match="not a dfp run folder"):
+        dfp.solve(solved.game, 6, out=tmp_path)
+    with pytest.raises(FileExistsError):
+        solved.save(tmp_path)
+    assert snapshot(tmp_path) == {name: b"{}"}
+
+
+def test_a_second_live_run_is_refused(banks, copy):
+    with storage.RunFolder(copy).locked():
+        before = snapshot(copy)
+        with pytest.raises(dfp.RunFolderError, match="another live run"):
+            dfp.solve(banks, 6, out=copy)
+        assert snapshot(copy) == before
+
+
+@pytest.mark.parametrize(
+    ("pattern", "change", "text"),
+    [
+        ("policy*", lambda data: data[:-10], "truncated"),
+        ("state*", lambda data: data + bytes(999), "oversized"),
+        ("policy*", lambda data: data[:300] + b"?" + data[301:], "damaged"),
+        ("run.json", lambda data: data[:200], "damaged or truncated"),
+        ("run.json", lambda data: data.replace(b'"steps": 6', b'"steps": 7'), "damaged"),
+        (
+            "run.json",
+            lambda data: data.replace(b'"format_version": 1', b'"format_version": 2'),
+            "newer",
+        ),
+    ],
+)
+def test_damage_is_named(banks, copy, pattern, change, text):
+    (path,) = copy.glob(pattern)
+    path.write_bytes(change(path.read_bytes()))
+    before = snapshot(copy)
+    for use in (lambda: dfp.load(copy), lambda: dfp.solve(banks, 6, out=copy)):
+        with pytest.raises(dfp.RunFolderError, match=text):
+            use()
+    assert snapshot(copy) == before
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "text"), [("<f4", (10**12,), "oversized"), ("|O", (1,), "damaged")]
+)
+def test_arrays_that_claim_too_much_or_hold_objects_are_not_read(copy, kind, shape, text):
+    (path,), header = copy.glob("policy*"), io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": kind, "fortran_order": False, "shape": shape}
+    )
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("bias.npy", header.getvalue())
+    entry = {"bytes": path.stat().st_size, "sha256": files._digest(path)}
+    edit_manifest(copy, lambda manifest: manifest["files"].update({path.name: entry}))
+    with pytest.raises(dfp.RunFolderError, match=text):
+        dfp.load(copy)
+
+
+def test_a_name_in_the_folder_is_never_imported(copy):
+    edit_manifest(
+        copy, lambda manifest: manifest["settings"]["game"]["builtin"].update(name="this")
+    )
+    with pytest.raises(dfp.RunFolderError, match="unknown built-in game"):
+        dfp.load(copy)
+
+
+def test_a_users_game_is_passed_in_and_checked(tmp_path):
+    solve(own_game(), 2, out=tmp_path, max_stages=1)
+    assert dfp.load(tmp_path, own_game()).status == "max_stages"
+    with pytest.raises(dfp.RunFolderError, match=r"game=\.\.\."):
+        dfp.load(tmp_path)
+    for name, value in dict(
+        x0=[1, 5, 8], diffusion=0.9, drift=lambda t, x, a: gap(x) + a * (1 + t)
+    ).items():
+        with pytest.raises(dfp.RunFolderError, match=f"not the game .* differs in {name}"):
+            dfp.load(tmp_path, own_game(**{name: value}))
+
+
+@pytest.mark.parametrize(
+    "game",
+    [
+        dfp.games.LinearQuadratic.random(),
+        dfp.games.MajorBank([0, 1, 2], share=0.7, q=0.1, names=list("abc")),
+        dfp.games.Graph(pd.Series([0, 1, 2], list("abc")), c=2),
+        dfp.games.Cournot(4, demand=2),
+        dfp.games.CARAPortfolio([0, 1], theta=[0.1, 0.2]),
+        dfp.games.CRRAPortfolio([0, 1], delta=2),
+        dfp.games.Flocking(np.eye(2, 4), beta=0.2),
+    ],
+    ids=lambda game: type(game).__name__,
+)
+def test_built_in_games_are_rebuilt(game):
+    from dfp.identity import describe_game
+
+    stored = json.loads(json.dumps(describe_game(game)))
+    assert describe_game(dfp.games.rebuild(stored["builtin"])) == stored
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path, monkeypatch):
+    game, write = dfp.games.InterBank([0, 1]), files.write_atomically
+    first, noise = solve(game, 2, out=tmp_path, max_stages=1), brownian(game, 2, 5)
+
+    def run_out(file):
+        file.write(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    for victim in ("state", "run"):
+        with (
+            monkeypatch.context() as patch,
+            pytest.raises(OSError, match="No space.*checkpoint is whole"),
+        ):
+            patch.setattr(
+                files,
+                "write_atomically",
+                lambda p, w, v=victim: write(p, run_out if p.name.startswith(v) else w),
+            )
+            solve(game, 2, out=tmp_path)
+        np.testing.assert_array_equal(
+            dfp.load(tmp_path).simulate(noise).controls, first.simulate(noise).controls
+        )
+    assert solve(game, 2, out=tmp_path).status == "converged"
