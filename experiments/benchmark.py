@@ -107,11 +107,10 @@ def speed() -> None:
 
     whole, protocol = command(24), literal["ms"] * PAPER_STEPS / 1e3
     reach = {name: measure("race", name) for name in ("fast", "paper")}
+    quality = f"{whole['error']:.2%} control error, {whole['peak']:.2f} GiB"
     lines = {
         "the literal protocol's 96,000 steps (scaled)": protocol,
-        f"`lq --n 24`, whole process: {whole['error']:.2%} control error, {whole['peak']:.2f} GiB": whole[
-            "total"
-        ],
+        f"`lq --n 24`, whole process: {quality}": whole["total"],
         "of which start-up, checks and checkpoints": whole["start"],
         "of which tracing and compiling": whole["tracing"],
         "of which training": whole["training"],

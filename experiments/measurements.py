@@ -83,7 +83,7 @@ def step(n: int, steps: int, options: dict[str, Any], paper: bool = False) -> di
 
 
 def race(name: str) -> dict[str, float]:
-    """Train until the control error is 0.5%, or for one stage of ten epochs of the paper's preset."""
+    """Train until the control error is 0.5%; under the paper's preset, for ten epochs."""
     plan = _plan(24, 20, preset(name, epochs=10, patience=10))
     noise = plan.grid.noise(np.random.default_rng(0), 2048)
     exact = dfp.games.InterBank(plan.game.x0).equilibrium(noise)

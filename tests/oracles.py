@@ -80,13 +80,13 @@ def pursuit(horizon=20.0, sigma=0.3):
     )
 
 
-def tug_of_war(weight=6.0):
-    """Players who pull shared states apart, so that reacting matters: the two loops differ."""
-    forms = weight * np.array([[[1.0, -1], [-1, 1]], [[1.0, 0.5], [0.5, 1]]])
+def tug_of_war(weight=2.0):
+    """Both players push state 0, one towards state 1 and one away: the two loops differ."""
+    forms = weight * np.array([[[1.0, -1], [-1, 1]], [[1.0, 1], [1, 1]]])
     return dfp.games.LinearQuadratic(
         [1.0, -1.0],
         A=np.zeros((2, 2)),
-        B=[[1, 0.7], [0.3, 1]],
+        B=[[1, 0.8], [0, 0.1]],
         Q=forms,
         G=forms,
         R=[np.diag([1.0, 0]), np.diag([0, 1.0])],

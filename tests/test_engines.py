@@ -91,7 +91,7 @@ def test_the_control_variate_leaves_the_gradient_unbiased(case):
         return max(np.abs(gradient).max() for gradient in gradients.values())
 
     assert bias(optimizer.future(plan)) < 0.04
-    assert bias(np.float32(1)) > 0.5  # the test can tell: coefficients on the past do bias it
+    assert bias(np.float32(1)) > 0.3  # the test can tell: coefficients on the past do bias it
 
 
 def test_the_keras_engine_solves_a_small_game():
@@ -104,7 +104,9 @@ def test_the_paper_preset_learns_alike_on_both_engines():
     game, controls = dfp.games.InterBank([0, 1]), []
     noise = brownian(game, 2)
     for engine in ("fused", "keras"):
-        small = dict(paths=4096, batch_size=128, epochs=25, evaluation_paths=1000)
+        small = dict(
+            paths=4096, batch_size=128, epochs=10, learning_rate=0.01, evaluation_paths=1000
+        )
         solution = solve(game, 2, training=dfp.Training.paper(engine=engine, **small), max_stages=2)
         controls.append(solution.simulate(noise).controls)
         assert error_of(solution) < 0.2

@@ -115,10 +115,10 @@ def test_a_game_that_xla_cannot_compile():
 @pytest.mark.parametrize(
     ("name", "bounds"),
     [
-        ("quartic", (-0.6, 0.3)),
+        ("waves", (-0.9, -0.2)),
         pytest.param("quartic", None, marks=slow),
         pytest.param("waves", None, marks=slow),
-        pytest.param("waves", (-0.9, -0.2), marks=slow),
+        pytest.param("quartic", (-0.6, 0.3), marks=slow),
     ],
 )
 def test_nonlinear_games_against_a_scenario_tree(name, bounds):

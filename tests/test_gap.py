@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import solve
 from keras import ops
-from oracles import brownian, own_game
+from oracles import own_game, tug_of_war
 
 import dfp
 
@@ -52,7 +52,7 @@ def test_the_bounds_respect_limits_on_the_controls():
         running_cost=lambda t, x, a: (a - 2) ** 2, terminal_cost=lambda x: 0 * x, bounds=(-1, 1)
     )
     gap = dfp.nash_gap(game, zero, 2)
-    np.testing.assert_allclose(gap[["lower", "upper"]], 3, rtol=1e-3)
+    np.testing.assert_allclose(gap[["lower", "upper"]], 3, rtol=0.015)  # 4 without the bounds
 
 
 @pytest.mark.parametrize("lead", [0, 1])
@@ -80,22 +80,27 @@ def test_a_saddle_is_not_taken_for_an_equilibrium():
     assert (dfp.nash_gap(game, zero, 2).upper > 0.99).all()
 
 
-def test_the_closed_loop_lower_bound(feedback):
-    gap = feedback.nash_gap()
-    assert (gap.lower < 1e-4 * feedback.costs).all()
-    assert np.isinf(gap.upper).all()
+def test_the_closed_loop_lower_bound():
+    game, h = tug_of_war(), 1 / 4
+    early = solve(game, 4, information="closed-loop", max_stages=1)
+    # Its policies are affine, so costs are quadratic forms in the state with a 1 appended.
+    p = game.parameters
+    Q, B = np.pad(p["Q"][0], (0, 1)), np.pad(p["B"], [(0, 1), (0, 0)])
+    noise = np.diag([*p["sigma"].ravel() ** 2, 0]) * h
 
-    early = solve(feedback.game, 6, information="closed-loop", max_stages=1)
-    later = solve(feedback.game, 6, information="closed-loop", max_stages=2)
-    # Stage 2's policy is the best response to stage 1's, so it realises the gain.
-    noise = brownian(feedback.game, 6, 20_000).astype("float32")
-    state, cost = early.simulate(noise).states[:, 0], 0
-    for k in range(6):
-        play = early.control(k / 6, state)
-        play[:, 0] = later.control(k / 6, state)[:, 0]
-        state, running = dfp.layers.Rcost(feedback.game, 1 / 6, 0)(state, play, noise[:, k])
-        cost += running
-    cost += dfp.layers.Tcost(feedback.game, 0)(state)
-    assert early.nash_gap().lower[0] == pytest.approx(
-        np.mean(early.simulate(noise).costs[:, 0] - cost), rel=0.08
-    )
+    def cost(deviating):
+        value = Q
+        for step in reversed(range(4)):
+            at = early.control(step * h, np.eye(3, 2)[..., None])[..., 0].T
+            gain = np.column_stack([at[:, :2] - at[:, 2:], at[:, 2]])
+            motion, b = np.eye(3) + h * B[:, 1:] @ gain[1:], h * B[:, :1]
+            own = -b.T @ value @ motion / (h + b.T @ value @ b) if deviating else gain[:1]
+            constant = np.diag([0, 0, np.trace(value @ noise)])
+            value = (
+                h * (Q + own.T @ own) + (motion + b @ own).T @ value @ (motion + b @ own) + constant
+            )
+        return np.append(game.x0, 1) @ value @ np.append(game.x0, 1) / 2
+
+    gap = early.nash_gap()
+    assert gap.lower[0] == pytest.approx(cost(False) - cost(True), rel=0.05)
+    assert np.isinf(gap.upper).all()

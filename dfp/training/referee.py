@@ -81,8 +81,7 @@ class Referee:
 
         Returns its relative size, and whether it carries on in the direction of the last one.
         """
-        scale = np.maximum(self.size, np.finfo(np.float32).tiny)[:, None]
-        new, old = step / scale, self.step / scale
+        new, old = self._relative(step), self._relative(self.step)
         move = float(rms(new, (0, 1, 3)).max())
         length, before = float(rms(new)), float(rms(old))
         cosine = float(np.mean(new * old)) / (length * before) if length * before else 0.0
@@ -106,8 +105,12 @@ class Referee:
         slowness = self.damping / (1 - min(self.ratio, 0.95)) if plan.play.belief == "last" else 1
         if gain.high * max(1.0, slowness) <= plan.play.accuracy:
             return True
-        near = gain.low <= max(plan.play.accuracy, 1.2 * self.error.value)
-        return exhausted and near and gain.low <= ACCEPTABLE
+        reachable = max(plan.play.accuracy, 1.2 * self.error.value)
+        still_to_go = (slowness - 1) * rms(self._relative(self.step), (0, 1, 3)).max()
+        return exhausted and gain.low <= min(reachable, ACCEPTABLE) and still_to_go <= reachable
+
+    def _relative(self, step: Array) -> Array:
+        return step / np.maximum(self.size, np.finfo(np.float32).tiny)[:, None]
 
     def explain(self, plan: Plan, status: str, stage: int, check: Arrays) -> str:
         """Why play stopped, and what to try."""
