@@ -10,7 +10,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from dfp import checks
+from dfp import checks, games
 from dfp.arrays import Tensor
 from dfp.game import Game
 
@@ -30,8 +30,14 @@ class _CostLayer(keras.layers.Layer):
         self.built = True
 
     def get_config(self) -> dict[str, Any]:
-        """The constructor's arguments. The game is held as an object, since it is code."""
-        return {**super().get_config(), "game": self.game, "player": self.player}
+        """A built-in game becomes its name and parameters; any other stays an object."""
+        game = games.recipe(self.game) or self.game
+        return {**super().get_config(), "game": game, "player": self.player}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "_CostLayer":
+        game = config["game"]
+        return cls(**config | {"game": game if isinstance(game, Game) else games.rebuild(game)})
 
     def _own(self, costs: Tensor) -> Tensor:
         costs = ops.reshape(ops.cast(costs, "float32"), (-1, self.game.players))
@@ -41,6 +47,7 @@ class _CostLayer(keras.layers.Layer):
         return keras.KerasTensor(state.shape[: 2 if self.player is None else 1])
 
 
+@keras.saving.register_keras_serializable("dfp")
 class Rcost(_CostLayer):
     """One Euler step: the next state, and the running cost over the step.
 
@@ -85,6 +92,7 @@ class Rcost(_CostLayer):
         return {**super().get_config(), "dt": self.dt}
 
 
+@keras.saving.register_keras_serializable("dfp")
 class Tcost(_CostLayer):
     """The terminal cost of a state ``[P, N, d]``: a ``player``'s ``[P]``, or all ``[P, N]``."""
 
@@ -95,11 +103,14 @@ class Tcost(_CostLayer):
         return self._cost_spec(state)
 
 
+@keras.saving.register_keras_serializable("dfp")
 class ConcatenateState(keras.layers.Layer):
     """What a player has seen: ``layer([seen, noise])`` flattens each input and joins them."""
 
     def call(self, inputs: list[Tensor]) -> Tensor:
-        return ops.concatenate([ops.reshape(x, (ops.shape(x)[0], -1)) for x in inputs], axis=1)
+        return ops.concatenate(
+            [ops.reshape(x, (-1, math.prod(x.shape[1:]))) for x in inputs], axis=1
+        )
 
     def compute_output_shape(self, shapes: list[tuple[int, ...]]) -> tuple[int | None, int]:
         return shapes[0][0], sum(math.prod(shape[1:]) for shape in shapes)

@@ -1,7 +1,8 @@
 """Benchmarks: ``python experiments/benchmark.py [part ...]``, on an otherwise idle machine.
 
 Each measurement runs in a process of its own, so that start-up and peak memory are its own.
-Tables go to experiments/results, and the plot to figures/scaling.png. Needs Linux or macOS.
+Tables go to experiments/results and docs/performance.md, and the plot to figures/scaling.png.
+It needs Linux or macOS.
 """
 
 import argparse
@@ -60,24 +61,19 @@ def command(n: int, steps: int = 20) -> dict[str, Any]:
 
 
 def write(
-    name: str,
-    rows: list[dict[str, Any]],
-    headings: dict[str, tuple[str, str]],
-    note: str = "",
-    part: str = "",
+    name: str, rows: list[dict[str, Any]], headings: dict[str, tuple[str, str]], note: str = ""
 ) -> None:
-    """Print a table, and keep it."""
+    """Print a table, keep it as CSV, and put it between its markers in the docs."""
     import pandas as pd
 
     from dfp.experiments.markdown import markdown
 
-    title = f"From `python experiments/benchmark.py {part or name}` on {os.cpu_count()} CPU cores."
-    text = (
-        f"{title} {note}".strip()
-        + "\n\n"
-        + markdown(pd.DataFrame(rows, columns=list(headings)), headings)
-    )
-    (HERE / "results" / f"{name}.md").write_text(text, encoding="utf-8")
+    table = pd.DataFrame(rows, columns=list(headings))
+    table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.5g")
+    text = (markdown(table, headings) + "\n" + note).strip()
+    page, marker = HERE.parent / "docs" / "performance.md", f"<!-- {name} -->"
+    before, _, after = page.read_text(encoding="utf-8").split(marker)
+    page.write_text(f"{before}{marker}\n\n{text}\n\n{marker}{after}", encoding="utf-8")
     print(text, flush=True)
 
 
@@ -126,13 +122,7 @@ def speed() -> None:
     note = (
         f"The command is {protocol / whole['total']:,.0f} times faster than the literal protocol."
     )
-    write(
-        "answer",
-        rows,
-        {"what": ("N = 24", "{}"), "seconds": ("seconds", "{:,.1f}")},
-        note,
-        part="speed",
-    )
+    write("answer", rows, {"what": ("N = 24", "{}"), "seconds": ("seconds", "{:,.1f}")}, note)
 
 
 def scaling() -> None:

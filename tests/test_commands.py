@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -133,4 +134,6 @@ def test_only_games_and_experiments_know_a_particular_game():
     for path in package.rglob("*.py"):
         if not {"games", "experiments"} & set(path.relative_to(package).parts):
             text = path.read_text(encoding="utf-8")
-            assert not any(name in text for name in (*dfp.games.__all__, ".equilibrium(")), path
+            assert not re.search(rf"\b({'|'.join(dfp.games.__all__)})\b|\.equilibrium\(", text), (
+                path
+            )

@@ -1,5 +1,6 @@
 """The two engines, the gradient, and the control variate."""
 
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -8,6 +9,7 @@ from oracles import brownian, error_of, nonlinear_game
 
 import dfp
 from dfp.arrays import prefixed, select
+from dfp.model import player_model
 from dfp.networks import network_for
 from dfp.plan import Plan
 from dfp.training import optimizer
@@ -49,11 +51,11 @@ def test_the_engines_give_the_same_cost_and_gradient(case, vector):
     game = dfp.games.LinearQuadratic.random(2) if vector else nonlinear_game("quartic", (-0.1, 0.2))
     plan, weights, batch, rivals = setup(case, game, 9 if vector else 3)
     fused = FusedEngine(plan)(weights, tf.range(2), batch, rivals)
-    keras = KerasEngine(plan, 1, hidden=True)(select(weights, slice(1, 2)), None, batch, rivals)
+    single = KerasEngine(plan, 1, hidden=True)(select(weights, slice(1, 2)), None, batch, rivals)
     ours, theirs = (
         {"cost": r.cost, "raw": r.raw, "gradient": r.gradient, **r.pull(r.gradient)}
         | prefixed("new", r.moving)
-        for r in (fused, keras)
+        for r in (fused, single)
     )
     assert ours.keys() == theirs.keys()
     for name, value in theirs.items():
@@ -113,3 +115,14 @@ def test_the_paper_preset_learns_alike_on_both_engines():
     assert np.abs(controls[0] - controls[1]).mean() < 0.02
     layers = [type(layer).__name__ for layer in solution.model(0).get_layer("subnet_1").layers]
     assert layers == ["Dense", "BatchNormalization", "ReLU"] * 2 + ["Dense"]
+
+
+@pytest.mark.parametrize("case", ["fast", "gru"])
+def test_the_model_of_a_built_in_game_survives_json(case):
+    plan, _, batch, _ = setup(case, dfp.games.InterBank([0, 1], q=0.5), 2)
+    model = player_model(plan, 1, network_for(plan).subnets(hidden=True))
+    model.set_weights([np.random.default_rng(0).normal(size=w.shape) for w in model.weights])
+    twin = keras.models.model_from_json(model.to_json())
+    twin.set_weights(model.get_weights())
+    inputs = batch | {"x0": tf.ones([16, 2, 1])}
+    np.testing.assert_array_equal(twin(inputs)["cost"], model(inputs)["cost"])

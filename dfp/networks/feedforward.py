@@ -29,6 +29,7 @@ MOMENTUM, EPSILON = 0.99, 1e-3
 BLOCKS = 4
 
 
+@keras.saving.register_keras_serializable("dfp")
 class Shortcut(keras.layers.Layer):
     """The sum of two layers applied to the same input."""
 
@@ -37,8 +38,9 @@ class Shortcut(keras.layers.Layer):
         self.linear, self.hidden = linear, hidden
 
     def build(self, shape: tuple[int, ...]) -> None:
-        self.linear.build(shape)
-        self.hidden.build(shape)
+        for part in (self.linear, self.hidden):
+            if not part.built:
+                part.build(shape)
 
     def call(self, inputs: Tensor) -> Tensor:
         return self.linear(inputs) + self.hidden(inputs)
@@ -47,7 +49,13 @@ class Shortcut(keras.layers.Layer):
         return self.linear.compute_output_shape(shape)
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "linear": self.linear, "hidden": self.hidden}
+        parts = {name: keras.layers.serialize(getattr(self, name)) for name in ("linear", "hidden")}
+        return {**super().get_config(), **parts}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "Shortcut":
+        parts = {name: keras.layers.deserialize(config[name]) for name in ("linear", "hidden")}
+        return cls(**config | parts)
 
 
 class FeedForward:

@@ -37,6 +37,7 @@ def _sequence(noise: Tensor, scale: float) -> Tensor:
     return tf.concat([lagged, tf.zeros_like(flat[..., :1]) + _clock(steps)[:, None]], axis=2)
 
 
+@keras.saving.register_keras_serializable("dfp")
 class PastAndTime(keras.layers.Layer):
     """Turns increments ``[P, steps, N + 1, m]`` into the cell's inputs."""
 
@@ -54,6 +55,7 @@ class PastAndTime(keras.layers.Layer):
         return {**super().get_config(), "scale": self.scale}
 
 
+@keras.saving.register_keras_serializable("dfp")
 class PolynomialInTime(keras.layers.Layer):
     """Evaluates coefficients ``[P, steps, J k]`` at each step's time, giving ``[P, steps, k]``."""
 
