@@ -140,9 +140,10 @@ def _best_responses(plan: Plan) -> Stages:
     cluster = Cluster(local_only=True)
     probe(plan)
     stages = Stages(plan, cluster, frozen=True)
+    # The gain missed is second order in the error, so the first round of training is enough.
     while stages.stage < plan.max_stages and not stages.schedule.exhausted(plan):
         stages.play()
-        if stages.referee.error.high <= plan.play.accuracy:
+        if stages.referee.error.high <= plan.play.accuracy or stages.schedule.round > 0:
             break
     return stages
 

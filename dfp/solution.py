@@ -4,6 +4,7 @@ import math
 import os
 import shutil
 import uuid
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import keras
@@ -23,7 +24,7 @@ from dfp.identity import describe_game, game_differences
 from dfp.model import player_model
 from dfp.networks import network_for
 from dfp.options import Play, Training
-from dfp.plan import Plan
+from dfp.plan import GIB, Plan
 from dfp.policy import Paths, Profile
 from dfp.storage import RunFolder
 
@@ -123,13 +124,14 @@ class Solution:
         if self._gap is None:
             plan = self._plan
             training = Training(memory_limit=plan.training.memory_limit, jit=plan.training.jit)
+            # Subnets give the tighter bounds, but on a fine grid only a recurrent cell may fit.
+            if replace(plan, training=training).memory > training.memory_limit * GIB:
+                training = replace(training, network=plan.training.network)
             if plan.closed:
                 self._gap = feedback_gap(self._profile, training)
             else:
-                policy = self._profile.controls
-                self._gap = nash_gap(
-                    self.game, policy, self.steps, seed=plan.seed, training=training
-                )
+                policy, seed = self._profile.controls, plan.seed
+                self._gap = nash_gap(self.game, policy, self.steps, seed=seed, training=training)
         return self._gap.copy()
 
     def plot(self, players: Any = None, *, gap: bool = False) -> "Figure":

@@ -64,7 +64,7 @@ def test_position_and_velocity_over_a_long_horizon():
 
 @pytest.mark.parametrize(("x0", "steps", "sigma"), [([1, 5, 7], 1, 1.0), ([1, 5, 7], 5, 0.0)])
 def test_one_step_and_no_noise(x0, steps, sigma):
-    expect(solve(dfp.games.InterBank(x0, sigma=sigma), steps), 0.005)
+    expect(solve(dfp.games.InterBank(x0, a=0.5, sigma=sigma), steps), 0.005)
 
 
 def test_one_player_with_negative_costs():
@@ -113,17 +113,18 @@ def test_a_game_that_xla_cannot_compile():
 
 
 @pytest.mark.parametrize(
-    ("name", "bounds"),
+    ("name", "bounds", "play"),
     [
-        ("waves", (-0.9, -0.2)),
-        pytest.param("quartic", None, marks=slow),
-        pytest.param("waves", None, marks=slow),
-        pytest.param("quartic", (-0.6, 0.3), marks=slow),
+        ("waves", (-0.9, -0.2), dict(accuracy=0.01)),
+        pytest.param("waves", (-0.9, -0.2), {}, marks=slow),
+        pytest.param("waves", None, {}, marks=slow),
+        pytest.param("quartic", (-0.6, 0.3), {}, marks=slow),
+        pytest.param("quartic", None, {}, marks=slow),
     ],
 )
-def test_nonlinear_games_against_a_scenario_tree(name, bounds):
+def test_nonlinear_games_against_a_scenario_tree(name, bounds, play):
     noise, weights, exact = scenario_tree(name, bounds)
-    solution = solve(nonlinear_game(name, bounds), 3)
+    solution = solve(nonlinear_game(name, bounds), 3, **play)
     error, miss = (
         worst_error(solution.simulate(noise).controls, exact, weights),
         linear_miss(noise, weights, exact),

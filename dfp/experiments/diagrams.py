@@ -108,7 +108,7 @@ def architecture() -> Figure:
             bend = {
                 ("noise", "rcost_0"): 0.25,
                 ("noise", "rcost_1"): -0.3,
-                ("noise", "rcost_2"): -0.55,
+                ("noise", "rcost_2"): -0.7,
                 ("x0", "rcost_0"): 0.15,
             }
             _arrow(

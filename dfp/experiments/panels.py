@@ -122,14 +122,22 @@ class Results:
         players = np.array(self.example.traced) - 1
         ends = self.states[0, -1, players]
         # Number the lines at their ends, moving labels apart where the lines meet.
-        spacing, heights = np.ptp(self.states[0][:, players]) / 14, np.sort(ends)
+        spacing, heights = (
+            np.ptp(self.states[0][:, players]) / (14 if len(self.example.x0) == 5 else 22),
+            np.sort(ends),
+        )
         for i in range(1, len(heights)):
             heights[i] = max(heights[i], heights[i - 1] + spacing)
         for index, (player, height) in enumerate(
             zip(players, heights[ends.argsort().argsort()], strict=True)
         ):
             axes.plot(self.times, self.states[0, :, player], color=COLOURS[index])
-            axes.plot(self.times, self.learned.states[0, :, player, 0], **stars)
+            axes.plot(
+                self.times,
+                self.learned.states[0, :, player, 0],
+                markevery=len(self.times) // 16,
+                **stars,
+            )
             tie = {"arrowstyle": "-", "color": COLOURS[index], "linewidth": 0.6}
             axes.annotate(
                 str(player + 1), (1, ends[index]), (1.06, height), va="center", arrowprops=tie
