@@ -36,8 +36,9 @@ class _CostLayer(keras.layers.Layer):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "_CostLayer":
-        game = config["game"]
-        return cls(**config | {"game": game if isinstance(game, Game) else games.rebuild(game)})
+        if not isinstance(config["game"], Game):
+            config = config | {"game": games.rebuild(config["game"])}
+        return cls(**config)
 
     def _own(self, costs: Tensor) -> Tensor:
         costs = ops.reshape(ops.cast(costs, "float32"), (-1, self.game.players))

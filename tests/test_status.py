@@ -89,3 +89,10 @@ def test_a_cost_unbounded_below_blows_up():
     game.running_cost = lambda t, x, a: -(a**4) - a
     with pytest.raises(dfp.DivergenceError, match="stage"):
         solve(game, 2, training=dfp.Training(iterations=30))
+
+
+def test_a_player_does_not_rest_on_a_maximum():
+    game = own_game(running_cost=lambda t, x, a: (a**2 - 1) ** 2, terminal_cost=lambda x: 0 * x)
+    solution = solve(game, 2)
+    assert solution.status == "converged"
+    np.testing.assert_allclose(np.abs(solution.simulate(paths=50).controls), 1, atol=0.01)

@@ -28,8 +28,8 @@ The second half of the paths repeats the first."""
 
 def calibrate(
     plan: Plan, players: Array, respond: Respond, base: Arrays, signs: Array, unit: Array | None
-) -> Arrays:
-    """The scales at the present policy.
+) -> tuple[Arrays, Array]:
+    """The scales at the present policy, and a push ``[n, steps, k]`` off any saddle it rests on.
 
     ``base`` is the response to no nudge, ``signs`` ``[steps, k, P / 2]`` are random signs, and
     ``unit`` is the last calibration's.
@@ -52,7 +52,17 @@ def calibrate(
     if plan.game.bounds is not None:  # a control held at a bound is coupled to no other
         share = free.reshape(count, steps * k, -1).astype(np.float64)
         hessian *= share @ share.mT / share.shape[2]
-    root = _causal_root(hessian, diagonal)
+    root, saddle = _causal_root(hessian, diagonal)
+    # Symmetry can start a player where the gradient vanishes but the cost curves down.
+    pull = rms(base["gradient"], 3) / diagonal.reshape(count, steps, k) / unit[:, None]
+    resting = saddle & (pull.max((1, 2)) < 1e-5)
+    inward = np.where(controls.mean(3) < high[:, None], 1.0, -1.0)
+    push = (
+        resting[:, None, None]
+        * inward
+        * unit[:, None]
+        * np.linspace(0.02, 0.04, steps * k).reshape(steps, k)
+    )
     scales = {
         "unit": unit,
         "size": np.where(size > 0, np.maximum(size, 0.05 * unit), unit),
@@ -62,7 +72,9 @@ def calibrate(
     }
     if plan.closed:
         scales |= _whitening(base["states"].astype(np.float64))
-    return {name: value.astype(np.float32) for name, value in scales.items()}
+    return {name: value.astype(np.float32) for name, value in scales.items()}, push.astype(
+        np.float32
+    )
 
 
 def _differences(respond: Respond, nudge: Array) -> tuple[Array, Array]:
@@ -110,20 +122,24 @@ def _hessian(respond: Respond, unit: Array, shape: tuple[int, ...]) -> Array:
     return np.nan_to_num(hessian, nan=0.0, posinf=0.0, neginf=0.0)
 
 
-def _causal_root(hessian: Array, diagonal: Array) -> Array:
+def _causal_root(hessian: Array, diagonal: Array) -> tuple[Array, Array]:
     """Lower-triangular L such that L'L is a positive definite stand-in for ``hessian``.
 
     Being triangular, its inverse turns controls that do not look ahead into others that do not.
+    Also returns whether ``hessian`` clearly curves down in some direction.
     """
     scale, rows = np.sqrt(diagonal), np.arange(hessian.shape[1])
     scaled = hessian / scale[:, :, None] / scale[:, None, :]
+    concave = scaled[:, rows, rows].min(1) < -0.5
     scaled[:, rows, rows] = 1.0
     # A true Hessian is symmetric, so the asymmetry tells how small an eigenvalue can be trusted.
     doubt = np.linalg.norm(scaled - scaled.mT, 2, axis=(1, 2))
     values, vectors = np.linalg.eigh((scaled + scaled.mT) / 2)
+    saddle = concave | (values[:, 0] < -0.01 - doubt)
     doubt += 2 * np.maximum(-values[:, 0], 0) + 1e-7 * values[:, -1]
     repaired = (vectors * np.maximum(np.abs(values), doubt[:, None])[:, None]) @ vectors.mT
-    return np.linalg.cholesky(repaired[:, ::-1, ::-1])[:, ::-1, ::-1].mT * scale[:, None, :]
+    root = np.linalg.cholesky(repaired[:, ::-1, ::-1])[:, ::-1, ::-1].mT
+    return root * scale[:, None, :], saddle
 
 
 def _whitening(states: Array) -> Arrays:

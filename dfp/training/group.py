@@ -60,12 +60,8 @@ class Group:
 
     def start(self, hidden: bool, level: Array) -> None:
         """Make the weights, with controls that start at ``level`` ``[N, steps, k]``."""
-        weights = self._drawn(hidden)
-        if self.plan.recurrent:
-            weights["bias"][:, 0] = level[self.players].mean(1)
-        else:
-            weights["bias"][:] = level[self.players]
-        self._add(weights)
+        self._add(self._drawn(hidden))
+        self._shift(level[self.players])
 
     def _drawn(self, hidden: bool) -> Arrays:
         rngs = [generator(self.plan.seed, Stream.WEIGHTS, int(player)) for player in self.players]
@@ -148,7 +144,7 @@ class Group:
         base = self.respond(select(arena.paths, slice(2 * half)), arena.rivals)
         unit = self.arrays("scales").get("scales/unit")
         with np.errstate(all="ignore"):
-            scales = calibration.calibrate(
+            scales, push = calibration.calibrate(
                 plan,
                 self.players,
                 lambda n: self.respond(twice, arena.rivals, n),
@@ -157,6 +153,17 @@ class Group:
                 unit,
             )
         self.store(prefixed("scales", scales))
+        if push.any():
+            self._shift(push)
+
+    def _shift(self, level: Array) -> None:
+        """Add ``level`` ``[n, steps, k]`` to the controls; a recurrent network takes its mean."""
+        bias = self.variables["weights/bias"].numpy().copy()
+        if self.plan.recurrent:
+            bias[:, 0] += level.mean(1)
+        else:
+            bias += level
+        self.store({"weights/bias": bias})
 
     def fit(self, arena: Arena, order: Array, rates: tuple[float, float]) -> None:
         """One optimiser step on each batch of the paths listed in ``order``."""
