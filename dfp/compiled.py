@@ -1,6 +1,8 @@
 """Compiles pure functions of tensors: once per device and shape, with XLA where it can."""
 
+import hashlib
 import os
+import re
 import threading
 import time
 from collections.abc import Callable
@@ -11,6 +13,7 @@ import tensorflow as tf
 
 TRACING = threading.RLock()
 """Held while a graph or a Keras model is built, which threads must not do at the same time."""
+_RECENT: dict[bytes, Any] = {}
 
 
 class Compiled:
@@ -42,6 +45,8 @@ class Compiled:
 
     def _first_call(self, arguments: Any, flat: list[Any]) -> tuple[Any, Any]:
         graph = self._trace(arguments, flat)
+        if self.jit and not graph.captured_inputs:
+            graph = _reuse(graph, flat[0].device)
         try:
             return graph, graph(*flat)
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
@@ -60,6 +65,29 @@ class Compiled:
             jit_compile=self.jit,
             autograph=False,
         ).get_concrete_function(*flat)
+
+
+def _reuse(graph: Any, device: str) -> Any:
+    """A recent graph that is the same as ``graph``, if there is one.
+
+    TensorFlow never frees what XLA compiled, so solving one game again should compile nothing.
+    """
+    definition = graph.graph.as_graph_def()
+    inner = sorted(definition.library.function, key=lambda f: _serial_number(f.signature.name))
+    text = "".join(map(str, [*definition.node, *inner]))
+    for place, function in enumerate(inner):  # each trace numbers its loops anew
+        serial = _serial_number(function.signature.name)
+        text = re.sub(rf"_(cond|body)_{serial}(?!\d)", rf"_\1#{place}", text)
+    layout = tf.nest.map_structure(lambda _: 0, graph.structured_outputs)
+    key = hashlib.sha256(f"{device} {layout} {text}".encode()).digest()
+    graph = _RECENT[key] = _RECENT.pop(key, graph)
+    if len(_RECENT) > 8:
+        del _RECENT[next(iter(_RECENT))]
+    return graph
+
+
+def _serial_number(name: str) -> int:
+    return int(re.findall(r"\d+", f"0 {name}")[-1])
 
 
 @cache

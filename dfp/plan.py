@@ -199,10 +199,16 @@ class Plan:
         if self.training.engine == "keras" or self.play.order == "alternating" or players < 2:
             return players
         size = players * self._player_bytes
-        halve = players % 2 == 0 and size > GROUP_BYTES / 8  # so that two can run side by side
-        count = min(players, max(math.ceil(size / GROUP_BYTES), 1 + halve))
+        count = min(players, math.ceil(size / self._group_bytes))
+        if players % 2 == 0 and size > GROUP_BYTES / 8:  # an even count keeps two cores busy
+            count = max(2, count - count % 2)
         # Groups of one size need one compilation, so prefer a count that divides the players.
         return next((c for c in range(count, 2 * count) if players % c == 0), count)
+
+    @property
+    def _group_bytes(self) -> int:
+        """A recurrent cell touches one step at a time, so its groups need not fit in cache."""
+        return GROUP_BYTES * (4 if self.recurrent else 1)
 
     @property
     def memory(self) -> int:
@@ -216,5 +222,5 @@ class Plan:
         player += 3 * steps * self.inputs**2 if self.closed else 0
         paths = self.pool(self.iterations(hidden=True)) + math.prod(self.branching)
         data = 2 * paths * self._path_numbers
-        working = 3 * LANES * max(GROUP_BYTES, self._player_bytes)
+        working = 3 * LANES * max(self._group_bytes, self._player_bytes)
         return GIB * 3 // 4 + 4 * (game.players * player + data) + working

@@ -132,6 +132,11 @@ def scaling() -> None:
         command(n, steps) | {"ms": measure("step", n, steps, {"batch_size": 128})["ms"]}
         for n, steps in sizes
     ]
+    report_scaling(rows)
+
+
+def report_scaling(rows: list[dict[str, Any]]) -> None:
+    """The scaling table and its plot."""
     headings = {
         "n": ("N", "{}"),
         "steps": ("steps", "{}"),
@@ -188,7 +193,7 @@ def recurrent() -> None:
 def memory() -> None:
     """Growth over repeated solves, and the evaluation's peak against the number of paths."""
     rows = [
-        {"what": "growth from the first to the last of twenty solves, N = 5"}
+        {"what": "growth from the first to the last of twenty different games, N = 5"}
         | measure("repeat", 20)
     ]
     for paths in (10**4, 10**6):

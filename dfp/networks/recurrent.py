@@ -97,31 +97,74 @@ class Recurrent:
         self, weights: Tensors, inputs: Tensor, training: bool = False
     ) -> tuple[Tensor, Tensors]:
         """Controls ``[n, steps, k, P]`` for the noise ``inputs``; there are no statistics."""
-        steps, count, paths = self.plan.grid.steps, weights["shift"].shape[0], inputs.shape[0]
-        sequence = tf.transpose(_sequence(inputs, self.scale), [1, 2, 0])
-        kernel = tf.reshape(weights["kernel"], [-1, sequence.shape[1]])
-
-        def advance(step: Tensor, h: Tensor, c: Tensor, record: Any) -> tuple[Any, ...]:
-            new = tf.reshape(kernel @ sequence[step], [count, -1, paths])
-            new += weights["shift"][..., None]
-            old = weights["recurrent"] @ h
-            if self.gru:
-                (z, r, x), (z_old, r_old, x_old) = tf.split(new, 3, 1), tf.split(old, 3, 1)
-                keep = tf.sigmoid(z + z_old)
-                h = keep * h + (1 - keep) * tf.tanh(x + tf.sigmoid(r + r_old) * x_old)
-            else:
-                i, f, x, o = tf.split(new + old, 4, 1)
-                c = tf.sigmoid(f) * c + tf.sigmoid(i) * tf.tanh(x)
-                h = tf.sigmoid(o) * tf.tanh(c)
-            return step + 1, h, c, record.write(step, h)
-
-        zero = tf.zeros([count, self.units, paths])
-        start = (0, zero, zero, tf.TensorArray(tf.float32, steps, element_shape=zero.shape))
-        record = tf.while_loop(lambda s, *_: s < steps, advance, start, maximum_iterations=steps)[3]
-        states = tf.ensure_shape(record.stack(), [steps, *zero.shape])
+        steps, sequence = (
+            self.plan.grid.steps,
+            tf.transpose(_sequence(inputs, self.scale), [1, 2, 0]),
+        )
+        states = self._unroll(
+            sequence, [weights[name] for name in ("kernel", "recurrent", "shift")]
+        )
         out = tf.einsum("sj,njkh->snkh", _basis(steps), weights["out"])
         bias = tf.einsum("sj,njk->nsk", _basis(steps), weights["bias"])
         return tf.transpose(out @ states, [1, 0, 2, 3]) + bias[..., None], {}
+
+    def _cell(self, cell: list[Tensor], inputs: Tensor, state: list[Tensor]) -> list[Tensor]:
+        """The next state: ``[h]`` for a GRU and ``[h, c]`` for an LSTM, each ``[n, H, P]``."""
+        kernel, recurrent, shift = cell
+        new = tf.reshape(kernel, [-1, kernel.shape[2]]) @ inputs
+        new = tf.reshape(new, [*shift.shape, -1]) + shift[..., None]
+        old = recurrent @ state[0]
+        if self.gru:
+            (z, r, x), (z_old, r_old, x_old) = tf.split(new, 3, 1), tf.split(old, 3, 1)
+            keep = tf.sigmoid(z + z_old)
+            return [keep * state[0] + (1 - keep) * tf.tanh(x + tf.sigmoid(r + r_old) * x_old)]
+        i, f, x, o = tf.split(new + old, 4, 1)
+        c = tf.sigmoid(f) * state[1] + tf.sigmoid(i) * tf.tanh(x)
+        return [tf.sigmoid(o) * tf.tanh(c), c]
+
+    def _unroll(self, sequence: Tensor, weights: list[Tensor]) -> Tensor:
+        """Every step's output ``[steps, n, H, P]``.
+
+        The gradient is written out, since XLA's version of TensorFlow's own copies the whole
+        record at each step, which takes time quadratic in the steps.
+        """
+        steps, shape = sequence.shape[0], [weights[0].shape[0], self.units, sequence.shape[2]]
+        zeros = [tf.zeros(shape)] * (1 if self.gru else 2)
+
+        @tf.custom_gradient
+        def unroll(*given: Tensor) -> tuple[Tensor, Any]:
+            cell = [tf.stop_gradient(weight) for weight in given]
+
+            def forward(step: Tensor, state: list[Tensor], records: list[Any]) -> Any:
+                state = self._cell(cell, sequence[step], state)
+                return (
+                    step + 1,
+                    state,
+                    [r.write(step, s) for r, s in zip(records, state, strict=True)],
+                )
+
+            empty = [tf.TensorArray(tf.float32, steps, element_shape=shape) for _ in zeros]
+            records = tf.while_loop(lambda s, *_: s < steps, forward, (0, zeros, empty))[2]
+            states = [tf.ensure_shape(record.stack(), [steps, *shape]) for record in records]
+
+            def gradient(outer: Tensor) -> list[Tensor]:
+                def backward(step: Tensor, later: list[Tensor], total: list[Tensor]) -> Any:
+                    begun = tf.cast(step > 0, tf.float32)
+                    state = [begun * record[tf.maximum(step - 1, 0)] for record in states]
+                    own = [tf.identity(weight) for weight in cell]
+                    with tf.GradientTape() as tape:
+                        tape.watch([state, own])
+                        new = self._cell(own, sequence[step], state)
+                    seeds = [later[0] + outer[step], *later[1:]]
+                    later, more = tape.gradient(new, [state, own], seeds)
+                    return step - 1, later, [t + m for t, m in zip(total, more, strict=True)]
+
+                start = (steps - 1, zeros, [tf.zeros_like(weight) for weight in cell])
+                return tf.while_loop(lambda s, *_: s >= 0, backward, start)[2]
+
+            return states[0], gradient
+
+        return unroll(*weights)
 
     def subnets(self, hidden: bool) -> list[keras.Sequential]:
         """The one Keras subnet, which maps the noise to all steps' controls."""
