@@ -1,8 +1,11 @@
 """Compiles pure functions of tensors: once per device and shape, with XLA where it can."""
 
+import ctypes
+import gc
 import hashlib
 import os
 import re
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -81,9 +84,16 @@ def _reuse(graph: Any, device: str) -> Any:
     layout = tf.nest.map_structure(lambda _: 0, graph.structured_outputs)
     key = hashlib.sha256(f"{device} {layout} {text}".encode()).digest()
     graph = _RECENT[key] = _RECENT.pop(key, graph)
-    if len(_RECENT) > 8:
+    if len(_RECENT) > 5:  # a nonlinear game needs five
         del _RECENT[next(iter(_RECENT))]
     return graph
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system. glibc keeps what the compiler's threads have used."""
+    gc.collect()
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def _serial_number(name: str) -> int:

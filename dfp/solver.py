@@ -12,6 +12,7 @@ import numpy as np
 
 from dfp.arrays import Arrays, prefixed, section
 from dfp.checkpoint import Checkpoint
+from dfp.compiled import release_memory
 from dfp.errors import ConvergenceWarning, RunFolderError
 from dfp.evaluation import evaluate
 from dfp.game import Game
@@ -69,6 +70,7 @@ def solve(
         result = saved.result
         if result is None or (result["status"] == "max_stages" and saved.stage < plan.max_stages):
             saved = _play(plan, cluster, saved, folder, progress and cluster.chief)
+    release_memory()
     solution = Solution(plan, saved)
     if solution.status != "converged":
         warnings.warn(f"{solution.status}: {solution.reason}", ConvergenceWarning, stacklevel=2)
