@@ -43,3 +43,7 @@ def test_the_reference_names_everything_public():
     reference = text(ROOT / "docs" / "api.md")
     names = (*dfp.__all__, *dfp.games.__all__, *dfp.layers.__all__, *options)
     assert [name for name in names if name not in reference] == []
+
+
+def test_the_papers_page_shows_the_generated_table():
+    assert text(ROOT / "figures" / "table.md") in text(ROOT / "docs" / "paper.md")
