@@ -103,7 +103,7 @@ def test_the_keras_engine_solves_a_small_game():
 
 
 def test_the_paper_preset_learns_alike_on_both_engines():
-    game, controls = dfp.games.InterBank([0, 1]), []
+    game, controls = dfp.games.InterBank([0, 4]), []
     noise = brownian(game, 2)
     for engine in ("fused", "keras"):
         small = dict(
