@@ -104,7 +104,8 @@ def test_the_feedback_control_at_any_time_and_state(feedback):
     ("game", "steps"),
     [
         (pursuit(), 20),
-        pytest.param(pursuit(sigma=0.0), 20, marks=slow),
+        (dfp.games.InterBank([1, 5, 7], sigma=0), 10),
+        pytest.param(pursuit(sigma=0.05), 20, marks=slow),
         pytest.param(tug_of_war(6), 20, marks=slow),
         pytest.param(dfp.games.LinearQuadratic.random(), 10, marks=slow),
         pytest.param(dfp.games.InterBank(EXAMPLES[10].x0), 20, marks=slow),

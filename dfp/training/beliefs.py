@@ -160,7 +160,9 @@ class ClosedLoopBeliefs(Beliefs):
         states = roll_out(grid, noise, lambda step, _: controls[:, step]).states
         early = np.nan_to_num(states[:, min(grid.steps, max(2, grid.steps // 4))])
         spread = np.maximum(0.5 * early.std(0), 0.1 * rms(early - self._x0, 0))
-        spread = np.maximum(spread, 0.02 * np.abs(self._x0))
+        # Where little noise arrives, this is all that identifies the feedback, so it must be wide.
+        still = early.std(0) <= 0.03 * np.abs(self._x0)
+        spread = np.maximum(spread, np.where(still, 0.3, 0.02) * np.abs(self._x0))
         return np.where(spread > 0, spread, spread.max() or 0.1).astype(np.float32)
 
     def _draw(self, rng: np.random.Generator, paths: int) -> None:

@@ -45,7 +45,7 @@ class FusedEngine:
 
     def __call__(self, weights: Tensors, players: Tensor, batch: Tensors, rivals: Tensors) -> Pass:
         result = self.respond(weights, players, batch, rivals) if self.plan.closed else {}
-        with tf.GradientTape() as tape:
+        with tf.GradientTape(persistent=self.plan.closed) as tape:
             tape.watch(weights)
             inputs = result["states"] if result else batch["noise"]
             raw, moving = self.network.stacked(weights, inputs, training=True)

@@ -99,6 +99,10 @@ class Optimizer:
             gradient += scales["curvature"][..., None] * excess
         gradients = result.pull(gradient / paths)
         if plan.closed:
+            # The states' mean moves as the controls do, and a stale one would inflate the gains.
+            # The linear path reads the state, so its gradient under a flat seed is that mean.
+            centre = result.pull(tf.ones_like(gradient) / paths)["linear"][:, :, 0]
+            scales = scales | {"centre": centre}
             gradients = _to_white(gradients, scales)
         moves = self._adam(weights, gradients, state, scales, rates[0])
         if "linear" in weights:
