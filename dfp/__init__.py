@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dfp import games, layers
+    from dfp.deviation import nash_gap
     from dfp.errors import ConvergenceWarning, DivergenceError, RunFolderError
-    from dfp.game import Game
-    from dfp.gap import nash_gap
-    from dfp.options import Play, Training
+    from dfp.problem.game import Game
+    from dfp.problem.options import Play, Training
     from dfp.refinement import refine
     from dfp.solution import Solution, load
     from dfp.solver import solve
@@ -37,13 +37,13 @@ __all__ = [
 _HOMES = {
     "ConvergenceWarning": "errors",
     "DivergenceError": "errors",
-    "Game": "game",
-    "Play": "options",
+    "Game": "problem.game",
+    "Play": "problem.options",
     "RunFolderError": "errors",
     "Solution": "solution",
-    "Training": "options",
+    "Training": "problem.options",
     "load": "solution",
-    "nash_gap": "gap",
+    "nash_gap": "deviation",
     "refine": "refinement",
     "solve": "solver",
 }

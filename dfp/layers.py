@@ -12,7 +12,7 @@ from keras import ops
 
 from dfp import checks, games
 from dfp.arrays import Tensor
-from dfp.game import Game
+from dfp.problem.game import Game
 
 __all__ = ["ConcatenateState", "Rcost", "Tcost"]
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from dfp import checks
+from dfp.analysis.evaluation import path_costs
 from dfp.arrays import Array, Mean
-from dfp.evaluation import path_costs
-from dfp.game import Game
-from dfp.grid import Stream, generator
-from dfp.options import Play, Training
 from dfp.plan import Plan
-from dfp.probe import probe
+from dfp.play.probe import probe
+from dfp.problem.game import Game
+from dfp.problem.grid import Stream, generator
+from dfp.problem.options import Play, Training
+from dfp.runs.storage import RunFolder
 from dfp.solution import Solution
 from dfp.solver import solve
-from dfp.storage import RunFolder
 
 PRECISION, MOST_PATHS = 1e-3, 2**21
 
@@ -78,7 +78,7 @@ def refine(
     ``out`` holds the finer run, with the coarser one in ``out/coarse``.
     """
     steps = checks.integer("steps", steps)
-    probe(Plan.checked(game, steps, play, training, seed))
+    probe(Plan.checked(game, steps, play, training, seed).information, play)
     options: dict[str, Any] = dict(
         seed=seed, play=play, training=training, strategy=strategy, progress=progress
     )

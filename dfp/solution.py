@@ -4,7 +4,6 @@ import math
 import os
 import shutil
 import uuid
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import keras
@@ -13,20 +12,20 @@ import pandas as pd
 import tensorflow as tf
 
 from dfp import checks, games
-from dfp.arrays import Array, select
-from dfp.checkpoint import Checkpoint
+from dfp.analysis.evaluation import evaluate
+from dfp.analysis.paths import Paths
+from dfp.arrays import Array, Arrays, select
+from dfp.deviation import solution_gap
 from dfp.errors import RunFolderError
-from dfp.evaluation import evaluate
-from dfp.game import Game
-from dfp.gap import feedback_gap, nash_gap
-from dfp.grid import Grid, Stream, generator
-from dfp.identity import describe_game, game_differences
-from dfp.model import player_model
-from dfp.networks import network_for
-from dfp.options import Play, Training
-from dfp.plan import GIB, Plan
-from dfp.policy import Paths, Profile
-from dfp.storage import RunFolder
+from dfp.plan import Plan
+from dfp.play.checkpoint import Checkpoint
+from dfp.policies.model import player_model
+from dfp.policies.policy import Policy, Profile
+from dfp.problem.game import Game
+from dfp.problem.grid import Grid, Stream, generator
+from dfp.problem.options import Play, Training
+from dfp.runs.identity import describe_game, game_differences
+from dfp.runs.storage import RunFolder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,9 +50,9 @@ class Solution:
 
     def __init__(self, plan: Plan, saved: Checkpoint) -> None:
         assert saved.result is not None
-        self._plan, self._saved, self._profile = plan, saved, Profile(plan, saved.weights)
+        self._plan, self._saved, self._profile = plan, saved, Profile(plan.policy, saved.weights)
         self._gap: pd.DataFrame | None = None
-        self.game, self.steps = plan.game, plan.grid.steps
+        self.game, self.steps = plan.grid.game, plan.grid.steps
         self.status: str = saved.result["status"]
         self.reason: str = saved.result["reason"]
         self.costs = np.array(saved.result["costs"])
@@ -82,7 +81,9 @@ class Solution:
             noise = grid.noise(rng, checks.integer("paths", 1000 if paths is None else paths))
         elif paths is not None:
             raise ValueError(checks.complaint("paths", "left out when `noise` is given", paths))
-        return self._profile.simulate(grid.check_noise(noise))
+        else:
+            noise = grid.flat_noise(noise)
+        return Paths._of(grid, self._profile.simulate(noise))
 
     def control(self, t: float, x: Any) -> Array:
         """Closed-loop controls at time ``t``, held constant over each step.
@@ -90,7 +91,7 @@ class Solution:
         States ``[P, N, d]`` give ``[P, N, k]``. One state, shaped like ``x0``, gives ``[N, k]``.
         """
         game = self.game
-        if not self._plan.closed:
+        if not self._plan.information.reactive:
             raise ValueError(
                 "`control` needs Play(information='closed-loop'). An open-loop control is a "
                 "function of the noise: use `simulate`."
@@ -101,7 +102,7 @@ class Solution:
         states = states.reshape(1, len(states), -1) if single else states
         states = checks.shaped("x", states, "[P, N, d]", (None, *game.x0.shape))
         step = min(math.floor(time + 1e-4), self.steps - 1)
-        controls = self._profile.react(step, tf.constant(states)).numpy()
+        controls = self._profile.react(step, tf.constant(states.reshape(len(states), -1))).numpy()
         return controls[0] if single else controls
 
     def model(self, i: int) -> keras.Model:
@@ -112,36 +113,28 @@ class Solution:
         """
         if checks.integer("i", i, 0) >= self.game.players:
             raise ValueError(checks.complaint("i", f"below {self.game.players}", i))
-        network, weights = self._profile.network, select(self._saved.weights, [i])
-        subnets = network.subnets(hidden="out" in weights)
-        for subnet, values in zip(subnets, network.values(weights), strict=True):
+        policy, weights = self._profile.policy, select(self._saved.weights, [i])
+        subnets = policy.subnets(policy.has_hidden(weights))
+        for subnet, values in zip(subnets, policy.values(weights), strict=True):
             subnet.set_weights([value.numpy() for value in values])
-        react = self._profile.react if self._plan.closed else None
-        return player_model(self._plan, int(i), subnets, react)
+        react = self._profile.react if self._plan.information.reactive else None
+        return player_model(policy, int(i), subnets, react)
 
     def nash_gap(self) -> pd.DataFrame:
         """`dfp.nash_gap` of this solution. In closed loop only the lower bound is finite."""
         if self._gap is None:
-            plan = self._plan
-            training = Training(memory_limit=plan.training.memory_limit, jit=plan.training.jit)
-            # Subnets give the tighter bounds, but on a fine grid only a recurrent cell may fit.
-            if replace(plan, training=training).memory > training.memory_limit * GIB:
-                training = replace(training, network=plan.training.network)
-            if plan.closed:
-                self._gap = feedback_gap(self._profile, training)
-            else:
-                policy, seed = self._profile.controls, plan.seed
-                self._gap = nash_gap(self.game, policy, self.steps, seed=seed, training=training)
+            self._gap = solution_gap(self._plan, self._profile)
         return self._gap.copy()
 
     def plot(self, players: Any = None, *, gap: bool = False) -> "Figure":
         """Convergence, and fan charts of the states and controls of ``players`` (up to five,
         evenly spread, by default). With ``gap``, also the Nash gap by player."""
-        from dfp import plots
+        from dfp.analysis import plots
 
         shown = plots.choose_players(self.game, players)
         gaps = self.nash_gap() if gap else None
-        return plots.overview(self._plan, self.status, self.history, self.simulate(), shown, gaps)
+        tolerance = self._plan.play.tolerance
+        return plots.overview(self.status, self.history, tolerance, self.simulate(), shown, gaps)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a run folder, all at once. ``folder`` must be new or empty."""
@@ -173,16 +166,17 @@ def load(folder: str | os.PathLike[str], game: Game | None = None) -> Solution:
         checks.instance("game", game, Game)
     try:
         plan = _stored_plan(saved.settings, game, run)
-        _check_weights(plan, saved)
+        _check_weights(plan.policy, saved.weights)
     except RunFolderError:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise RunFolderError(f"{run.path} is damaged: {error}") from error
     if saved.result is None:
-        saved.result = evaluate(Profile(plan, saved.weights), saved.stage) | {
+        profile, paths = Profile(plan.policy, saved.weights), plan.training.evaluation_paths
+        saved.result = evaluate(profile, saved.stage, paths, plan.seed) | {
             "status": "max_stages",
             "reason": f"The run was interrupted after stage {saved.stage}. Run it again to resume.",
-            "residuals": [None] * plan.game.players,
+            "residuals": [None] * plan.grid.players,
         }
     return Solution(plan, saved)
 
@@ -207,13 +201,11 @@ def _stored_plan(settings: dict[str, Any], game: Game | None, run: RunFolder) ->
     return Plan(grid, Play(**play), Training(**settings["training"]), settings["seed"])
 
 
-def _check_weights(plan: Plan, saved: Checkpoint) -> None:
+def _check_weights(policy: Policy, weights: Arrays) -> None:
     """The checksums vouch for the bytes; this vouches for their meaning."""
-    weights = saved.weights
-    if not plan.recurrent and weights["bias"].shape[1] != plan.grid.steps:
-        raise ValueError(f"its policy does not have {plan.grid.steps} steps")
-    model = network_for(plan).initial(generator(0, Stream.WEIGHTS), hidden="out" in weights)
-    expected = {name: (plan.game.players, *value.shape) for name, value in model.items()}
+    policy.check_steps(weights)
+    model = policy.initial(generator(0, Stream.WEIGHTS), policy.has_hidden(weights))
+    expected = {name: (policy.grid.players, *value.shape) for name, value in model.items()}
     if expected != {name: value.shape for name, value in weights.items()}:
         raise ValueError("its policy's arrays do not have the shapes that its settings imply")
     if not all(v.dtype == np.float32 and np.isfinite(v).all() for v in weights.values()):

@@ -10,22 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from dfp.analysis.evaluation import evaluate
 from dfp.arrays import Arrays, prefixed, section
-from dfp.checkpoint import Checkpoint
-from dfp.compiled import release_memory
+from dfp.devices.cluster import Cluster
+from dfp.devices.compiled import release_memory
 from dfp.errors import ConvergenceWarning, RunFolderError
-from dfp.evaluation import evaluate
-from dfp.game import Game
-from dfp.identity import describe_run, run_differences
-from dfp.options import Play, Training
 from dfp.plan import Plan
-from dfp.policy import Profile
-from dfp.probe import probe
-from dfp.progress import Progress
+from dfp.play.checkpoint import Checkpoint
+from dfp.play.probe import probe
+from dfp.play.progress import Progress
+from dfp.play.stages import Stages
+from dfp.problem.game import Game
+from dfp.problem.options import Play, Training
+from dfp.runs.identity import describe_run, run_differences
+from dfp.runs.storage import RunFolder
 from dfp.solution import Solution
-from dfp.storage import RunFolder
-from dfp.training.cluster import Cluster
-from dfp.training.stages import Stages
 
 
 def solve(
@@ -62,13 +61,13 @@ def solve(
     plan = Plan.checked(game, steps, play, training, seed)
     folder = None if out is None else RunFolder(out, "out")
     cluster = Cluster(strategy)
-    probe(plan)
+    probe(plan.information, play)
     with contextlib.ExitStack() as stack:
-        saved = Checkpoint(describe_run(plan))
+        saved = Checkpoint(describe_run(plan.information, play, plan.sized_training, plan.seed))
         if folder is not None:
             saved = _resume(folder, saved, cluster, stack)
-        result = saved.result
-        if result is None or (result["status"] == "max_stages" and saved.stage < plan.max_stages):
+        result, limit = saved.result, play.max_stages or plan.learner().stage_limit
+        if result is None or (result["status"] == "max_stages" and saved.stage < limit):
             saved = _play(plan, cluster, saved, folder, progress and cluster.chief)
     release_memory()
     solution = Solution(plan, saved)
@@ -80,14 +79,13 @@ def solve(
 def _play(
     plan: Plan, cluster: Cluster, saved: Checkpoint, folder: RunFolder | None, progress: bool
 ) -> Checkpoint:
-    stages = Stages(plan, cluster)
+    stages = Stages(plan.learner(), plan.play, cluster)
     if saved.stage:
         stages.restore(saved)
 
     def checkpoint(result: dict[str, Any] | None) -> Checkpoint:
-        new = Checkpoint(
-            saved.settings, stages.history, stages.weights, stages.state(), stages.past, result
-        )
+        arrays = stages.learner.weights, stages.state(), stages.past
+        new = Checkpoint(saved.settings, stages.history, *arrays, result)
         if folder is not None:
             cluster.on_chief(lambda: folder.write(new))
         return new
@@ -101,10 +99,11 @@ def _play(
                 checkpoint(None)
             reporter.update()
     start = time.perf_counter()
-    result = asdict(stages.verdict) | evaluate(Profile(plan, stages.weights), stages.stage)
+    costs = evaluate(stages.profile, stages.stage, plan.training.evaluation_paths, plan.seed)
+    result = asdict(stages.verdict) | costs
     seconds = {
         "stages": sum(row["seconds"] for row in stages.history if row["player"] == 0),
-        "tracing": stages.team.kernels.seconds,
+        "tracing": stages.learner.seconds,
         "evaluation": time.perf_counter() - start,
     }
     return checkpoint(result | {"seconds": seconds, "hardware": cluster.hardware()})

@@ -6,9 +6,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import dfp
+from dfp.analysis.plots import style
 from dfp.experiments.examples import EXAMPLES
 from dfp.experiments.scores import errors_by_stage
-from dfp.plots import style
 
 HERE, STAGES = Path(__file__).resolve().parent, 16
 RULES = {

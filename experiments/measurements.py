@@ -17,13 +17,11 @@ import tensorflow as tf  # noqa: E402
 
 import dfp  # noqa: E402
 from dfp.arrays import rms  # noqa: E402
+from dfp.devices.cluster import Cluster  # noqa: E402
 from dfp.experiments.examples import preset, start  # noqa: E402
-from dfp.model import player_model  # noqa: E402
-from dfp.networks import network_for  # noqa: E402
 from dfp.plan import Plan  # noqa: E402
-from dfp.policy import Profile  # noqa: E402
-from dfp.training.cluster import Cluster  # noqa: E402
-from dfp.training.stages import Stages  # noqa: E402
+from dfp.play.stages import Stages  # noqa: E402
+from dfp.policies.model import player_model  # noqa: E402
 
 
 def _plan(n: int, steps: int, training: dfp.Training) -> Plan:
@@ -52,17 +50,17 @@ def sgemm() -> dict[str, float]:
 def literal() -> dict[str, float]:
     """Epochs of one player's functional model through `Model.fit`, times 24 players."""
     plan, paths = _plan(24, 20, dfp.Training.paper()), 48 * 1024
-    network, rng = network_for(plan), np.random.default_rng(0)
-    weights = {n: w[None].astype("float32") for n, w in network.initial(rng, hidden=True).items()}
-    subnets = network.subnets(hidden=True)
-    for subnet, values in zip(subnets, network.values(weights), strict=True):
+    policy, rng = plan.policy, np.random.default_rng(0)
+    weights = {n: w[None].astype("float32") for n, w in policy.initial(rng, hidden=True).items()}
+    subnets = policy.subnets(hidden=True)
+    for subnet, values in zip(subnets, policy.values(weights), strict=True):
         subnet.set_weights([value.numpy() for value in values])
-    full = player_model(plan, 0, subnets)
+    full = player_model(policy, 0, subnets)
     model = keras.Model(full.input, full.output["cost"])
     model.compile("adam", loss=lambda _, cost: cost)
     data = {
-        "x0": np.tile(plan.game.x0.astype("float32"), (paths, 1, 1)),
-        "noise": plan.grid.noise(rng, paths),
+        "x0": np.tile(plan.grid.game.x0.astype("float32"), (paths, 1, 1)),
+        "noise": plan.grid.user_noise(plan.grid.noise(rng, paths)),
         "belief": np.zeros((paths, *plan.grid.play_shape), "float32"),
     }
     epoch, first = _seconds(lambda: model.fit(data, np.zeros(paths), batch_size=1024, verbose=0))
@@ -72,13 +70,17 @@ def literal() -> dict[str, float]:
 def step(n: int, steps: int, options: dict[str, Any], paper: bool = False) -> dict[str, float]:
     """One optimiser step of all players. The keras engine is timed on two, and scaled."""
     plan = _plan(n, steps, preset("paper" if paper else "fast", **options))
-    stages, count = Stages(plan, Cluster()), 48 if paper else 20
-    stages.beliefs.begin(1, count, stages.weights)
-    arena = stages.beliefs.arena("training")
+    learner, count = plan.learner(), 48 if paper else 20
+    belief, paths = Stages(learner, plan.play, Cluster()).belief, count * learner.sizes.batch
+    belief.draw(np.random.default_rng(0), paths)
+    belief.observe(0, learner.weights, np.arange(n))
+    arena, team = belief.arena("training"), learner.team
     players = np.arange(2 if plan.training.engine == "keras" else n)
-    order = np.random.default_rng(0).permutation(count * plan.batch)
-    stages.team.map(lambda group: group.calibrate(arena), players)
-    burst, first = _seconds(lambda: stages.team.map(lambda g: g.fit(arena, order, (1, 1)), players))
+    order = np.random.default_rng(0).permutation(paths)
+    team.map(lambda group: {"push": learner.examiner.calibrate(group, arena)}, players)
+    burst, first = _seconds(
+        lambda: team.map(lambda g: learner.fit(g, arena, order, (1, 1)), players)
+    )
     return {"ms": n / len(players) * burst / count * 1e3, "tracing": n / len(players) * first}
 
 
@@ -86,14 +88,15 @@ def race(name: str) -> dict[str, float]:
     """Train until the control error is 0.5%; under the paper's preset, for ten epochs."""
     plan = _plan(24, 20, preset(name, epochs=10, patience=10))
     noise = plan.grid.noise(np.random.default_rng(0), 2048)
-    exact = dfp.games.InterBank(plan.game.x0).equilibrium(noise)
-    stages, error = Stages(plan, Cluster()), 1.0
-    while error > 0.005 and stages.stage < (1 if plan.paper else plan.max_stages):
+    exact = dfp.games.InterBank(plan.grid.game.x0).equilibrium(plan.grid.user_noise(noise))
+    learner, paper = plan.learner(), name == "paper"
+    stages, error = Stages(learner, plan.play, Cluster()), 1.0
+    while error > 0.005 and stages.stage < (1 if paper else stages.limit):
         stages.play()
-        miss = Profile(plan, stages.weights).controls(noise) - exact
+        miss = stages.profile.controls(noise) - exact
         error = float((rms(miss, (0, 1, 3)) / rms(exact, (0, 1, 3))).max())
     seconds = sum(row["seconds"] for row in stages.history if row["player"] == 0)
-    taken = 480 if plan.paper else stages.stage * plan.iterations(hidden=False)
+    taken = 480 if paper else stages.stage * learner.sizes.iterations(hidden=False)
     return {"error": error, "seconds": seconds, "steps": taken}
 
 

@@ -15,7 +15,6 @@ from helpers import python
 
 from dfp.experiments import diagrams, figures, lq
 from dfp.games import InterBankTheory
-from dfp.model import player_model
 
 LQ = ("-m", "dfp.experiments.lq")
 PLAIN = {name: value for name, value in os.environ.items() if not name.startswith("TF_")}
@@ -121,8 +120,7 @@ def test_the_figures_of_one_example(tmp_path):
 
 
 def test_the_architecture_is_read_from_the_model(solved):
-    subnets = solved._profile.network.subnets(hidden=False)
-    graph = diagrams.layer_graph(player_model(solved._plan, 0, subnets))
+    graph = diagrams.layer_graph(solved.model(0))
     assert graph["rcost_1"] == ("Rcost", ["belief", "noise", "rcost_0", "subnet_1"])
     assert graph["seen_2"] == ("ConcatenateState", ["noise", "seen_1"])
 

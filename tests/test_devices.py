@@ -9,22 +9,25 @@ from helpers import solve
 from oracles import own_game, worst_error
 
 import dfp
-from dfp import plan as sizes
+from dfp.devices.cluster import Cluster
+from dfp.learning.direct import sizes
 from dfp.plan import Plan
-from dfp.training.cluster import Cluster
-from dfp.training.stages import Stages
+from dfp.play.stages import Stages
 
 
 def mirrored(count):
     return tf.distribute.MirroredStrategy([f"CPU:{i}" for i in range(count)])
 
 
+def unplayed(game, strategy, **training):
+    plan = Plan.checked(game, 2, dfp.Play(), dfp.Training(**training), 0)
+    return Stages(plan.learner(), plan.play, Cluster(strategy))
+
+
 def first_stage(game, strategy, **training):
-    stages = Stages(
-        Plan.checked(game, 2, dfp.Play(), dfp.Training(**training), 0), Cluster(strategy)
-    )
+    stages = unplayed(game, strategy, **training)
     stages.play()
-    return stages
+    return stages.learner
 
 
 def difference(solution, reference):
@@ -63,7 +66,7 @@ def test_no_gradient_is_shared_between_players():
 
 
 def test_devices_run_at_the_same_time(banks):
-    team = Stages(Plan.checked(banks, 2, dfp.Play(), dfp.Training(), 0), Cluster(mirrored(3))).team
+    team = unplayed(banks, mirrored(3)).learner.team
     meeting = threading.Barrier(3, timeout=60)
     assert sorted(team.map(lambda group: {"place": np.array([meeting.wait()])})["place"]) == [
         0,
@@ -100,5 +103,5 @@ def test_a_run_resumes_on_more_devices_than_players(play, training, tmp_path):
 
 def test_players_who_do_not_fit_at_once_train_in_groups(solved, monkeypatch):
     monkeypatch.setattr(sizes, "GROUP_BYTES", 1)
-    assert solved._plan.groups(4) == 4
+    assert solved._plan.learner().groups(4) == 4
     assert difference(dfp.solve(solved.game, 6, progress=False), solved) < 1e-4

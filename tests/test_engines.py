@@ -9,11 +9,9 @@ from oracles import brownian, error_of, nonlinear_game
 
 import dfp
 from dfp.arrays import prefixed, select
-from dfp.model import player_model
-from dfp.networks import network_for
+from dfp.learning.direct.engines import FusedEngine, KerasEngine
 from dfp.plan import Plan
-from dfp.training import optimizer
-from dfp.training.engines import FusedEngine, KerasEngine
+from dfp.policies.model import player_model
 
 CASES = {
     "fast": (dfp.Training(widths=(5, 4)), "open-loop"),
@@ -31,12 +29,12 @@ def setup(case, game, steps, paths=16):
     rng, n = np.random.default_rng(1), game.players
 
     def draw():
-        like = network_for(plan).initial(rng, hidden=True)
+        like = plan.policy.initial(rng, hidden=True)
         return {k: v + rng.uniform(-0.1, 0.1, (n, *v.shape)) for k, v in like.items()}
 
-    batch, rivals = {"noise": brownian(game, steps, paths)}, {}
-    if plan.closed:
-        batch["start"] = game.x0 + rng.normal(size=(paths, *game.x0.shape)) / 4
+    batch, rivals = {"noise": plan.grid.flat_noise(brownian(game, steps, paths))}, {}
+    if information == "closed-loop":
+        batch["start"] = game.x0.ravel() + rng.normal(size=(paths, game.x0.size)) / 4
         rivals = prefixed("weights", draw()) | {"shares": np.tile([[0.0], [1.0]], n)}
     else:
         batch["belief"] = rng.normal(size=(paths, *plan.grid.play_shape)) / 4
@@ -50,8 +48,10 @@ def setup(case, game, steps, paths=16):
 def test_the_engines_give_the_same_cost_and_gradient(case, vector):
     game = dfp.games.LinearQuadratic.random(2) if vector else nonlinear_game("quartic", (-0.1, 0.2))
     plan, weights, batch, rivals = setup(case, game, 9 if vector else 3)
-    fused = FusedEngine(plan)(weights, tf.range(2), batch, rivals)
-    single = KerasEngine(plan, 1, hidden=True)(select(weights, slice(1, 2)), None, batch, rivals)
+    fused = FusedEngine(plan.information, plan.policy)(weights, tf.range(2), batch, rivals)
+    single = KerasEngine(plan.information, plan.policy, 1, hidden=True)(
+        select(weights, slice(1, 2)), None, batch, rivals
+    )
     ours, theirs = (
         {"cost": r.cost, "raw": r.raw, "gradient": r.gradient, **r.pull(r.gradient)}
         | prefixed("new", r.moving)
@@ -66,7 +66,7 @@ def test_the_engines_give_the_same_cost_and_gradient(case, vector):
 @pytest.mark.parametrize("case", ["fast", "closed", "lstm"])
 def test_the_gradient_matches_finite_differences(case):
     plan, weights, batch, rivals = setup(case, nonlinear_game("quartic"), 3)
-    engine, rng = FusedEngine(plan), np.random.default_rng(2)
+    engine, rng = FusedEngine(plan.information, plan.policy), np.random.default_rng(2)
     result = engine(weights, tf.range(2), batch, rivals)
     gradients = result.pull(result.gradient)
     way = {name: rng.normal(size=w.shape).astype("float32") for name, w in weights.items()}
@@ -84,15 +84,16 @@ def test_the_control_variate_leaves_the_gradient_unbiased(case):
     plan, weights, batch, rivals = setup(case, nonlinear_game("quartic"), 3, paths=200_000)
     rng = np.random.default_rng(3)
     scales = {"root": np.tril(rng.normal(size=(2, 3, 3))).astype("float32")}
-    coefficients = rng.normal(size=(2, 3, plan.regressors)).astype("float32")
+    variate = plan.learner().sizes.variate
+    coefficients = rng.normal(size=(2, 3, variate.size)).astype("float32")
 
     def bias(mask):
-        result = FusedEngine(plan)(weights, tf.range(2), batch, rivals)
-        term = optimizer.variate(plan, {"variate": coefficients * mask}, scales, batch["noise"])
+        result = FusedEngine(plan.information, plan.policy)(weights, tf.range(2), batch, rivals)
+        term = variate.value(coefficients * mask, scales, batch["noise"])
         gradients = result.pull(tf.reshape(term, result.raw.shape) / 200_000)
         return max(np.abs(gradient).max() for gradient in gradients.values())
 
-    assert bias(optimizer.future(plan)) < 0.04
+    assert bias(variate.future()) < 0.04
     assert bias(np.float32(1)) > 0.3  # the test can tell: coefficients on the past do bias it
 
 
@@ -120,9 +121,9 @@ def test_the_paper_preset_learns_alike_on_both_engines():
 @pytest.mark.parametrize("case", ["fast", "gru"])
 def test_the_model_of_a_built_in_game_survives_json(case):
     plan, _, batch, _ = setup(case, dfp.games.InterBank([0, 1], q=0.5), 2)
-    model = player_model(plan, 1, network_for(plan).subnets(hidden=True))
+    model = player_model(plan.policy, 1, plan.policy.subnets(hidden=True))
     model.set_weights([np.random.default_rng(0).normal(size=w.shape) for w in model.weights])
     twin = keras.models.model_from_json(model.to_json())
     twin.set_weights(model.get_weights())
-    inputs = batch | {"x0": tf.ones([16, 2, 1])}
+    inputs = batch | {"x0": tf.ones([16, 2, 1]), "noise": tf.reshape(batch["noise"], [16, 2, 3, 1])}
     np.testing.assert_array_equal(twin(inputs)["cost"], model(inputs)["cost"])

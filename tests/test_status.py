@@ -7,7 +7,7 @@ from keras import ops
 from oracles import error_of, nonlinear_game, own_game
 
 import dfp
-from dfp.training.referee import relative_change
+from dfp.play.referee import relative_change
 
 
 def test_the_relative_change_is_safe_for_negative_and_zero_costs():

@@ -14,8 +14,8 @@ from helpers import python, snapshot, solve
 from oracles import brownian, error_of, gap, nonlinear_game, own_game
 
 import dfp
-from dfp import files, storage
-from dfp.training.stages import Stages
+from dfp.play.stages import Stages
+from dfp.runs import files, storage
 
 DATA = Path(__file__).parent / "data"
 
@@ -68,6 +68,40 @@ def test_a_run_of_format_1_still_resumes(tmp_path):
     solution = dfp.solve(dfp.games.InterBank([0, 1, 3]), 3, out=folder, progress=False)
     assert solution.status == "converged"
     assert error_of(solution) < 0.002
+
+
+SMALL = dict(evaluation_paths=100, iterations=20, widths=(4, 4))
+CELL = dict(evaluation_paths=100, iterations=10, widths=(4,))
+UNFINISHED = {
+    "hidden": (3, dfp.Training(**SMALL), {}),
+    "closed-loop": (3, dfp.Training(**SMALL), dict(information="closed-loop")),
+    "average": (
+        3,
+        dfp.Training(evaluation_paths=100),
+        dict(information="closed-loop", belief="average"),
+    ),
+    "gru": (3, dfp.Training(network="gru", **CELL), {}),
+    "lstm": (3, dfp.Training(network="lstm", **CELL), {}),
+    "paper": (
+        2,
+        dfp.Training.paper(paths=1024, batch_size=128, epochs=2, evaluation_paths=100),
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", UNFINISHED)
+def test_every_policy_of_format_1_resumes_as_its_release_did(name, tmp_path):
+    """Release 0585dbb was interrupted, and then played two more stages on a copy."""
+    steps, training, play = UNFINISHED[name]
+    game = nonlinear_game("quartic") if training.iterations == 20 else dfp.games.InterBank([0, 2])
+    folder = shutil.copytree(DATA / "format-1" / f"unfinished-{name}", tmp_path / "run")
+    expected, stored = np.load(DATA / "format-1" / f"unfinished-{name}.npz"), dfp.load(folder, game)
+    noise, stages = expected["noise"], stored.history.stage.max() + 2
+    np.testing.assert_allclose(stored.simulate(noise).controls, expected["controls"], atol=1e-5)
+    resumed = solve(game, steps, out=folder, training=training, max_stages=stages, **play)
+    moved = np.abs(expected["resumed"] - expected["controls"]).max()
+    assert np.abs(resumed.simulate(noise).controls - expected["resumed"]).max() < 0.05 * moved
 
 
 def test_a_finished_run_reports_without_training(solved, copy, monkeypatch):
@@ -201,7 +235,7 @@ def test_a_users_game_is_passed_in_and_checked(tmp_path):
     ids=lambda game: type(game).__name__,
 )
 def test_built_in_games_are_rebuilt(game):
-    from dfp.identity import describe_game
+    from dfp.runs.identity import describe_game
 
     stored = json.loads(json.dumps(describe_game(game)))
     assert describe_game(dfp.games.rebuild(stored["builtin"])) == stored

@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 import dfp
 from dfp.experiments.examples import EXAMPLES
 from dfp.games import InterBankTheory
-from dfp.grid import Grid
-from dfp.policy import roll_out
+from dfp.policies.simulation import roll_out
+from dfp.problem.grid import Grid
 
 # Computed independently of this package: eta(0), the first gain, and bank 1's three costs.
 KNOWN = {

@@ -12,11 +12,12 @@ from oracles import gap, own_game
 
 import dfp
 from dfp.plan import Plan
-from dfp.probe import probe
+from dfp.play.probe import probe
 
 
 def check(game, **play):
-    probe(Plan.checked(game, 4, dfp.Play(**play), dfp.Training(), 0))
+    plan = Plan.checked(game, 4, dfp.Play(**play), dfp.Training(), 0)
+    probe(plan.information, plan.play)
 
 
 @pytest.mark.parametrize(

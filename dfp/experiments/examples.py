@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dfp.options import Training
+from dfp.problem.options import Training
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import dfp
-from dfp import files
 from dfp.experiments import command
 from dfp.experiments.examples import EXAMPLES, preset
+from dfp.runs import files
 
 
 def make_parser() -> argparse.ArgumentParser:

@@ -120,8 +120,8 @@ def job(args: argparse.Namespace) -> int:
     command.workers()
 
     command.load_tensorflow()
+    from dfp.devices.cluster import Cluster
     from dfp.experiments.report import report
-    from dfp.training.cluster import Cluster
 
     options["strategy"] = command.strategy(args.devices)
     game = dfp.games.InterBank(theory.x0, **market)

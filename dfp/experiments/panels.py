@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from dfp.analysis.plots import COLOURS, style
 from dfp.arrays import Array
 from dfp.experiments.examples import Example
 from dfp.experiments.scores import Scores, errors_by_stage, stage_costs, theory_of
 from dfp.games.interbank import InterBank
-from dfp.grid import Stream, generator
-from dfp.plots import COLOURS, style
+from dfp.problem.grid import Stream, generator
 from dfp.solution import Solution
 
 EXACT = {"color": "black", "label": "closed form"}
@@ -62,7 +62,7 @@ class Results:
         self.references = {
             name: theory.costs(grid.steps, name) for name in ("continuous", "discrete")
         }
-        noise = grid.noise(generator(0, Stream.SIMULATION, 2), 2)
+        noise = grid.user_noise(grid.noise(generator(0, Stream.SIMULATION, 2), 2))
         self.learned = solution.simulate(noise)
         self.states, self.controls, _ = theory.simulate(theory.gains(grid.steps, "grid"), noise)
 

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
 
-from dfp import files, plots
+from dfp.analysis import plots
 from dfp.experiments.scores import score, theory_of
 from dfp.games.theory import REFERENCES
 from dfp.refinement import Refinement
+from dfp.runs import files
+from dfp.runs.storage import RunFolder
 from dfp.solution import Solution
-from dfp.storage import RunFolder
 
 PATHS = 2**13
 
@@ -42,9 +43,14 @@ def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> 
         start = time.perf_counter()
         gap, scores = solution.nash_gap(), score(solution, PATHS)
         scored = time.perf_counter()
-        players = plots.choose_players(plan.game, None)
+        players = plots.choose_players(solution.game, None)
         figure = plots.overview(
-            plan, solution.status, solution.history, solution.simulate(), players, gap
+            solution.status,
+            solution.history,
+            plan.play.tolerance,
+            solution.simulate(),
+            players,
+            gap,
         )
         files.write_atomically(folder / "solution.png", lambda file: figure.savefig(file, dpi=110))
         plt.close(figure)
@@ -55,7 +61,7 @@ def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> 
             "nash_gap": {n: [v if np.isfinite(v) else None for v in gap[n]] for n in gap},
             "nash_gap_assumes": gap.attrs["assumes"],
         }
-    names = REFERENCES[2:] if plan.closed else REFERENCES
+    names = REFERENCES[2:] if plan.information.reactive else REFERENCES
     summary["convergence_factor"] = theory.convergence_factor()
     summary["references"] = {
         n: theory.costs(solution.steps, n, plan.play.information).tolist() for n in names
@@ -84,7 +90,7 @@ def _text(solution: Solution, refined: Refinement | None, summary: dict[str, Any
         columns="player"
     )
     small = {name: "{:.1e}".format for name in ("s.e.", "its s.e.", "gap >=", "gap <=")}
-    factor, closed = summary["convergence_factor"], solution._plan.closed
+    factor, closed = summary["convergence_factor"], solution._plan.information.reactive
     theorem = "applies" if factor < 1 else "does not apply (it is sufficient, not necessary)"
     play = solution._plan.play
     if closed or play.belief != "last" or play.order != "simultaneous":

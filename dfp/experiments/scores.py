@@ -6,17 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from dfp.arrays import Array, Mean, rms
-from dfp.game import Game
+from dfp.devices.cluster import Cluster
 from dfp.games.interbank import InterBank
 from dfp.games.theory import InterBankTheory
-from dfp.grid import Stream, generator
-from dfp.options import Play, Training
 from dfp.plan import Plan
-from dfp.policy import Profile
+from dfp.play.stages import Stages
+from dfp.problem.game import Game
+from dfp.problem.grid import Stream, generator
+from dfp.problem.options import Play, Training
 from dfp.solution import Solution
-from dfp.training.cluster import Cluster
-from dfp.training.residual import validation_noise
-from dfp.training.stages import Stages
 
 
 @dataclass(frozen=True)
@@ -48,9 +46,10 @@ def score(solution: Solution, paths: int) -> Scores:
     theory, plan, steps = theory_of(solution), solution._plan, solution.steps
     information = plan.play.information
     gains = theory.gains(steps, "discrete", information)
-    closed_form = gains if plan.closed else theory.gains(steps, "grid")
+    closed_form = gains if plan.information.reactive else theory.gains(steps, "grid")
     squares, sizes, largest, states, excess = (Mean() for _ in range(5))
-    for noise in plan.grid.chunks(generator(plan.seed, Stream.SIMULATION, 1), paths):
+    chunks = plan.grid.chunks(generator(plan.seed, Stream.SIMULATION, 1), paths)
+    for noise in map(plan.grid.user_noise, chunks):
         ours, (_, controls, costs) = solution.simulate(noise), theory.simulate(gains, noise)
         squares.add(np.square(ours.controls[..., 0] - controls).mean(1))
         sizes.add(np.square(controls).mean(1))
@@ -69,7 +68,8 @@ def stage_costs(solution: Solution) -> Array:
     That error is measured on the discrete equilibrium, whose true costs are known.
     """
     theory, steps = theory_of(solution), solution.steps
-    sampled = theory.simulate(theory.gains(steps), validation_noise(solution._plan))[2].mean(0)
+    noise = solution._plan.grid.user_noise(solution._plan.learner().examiner.validation_noise())
+    sampled = theory.simulate(theory.gains(steps), noise)[2].mean(0)
     table = solution.history.pivot(index="stage", columns="player", values="cost").to_numpy()
     return table - sampled + theory.costs(steps)
 
@@ -80,9 +80,10 @@ def errors_by_stage(
     """The worst player's relative L2 control error after each of ``stages`` default stages."""
     plan = Plan.checked(game, steps, play, Training(), 0)
     noise = plan.grid.noise(generator(0, Stream.SIMULATION, 1), 2048)
-    run, target, errors = Stages(plan, Cluster(local_only=True)), exact(noise), []
+    run = Stages(plan.learner(), play, Cluster(local_only=True))
+    target, errors = exact(plan.grid.user_noise(noise)), []
     for _ in range(stages):
         run.play()
-        miss = Profile(plan, run.weights).controls(noise) - target
+        miss = run.profile.controls(noise) - target
         errors.append((rms(miss, (0, 1, 3)) / rms(target, (0, 1, 3))).max())
     return np.array(errors)

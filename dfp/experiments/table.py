@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dfp import files
 from dfp.experiments.examples import Example
 from dfp.experiments.markdown import markdown
 from dfp.experiments.scores import Scores, theory_of
 from dfp.games.theory import REFERENCES
 from dfp.refinement import Refinement
+from dfp.runs import files
 from dfp.solution import Solution
 
 METHODS = ("published", "paper preset", "fast preset", "refined")

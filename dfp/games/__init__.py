@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dfp.game import Game
+from dfp.problem.game import Game
 
 if TYPE_CHECKING:
     from dfp.games.cournot import Cournot

@@ -7,7 +7,7 @@ from keras import ops
 
 from dfp import checks
 from dfp.arrays import Tensor
-from dfp.game import Game
+from dfp.problem.game import Game
 
 
 class Flocking(Game):

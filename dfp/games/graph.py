@@ -7,8 +7,8 @@ from keras import ops
 
 from dfp import checks
 from dfp.arrays import Array
-from dfp.game import Game
-from dfp.grid import Grid
+from dfp.problem.game import Game
+from dfp.problem.grid import Grid
 
 
 class Graph(Game):

@@ -7,8 +7,8 @@ import numpy as np
 from keras import ops
 
 from dfp.arrays import Array, Tensor
-from dfp.game import Game
 from dfp.games.theory import InterBankTheory
+from dfp.problem.game import Game
 
 
 class InterBank(Game):

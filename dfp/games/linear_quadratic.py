@@ -7,8 +7,8 @@ from keras import ops
 
 from dfp import checks
 from dfp.arrays import Array, Tensor
-from dfp.game import Game, initial_states
-from dfp.grid import Grid
+from dfp.problem.game import Game, initial_states
+from dfp.problem.grid import Grid
 
 
 class LinearQuadratic(Game):

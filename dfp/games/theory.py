@@ -10,7 +10,7 @@ import numpy as np
 
 from dfp import checks
 from dfp.arrays import Array
-from dfp.game import initial_states
+from dfp.problem.game import initial_states
 
 REFERENCES = ("continuous", "grid", "discrete")
 """The continuous-time closed form; its gain run through the Euler scheme; and the exact

@@ -1,0 +1,102 @@
+"""`nash_gap`: checks a profile, and sets up the best responses to it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+
+from dfp import checks
+from dfp.analysis.gap import closed_loop_gap, open_loop_gap
+from dfp.arrays import Array, Tensor
+from dfp.learning.direct.fast import FastLearner
+from dfp.plan import Plan
+from dfp.play.probe import check_signature, probe
+from dfp.policies.policy import Profile
+from dfp.problem.game import Game
+from dfp.problem.grid import Grid, Stream, generator
+from dfp.problem.options import Play, Training
+
+
+def nash_gap(
+    game: Game,
+    policy: Callable[[Array], Any],
+    steps: int,
+    *,
+    seed: int = 0,
+    training: Training = Training(),
+) -> pd.DataFrame:
+    """Bound what each player gains by deviating from an open-loop profile.
+
+    The lower bound is the gain of a freshly learned best response. The upper bound lets her see
+    the future and charges a penalty for it (information relaxation). Both use fresh paths.
+
+    Args:
+        game: The game.
+        policy: Maps noise ``[P, steps, N + 1, m]`` to controls ``[P, steps, N, k]``, as NumPy
+            arrays. It is refused if a control depends on its own step's noise, or later noise.
+        steps: The number of Euler steps.
+        seed: Fixes the paths.
+        training: How the best responses are learned, under the ``"fast"`` preset.
+
+    Returns:
+        A row per player, in units of cost: ``lower``, ``upper``, and their standard errors
+        ``lower_se`` and ``upper_se``. ``attrs["assumes"]`` says when the upper bound holds.
+    """
+    check_signature("policy", policy, ("noise",))
+    plan = Plan.checked(game, steps, Play(initial=policy), training, _fresh(seed))
+    checks.choice("training.preset", training.preset, ("fast",))
+    _refuse_foresight(plan.grid, policy)
+    return open_loop_gap(_learner(plan))
+
+
+def solution_gap(plan: Plan, profile: Profile) -> pd.DataFrame:
+    """The Nash gap of the profile that a run of ``plan`` gave."""
+    grid = plan.grid
+    training = Training(memory_limit=plan.training.memory_limit, jit=plan.training.jit)
+    # Subnets give the tighter bounds, but on a fine grid only a recurrent cell may fit.
+    if not replace(plan, training=training).fits:
+        training = replace(training, network=plan.training.network)
+
+    def controls(noise: Array) -> Array:
+        return profile.controls(grid.flat_noise(noise))
+
+    def feedback(t: Tensor, x: Tensor) -> Tensor:
+        step = tf.cast(tf.round(t / grid.dt), tf.int32)
+        return profile.react(step, tf.reshape(x, [-1, grid.state_size]))
+
+    if not plan.information.reactive:
+        return nash_gap(grid.game, controls, grid.steps, seed=plan.seed, training=training)
+    play = Play(information="closed-loop", initial=feedback)
+    learner = _learner(Plan.checked(grid.game, grid.steps, play, training, _fresh(plan.seed)))
+    return closed_loop_gap(learner, profile)
+
+
+def _learner(plan: Plan) -> FastLearner:
+    probe(plan.information, plan.play)
+    return FastLearner(plan.information, plan.policy, plan.play, plan.training, plan.seed)
+
+
+def _fresh(seed: int) -> int:
+    """A seed whose paths no `solve` with ``seed`` has seen."""
+    return int(generator(checks.integer("seed", seed, 0), Stream.GAP).integers(2**62))
+
+
+def _refuse_foresight(grid: Grid, policy: Callable[[Array], Any]) -> None:
+    rng, paths = generator(0, Stream.GAP), 64
+    noise = grid.user_noise(grid.noise(rng, paths))
+    controls = grid.check_play("policy(noise)", policy(noise.copy()), paths)
+    tolerance = 1e-5 * np.abs(controls).max((0, 1))
+    if (np.abs(controls - np.clip(controls, *grid.limits)) > tolerance).any():
+        raise ValueError("`policy` must keep within the game's bounds, but some controls do not.")
+    for step in range(grid.steps):
+        other = grid.user_noise(grid.noise(rng, paths))
+        changed = np.concatenate([noise[:, :step], other[:, step:]], axis=1)
+        again = grid.check_play("policy(noise)", policy(changed), paths)
+        if (np.abs(again - controls)[:, : step + 1] > tolerance).any():
+            raise ValueError(
+                f"`policy` looks at future noise (or is random): its controls up to step {step} "
+                f"changed with noise[:, {step}:]. The control at step k may use only noise[:, :k]."
+            )

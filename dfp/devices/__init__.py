@@ -1,0 +1,1 @@
+"""Where players live, and how functions are compiled there."""

@@ -1,0 +1,79 @@
+"""Shares the players out over the devices, and runs the devices concurrently."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+
+import numpy as np
+import tensorflow as tf
+
+from dfp.arrays import Array, Arrays, join, prefixed, section, select
+from dfp.devices.cluster import Cluster
+from dfp.devices.group import Group
+
+LANES = 4
+"""The most groups that a CPU trains at the same time."""
+
+
+class Team:
+    """Each device owns a fixed, balanced run of players, split into groups that fit at once.
+
+    ``split`` says into how many groups a given number of players goes.
+    """
+
+    def __init__(self, cluster: Cluster, players: int, split: Callable[[int], int]) -> None:
+        self.cluster = cluster
+        self.shares = np.array_split(np.arange(players), cluster.size)
+        self.groups: list[Group] = []
+        self._members: list[Array] = []
+        self._halt = threading.Event()
+        for rank, share in enumerate(self.shares):
+            for members in np.array_split(share, split(len(share))) if len(share) else ():
+                self._members.append(members)
+                if rank in cluster.local:
+                    self.groups.append(Group(members, cluster.local[rank], self._halt))
+
+    def place(self, arrays: Arrays) -> None:
+        """Store each player's rows of ``arrays`` on her device."""
+        self.map(lambda group: group.store(select(arrays, group.players)))
+
+    def placement(self) -> list[str]:
+        """A line for each device."""
+        lines = []
+        for rank, share in enumerate(self.shares):
+            device = self.cluster.local.get(rank, f"device {rank}, on another worker")
+            owned = "idle" if not len(share) else f"players {share[0]}-{share[-1]}"
+            owned = f"player {share[0]}" if len(share) == 1 else owned
+            lines.append(f"{device.removeprefix('/job:localhost/replica:0/task:0')}: {owned}")
+        return lines
+
+    def map(self, work: Callable[[Group], Arrays | None], players: Array | None = None) -> Arrays:
+        """Run ``work`` on the groups of ``players`` (all by default), on every worker.
+
+        Every worker gets all the results, joined along their first axis in player order.
+        """
+        firsts = [int(m[0]) for m in self._members if players is None or m[0] in players]
+        groups = [group for group in self.groups if group.players[0] in firsts]
+        merged = self.cluster.share(lambda: self._run(work, groups))
+        return join([section(str(first), merged) for first in firsts])
+
+    def _run(self, work: Callable[[Group], Arrays | None], groups: Sequence[Group]) -> Arrays:
+        def serve(group: Group) -> Arrays:
+            with tf.device(group.device):
+                return prefixed(str(group.players[0]), work(group) or {})
+
+        devices = {group.device for group in groups}
+        # One group's small operations cannot keep a CPU's cores busy, so a few run side by side.
+        lanes = max(1, min(LANES, os.cpu_count() or 1) // max(1, len(devices)))
+        self._halt.clear()
+        with contextlib.ExitStack() as stack:
+            pools = {
+                device: stack.enter_context(ThreadPoolExecutor(lanes if "CPU" in device else 1))
+                for device in devices
+            }
+            stack.callback(self._halt.set)  # after an error or Ctrl-C, the other groups stop too
+            jobs = [pools[group.device].submit(serve, group) for group in groups]
+            done = wait(jobs, return_when=FIRST_EXCEPTION).done
+            return {name: value for job in done for name, value in job.result().items()}

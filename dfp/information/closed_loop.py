@@ -1,0 +1,128 @@
+"""Closed loop: the rivals keep their policies, and so react to one player's deviation.
+
+A belief is ``rivals``: C frozen profiles stacked under ``weights/``, and ``shares``
+``[C + 1, N]``, the weight of the initial belief and of each profile for each player. A batch
+holds its initial states ``start``.
+"""
+
+import numpy as np
+import tensorflow as tf
+
+from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, rms, section
+from dfp.information.beliefs import Arena, Belief, Memory, Playback
+from dfp.information.information import Information
+from dfp.information.rollout import deviate
+from dfp.policies.feedback import Feedback
+from dfp.policies.policy import Controller, Policy
+from dfp.policies.simulation import Reaction, clip, replay, roll_out, user_states
+from dfp.problem.grid import Stream, generator
+
+
+class ClosedLoop(Information):
+    """Controls are functions of time and the whole state."""
+
+    reactive = True
+    arguments = ("t", "x")
+
+    def _initial_reaction(self, step: Tensor, states: Tensor) -> Tensor:
+        grid = self.grid
+        if callable(self.initial):
+            play = self.initial(tf.cast(step, tf.float32) * grid.dt, user_states(grid, states))
+        else:
+            play = tf.broadcast_to(tf.cast(self.initial, tf.float32), grid.play_shape)
+            play = tf.gather(play, step)
+        return clip(grid, tf.cast(play, tf.float32))
+
+    def _play_policy(self, noise: Array) -> Array:
+        return roll_out(self.grid, noise, self._initial_reaction).controls
+
+    def belief(self, memory: Memory, validation: Array, playback: Playback, seed: int) -> Belief:
+        return PolicyBelief(self, memory, validation, self._exploration(seed))
+
+    def _exploration(self, seed: int) -> Array:
+        """How far each coordinate moves in the first quarter of the game, or a stand-in."""
+        grid, x0 = self.grid, self.grid.start
+        noise = grid.noise(generator(seed, Stream.EXPLORATION), 256)
+        states = replay(grid, noise, self.initial_play(noise)).states
+        early = np.nan_to_num(states[:, min(grid.steps, max(2, grid.steps // 4))])
+        spread = np.maximum(0.5 * early.std(0), 0.1 * rms(early - x0, 0))
+        # Where little noise arrives, this is all that identifies the feedback, so it must be wide.
+        still = early.std(0) <= 0.03 * np.abs(x0)
+        spread = np.maximum(spread, np.where(still, 0.3, 0.02) * np.abs(x0))
+        return np.where(spread > 0, spread, spread.max() or 0.1).astype(np.float32)
+
+    def initial_batch(self, noise: Array) -> Arrays:
+        return {"noise": noise, "start": np.tile(self.grid.start, (len(noise), 1))}
+
+    def deviate(
+        self, policy: Policy, own: Controller, players: Tensor, batch: Tensors, rivals: Tensors
+    ) -> Tensors:
+        react = self.believed(policy, batch, rivals)
+
+        def act(step: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
+            count, paths, size = states.shape
+            belief = react(step, tf.reshape(states, [count * paths, size]))
+            return own(step, states), tf.reshape(belief, [count, paths, *belief.shape[1:]])
+
+        return deviate(self.grid, players, act, batch["start"], batch["noise"], batch.get("nudge"))
+
+    def believed(self, policy: Policy, batch: Tensors, rivals: Tensors) -> Reaction:
+        assert isinstance(policy, Feedback)
+
+        def react(step: Tensor, states: Tensor) -> Tensor:
+            past = policy.profiles(section("weights", rivals), step, states)
+            shares = rivals["shares"][..., None]
+            first = self._initial_reaction(step, states)
+            return shares[0] * first + tf.reduce_sum(shares[1:] * past, axis=1)
+
+        return react
+
+
+class PolicyBelief(Belief):
+    """Training paths start within ``spread`` of x0, so that feedback is learned off the path too.
+
+    An opponent's reaction to a deviation matters even where equilibrium play never goes.
+    """
+
+    def __init__(
+        self, information: ClosedLoop, memory: Memory, validation: Array, spread: Array
+    ) -> None:
+        super().__init__(information.grid, memory, validation)
+        self._spread = spread
+        self._starts = {"validation": information.initial_batch(validation)["start"]}
+        self._newest: Arrays = {}
+
+    def draw(self, rng: np.random.Generator, paths: int) -> None:
+        super().draw(rng, paths)
+        jitter = rng.standard_normal((paths, self.grid.state_size), dtype=np.float32)
+        self._starts["training"] = self.grid.start + self._spread * np.clip(jitter, -3, 3)
+
+    def _update(self, shares: Array, weights: Arrays, players: Array) -> None:
+        self._newest = weights
+
+    def arena(self, name: str) -> Arena:
+        newest = max(map(len, self._shares)) - 1
+        table = np.stack([np.pad(s, (0, newest + 1 - len(s))) for s in self._shares], axis=1)
+        if self.memory.last_only and newest:  # one slot: each player's newest policy
+            return self._arena(name, np.stack([table[0], 1 - table[0]]), [self._newest])
+        stages = [stage for stage in range(1, newest + 1) if table[stage].any()]
+        profiles = [self._newest if s == newest else self.memory.past[s] for s in stages]
+        return self._arena(name, table[[0, *stages]], profiles)
+
+    def against(self, weights: Arrays) -> Arena:
+        self._newest = weights
+        shares = np.array([[0.0], [1.0]]).repeat(self.grid.players, axis=1)
+        return self._arena("validation", shares, [weights])
+
+    def _arena(self, name: str, shares: Array, profiles: list[Arrays]) -> Arena:
+        slots = 1
+        while slots < len(profiles):  # few sizes, since each is compiled anew
+            slots *= 4
+        profiles = profiles + [{}] * (slots - len(profiles))
+        weights = {
+            key: np.concatenate([profile.get(key, 0 * like) for profile in profiles])
+            for key, like in self._newest.items()
+        }
+        shares = np.pad(shares, [(0, slots + 1 - len(shares)), (0, 0)]).astype(np.float32)
+        paths = {"noise": self._noise[name], "start": self._starts[name]}
+        return Arena(paths, prefixed("weights", weights) | {"shares": shares})

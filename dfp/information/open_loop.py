@@ -1,0 +1,93 @@
+"""Open loop: the rivals keep their controls, path by path, whatever one player does.
+
+A belief is an array of controls, ``belief`` in a batch. Only such arrays pass between devices.
+"""
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+from dfp.arrays import Array, Arrays, Tensor, Tensors
+from dfp.information.beliefs import Arena, Belief, Memory, Playback
+from dfp.information.information import Information
+from dfp.information.rollout import at_step, deviate
+from dfp.policies.policy import Controller, Policy
+from dfp.policies.simulation import Reaction
+
+
+class OpenLoop(Information):
+    """Controls are functions of the past noise."""
+
+    reactive = False
+    arguments = ("noise",)
+
+    def _play_policy(self, noise: Array) -> Array:
+        grid = self.grid
+        parts = np.array_split(grid.user_noise(noise), math.ceil(len(noise) / grid.chunk))
+        plays = [grid.check_play("initial(noise)", self.initial(p.copy()), len(p)) for p in parts]
+        return np.clip(np.concatenate(plays), *grid.limits)
+
+    def belief(self, memory: Memory, validation: Array, playback: Playback, seed: int) -> Belief:
+        return PlayedBelief(self, memory, validation, playback)
+
+    def initial_batch(self, noise: Array) -> Arrays:
+        return {"noise": noise, "belief": self.initial_play(noise)}
+
+    def deviate(
+        self, policy: Policy, own: Controller, players: Tensor, batch: Tensors, rivals: Tensors
+    ) -> Tensors:
+        def act(step: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
+            return own(step, states), at_step(batch["belief"], step)[None]
+
+        start = tf.constant(self.grid.start)
+        return deviate(self.grid, players, act, start, batch["noise"], batch.get("nudge"))
+
+    def believed(self, policy: Policy, batch: Tensors, rivals: Tensors) -> Reaction:
+        return lambda step, _: batch["belief"][:, step]
+
+
+class PlayedBelief(Belief):
+    """Weighted play is one running sum; weights that no recursion gives replay past stages."""
+
+    def __init__(
+        self, information: OpenLoop, memory: Memory, validation: Array, playback: Playback
+    ) -> None:
+        super().__init__(information.grid, memory, validation)
+        self._information, self._playback = information, playback
+        self._sums: Arrays = {}
+
+    def draw(self, rng: np.random.Generator, paths: int) -> None:
+        super().draw(rng, paths)
+        # Double precision makes a sum rebuilt on resuming equal to the running one.
+        kind = np.float32 if self.memory.last_only else np.float64
+        for name, noise in self._noise.items():
+            self._sums[name] = np.zeros((len(noise), *self.grid.play_shape), kind)
+        self._shares = [np.empty(0)] * self.grid.players
+
+    def _update(self, shares: Array, weights: Arrays, players: Array) -> None:
+        old, newest = self._shares[players[0]], len(shares) - 1
+        if len(old) == len(shares):
+            return
+        kept = 1 - shares[-1]
+        recursive = len(old) == newest and np.allclose(kept * old, shares[:-1], 0, 1e-14)
+        stages = [s for s in np.flatnonzero(shares).tolist() if s == newest or not recursive]
+        columns = slice(players[0], players[-1] + 1)
+        for name, noise in self._noise.items():
+            total = self._sums[name][:, :, columns]
+            total *= kept if recursive else 0
+            for stage in stages:
+                if stage == 0:
+                    play = self._information.initial_play(noise)[:, :, columns]
+                else:
+                    played = weights if stage == newest else self.memory.past[stage]
+                    play = self._playback(played, noise, players)
+                total += total.dtype.type(shares[stage]) * play
+
+    def arena(self, name: str) -> Arena:
+        belief = self._sums[name].astype(np.float32, copy=False)
+        return Arena({"noise": self._noise[name], "belief": belief}, {})
+
+    def against(self, weights: Arrays) -> Arena:
+        noise = self._noise["validation"]
+        return Arena({"noise": noise, "belief": self._playback(weights, noise, None)}, {})

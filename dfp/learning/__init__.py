@@ -1,0 +1,1 @@
+"""Learning best responses, and measuring how well they were learned."""

@@ -1,0 +1,1 @@
+"""The direct method: descent on each player's cost over whole paths."""

@@ -1,0 +1,138 @@
+"""The two engines. Each gives a batch's costs and gradients; they differ only in batching."""
+
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from dfp.arrays import Tensor, Tensors, select
+from dfp.devices.compiled import TRACING, Compiled
+from dfp.information.information import Information
+from dfp.learning.direct.optimizer import Adam
+from dfp.policies.model import player_model
+from dfp.policies.policy import Controller, Pass, Policy, pullback
+from dfp.policies.simulation import user_states
+
+
+class FusedEngine:
+    """All of a group's players at once, with their subnets stacked."""
+
+    def __init__(self, information: Information, policy: Policy) -> None:
+        self.information, self.policy = information, policy
+
+    def __call__(self, weights: Tensors, players: Tensor, batch: Tensors, rivals: Tensors) -> Pass:
+        def deviate(own: Controller) -> Tensors:
+            return self.information.deviate(self.policy, own, players, batch, rivals)
+
+        return self.policy.differentiate(weights, batch["noise"], deviate)
+
+
+class KerasEngine:
+    """One player, through her functional model. Its variables are bound to her weights."""
+
+    def __init__(self, information: Information, policy: Policy, player: int, hidden: bool) -> None:
+        self.policy, self.subnets = policy, policy.subnets(hidden)
+        self._rivals: Tensors = {}
+
+        def react(step: Tensor, states: Tensor) -> Tensor:
+            return information.believed(policy, {}, self._rivals)(step, states)
+
+        opponents = react if information.reactive else None
+        self.model = player_model(policy, player, self.subnets, opponents, nudged=True)
+
+    def __call__(self, weights: Tensors, players: Tensor, batch: Tensors, rivals: Tensors) -> Pass:
+        grid, paths = self.policy.grid, batch["noise"].shape[0]
+        self._rivals = rivals
+        nudge = tf.zeros([paths, grid.steps, grid.control_dim])
+        inputs = {
+            "x0": user_states(grid, batch.get("start", tf.tile(grid.start[None], [paths, 1]))),
+            "noise": tf.reshape(batch["noise"], [paths, grid.steps, *grid.game.noise_shape]),
+            "belief": batch.get("belief"),
+            "nudge": nudge,
+        }
+        with tf.GradientTape(persistent=True) as tape:
+            tape.watch([weights, nudge])
+            variables = [variable for subnet in self.subnets for variable in subnet.weights]
+            values = [value for row in self.policy.values(weights) for value in row]
+            with keras.StatelessScope(list(zip(variables, values, strict=True))) as scope:
+                outputs = self.model(inputs, training=True)
+            raw = tf.transpose(outputs["raw"], [1, 2, 0])[None]
+        gradient = tape.gradient(outputs["cost"], nudge, unconnected_gradients="zero")
+        gradient = tf.transpose(gradient, [1, 2, 0])[None]
+        moving = self.policy.moving(self.subnets, scope)
+        return Pass(outputs["cost"][None], raw, gradient, moving, pullback(tape, raw, weights))
+
+
+class Bursts:
+    """Compiled runs of optimiser steps on the fused engine. Groups of one size share them."""
+
+    stacks_players = True
+
+    def __init__(self, information: Information, optimizer: Adam, jit: bool) -> None:
+        self._information, self._optimizer, self._jit = information, optimizer, jit
+        self._made: dict[Any, Compiled] = {}
+
+    @property
+    def seconds(self) -> float:
+        """Time spent so far on tracing and compiling."""
+        return sum(burst.seconds for burst in self._made.values())
+
+    def get(self, player: int, hidden: bool) -> Compiled:
+        """The burst for the group that starts with ``player``."""
+        key = None if self.stacks_players else (player, hidden)
+        if key not in self._made:
+            with TRACING:
+                if key not in self._made:
+                    self._made[key] = self._make(player, hidden)
+        return self._made[key]
+
+    def _make(self, player: int, hidden: bool) -> Compiled:
+        engine = FusedEngine(self._information, self._optimizer.policy)
+        return Compiled(_burst(engine, self._optimizer), self._jit)
+
+
+class KerasBursts(Bursts):
+    """The same on the keras engine, for one player at a time."""
+
+    stacks_players = False
+
+    def _make(self, player: int, hidden: bool) -> Compiled:
+        engine = KerasEngine(self._information, self._optimizer.policy, player, hidden)
+        # XLA takes a minute to compile a model whose steps are unrolled.
+        return Compiled(_burst(engine, self._optimizer), jit=False)
+
+
+ENGINES = {"fused": Bursts, "keras": KerasBursts}
+
+
+def _burst(engine: Callable[..., Pass], optimizer: Adam) -> Callable[..., Any]:
+    def burst(
+        weights: Tensors,
+        state: Tensors,
+        scales: Tensors,
+        players: Tensor,
+        batches: Tensors,
+        rivals: Tensors,
+        orders: Tensors,
+    ) -> tuple[Tensor, Tensors, Tensors, Tensor]:
+        """Take ``orders["count"]`` steps at ``orders["rates"]``, one on each batch.
+
+        Returns the steps taken, the weights, the state, and whether each player's cost and
+        gradient stayed finite. The burst ends at the first step on which one did not.
+        """
+
+        def step(index: Tensor, weights: Tensors, state: Tensors, _: Tensor) -> Any:
+            batch = select(batches, index)
+            result = engine(weights, players, batch, rivals)
+            total = tf.reduce_mean(result.cost, 1) + tf.reduce_mean(result.gradient, [1, 2, 3])
+            noise, rates = batch["noise"], orders["rates"]
+            new = optimizer.step(weights, state, scales, result, players, noise, rates)
+            return index + 1, *new, tf.math.is_finite(total)
+
+        def going(index: Tensor, weights: Tensors, state: Tensors, finite: Tensor) -> Tensor:
+            return (index < orders["count"]) & tf.reduce_all(finite)
+
+        return tf.while_loop(going, step, (0, weights, state, tf.ones(players.shape, tf.bool)))
+
+    return burst

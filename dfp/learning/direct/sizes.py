@@ -1,0 +1,116 @@
+"""The direct method's batches, paths and memory. They depend on the problem's dimensions alone."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from dfp.devices.team import LANES
+from dfp.learning.direct.variate import Variate
+from dfp.learning.learner import GIB
+from dfp.learning.residual import Branching
+from dfp.policies.policy import Policy
+from dfp.problem.options import Training
+
+POOL_NUMBERS = 2**26
+"""A stage's training paths hold at most this many numbers; longer stages reuse them."""
+GROUP_BYTES = 28 * 2**20
+"""Working set of the players trained at once. Small groups stay in a CPU's cache."""
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """With ``fixed_paths``, all stages train on the same paths."""
+
+    policy: Policy
+    training: Training
+    fixed_paths: bool
+
+    @property
+    def _rollout(self) -> int:
+        """Numbers touched by all players' deviations on one path."""
+        grid = self.policy.grid
+        return grid.players * grid.steps * (grid.state_size + grid.players * grid.control_dim)
+
+    @cached_property
+    def batch(self) -> int:
+        if self.training.batch_size:
+            return self.training.batch_size
+        if self.policy.stepwise:
+            return 128
+        return 128 if self._rollout > 8000 else 256 if self._rollout > 200 else 512
+
+    @property
+    def variate(self) -> Variate:
+        return Variate(self.policy, self.batch)
+
+    def iterations(self, hidden: bool) -> int:
+        """Optimiser steps in a stage, with or without hidden layers.
+
+        The linear path gets enough to cut its error about tenfold. Hidden layers get a fixed
+        amount of arithmetic, so small games take more steps.
+        """
+        if self.training.iterations:
+            return self.training.iterations
+        linear = max(20, math.ceil(6 * (1 + self.variate.size / self.batch)))
+        if not hidden:
+            return linear
+        grid = self.policy.grid
+        work = self._rollout + 4 * grid.players * grid.steps * sum(self.policy.widths)
+        return max(linear, 60, min(300, 2**29 // (self.batch * work)))
+
+    @property
+    def _path_numbers(self) -> int:
+        return self.policy.grid.path_noises + math.prod(self.policy.grid.play_shape)
+
+    def pool(self, iterations: int) -> int:
+        """The number of training paths for a stage of ``iterations`` steps, in whole batches."""
+        if self.training.paths:
+            return self.training.paths // self.batch * self.batch
+        if self.fixed_paths:
+            iterations = max(self.iterations(hidden=True), 16 * self.variate.size // self.batch)
+        affordable = max(1, POOL_NUMBERS // (self._path_numbers * self.batch))
+        return min(iterations, affordable) * self.batch
+
+    @property
+    def burst(self) -> int:
+        """Optimiser steps in one compiled call."""
+        return max(1, min(20, 2**23 // (self._path_numbers * self.batch)))
+
+    @property
+    def branching(self) -> Branching:
+        bundles = self.batch * math.ceil(max(1024, 2 * self.policy.steps) / self.batch)
+        affordable = min(self.pool(self.iterations(hidden=True)), 2**23 // self._path_numbers)
+        return Branching(bundles, max(4, affordable // (16 * bundles) * 8))
+
+    @property
+    def _player_bytes(self) -> int:
+        """Working set of one player's optimiser step."""
+        grid = self.policy.grid
+        return 4 * self.batch * grid.steps * (grid.state_size + self.policy.activations)
+
+    @property
+    def _group_bytes(self) -> int:
+        """A recurrent cell touches one step at a time, so its groups need not fit in cache."""
+        return GROUP_BYTES * (4 if self.policy.stepwise else 1)
+
+    def groups(self, players: int) -> int:
+        """Into how many groups a device's players are split."""
+        size = players * self._player_bytes
+        count = min(players, math.ceil(size / self._group_bytes))
+        if players % 2 == 0 and size > GROUP_BYTES / 8:  # an even count keeps two cores busy
+            count = max(2, count - count % 2)
+        # Groups of one size need one compilation, so prefer a count that divides the players.
+        return next((c for c in range(count, 2 * count) if players % c == 0), count)
+
+    @property
+    def memory(self) -> int:
+        """An estimate of the peak memory in bytes, with the hidden layers in use."""
+        policy, grid = self.policy, self.policy.grid
+        rows = grid.steps * grid.control_dim
+        # Weights and two Adam moments, on the device and on the host, and the last stage's.
+        player = 7 * policy.weight_count + 3 * rows * self.variate.size + 8 * rows**2
+        player += 3 * grid.steps * policy.inputs**2 if policy.reads_state else 0  # the whitening
+        paths = self.pool(self.iterations(hidden=True)) + math.prod(self.branching)
+        data = 2 * paths * self._path_numbers
+        working = 3 * LANES * max(self._group_bytes, self._player_bytes)
+        return GIB * 3 // 4 + 4 * (grid.players * player + data) + working

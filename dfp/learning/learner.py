@@ -1,0 +1,85 @@
+"""What the stages ask of a way to learn best responses."""
+
+from abc import ABC, abstractmethod
+
+from dfp.arrays import Array, Arrays
+from dfp.devices.cluster import Cluster
+from dfp.devices.team import Team
+from dfp.information.beliefs import Belief, Memory
+from dfp.information.information import Information
+from dfp.learning.examiner import Examiner
+from dfp.learning.residual import Distance
+from dfp.policies.policy import Policy
+
+GIB = 2**30
+
+
+class Learner(ABC):
+    """It owns its state, its sizes and its schedule. Making one allocates nothing until `start`.
+
+    A report has the arrays of `residual.assess`, with a row for each player.
+
+    Attributes:
+        stage_limit: The default of ``Play.max_stages``.
+        dampable: Whether `retreat` may be used on it.
+        weights: Everyone's newest weights.
+    """
+
+    stage_limit = 100
+    dampable = True
+    information: Information
+    policy: Policy
+    examiner: Examiner
+    team: Team
+    weights: Arrays
+
+    @property
+    @abstractmethod
+    def memory(self) -> int:
+        """An estimate of the peak memory in bytes."""
+
+    @property
+    @abstractmethod
+    def seconds(self) -> float:
+        """Time spent so far on tracing and compiling."""
+
+    @abstractmethod
+    def start(self, cluster: Cluster, memory: Memory) -> Belief:
+        """Place the players, give them their first weights, and return the belief to answer."""
+
+    @abstractmethod
+    def begin(self, stage: int, belief: Belief) -> None:
+        """Get ready for a stage."""
+
+    @abstractmethod
+    def respond(self, belief: Belief, players: Array) -> Arrays:
+        """Move the weights of ``players`` to a best response to the belief, and report on it."""
+
+    @abstractmethod
+    def check(self, stage: int, belief: Belief) -> Arrays:
+        """A report on everyone's weights against each other's."""
+
+    @abstractmethod
+    def review(self, error: Distance, move: float, drifting: bool) -> None:
+        """Take in a stage's outcome: its ``error``, and how far play moved, relatively."""
+
+    @abstractmethod
+    def retreat(self, before: Arrays, share: float) -> None:
+        """Keep only ``share`` of the move from the weights ``before``."""
+
+    @property
+    @abstractmethod
+    def exhausted(self) -> bool:
+        """Whether more training is not expected to improve the best responses."""
+
+    @abstractmethod
+    def stages_left(self, error: Distance) -> int:
+        """A guess, for the progress bar."""
+
+    @abstractmethod
+    def state(self) -> Arrays:
+        """Everything but the weights that a later stage depends on."""
+
+    @abstractmethod
+    def restore(self, weights: Arrays, state: Arrays) -> None:
+        """Continue from a checkpoint."""

@@ -1,0 +1,1 @@
+"""Fictitious play: its stages, its progress and its verdict."""

@@ -1,0 +1,80 @@
+"""How play moves from stage to stage, and the damping that calms an oscillation."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dfp.arrays import Array, rms
+
+NOISE_MARGIN = 4
+"""Two stages' errors alone can make a move of twice their size. Twice that is taken as real."""
+REVERSAL, SLOW_DECAY = -0.5, 0.7
+"""A move that turns back (a cosine) and keeps this share of its length halves in two stages at
+best, where damping would end it in one."""
+TURNING, NO_DECAY = 0.9, 0.95
+"""A move that turns at all and keeps its length is circling the equilibrium."""
+SAME_WAY = 0.6
+"""The cosine above which two moves are one drift. Noise alone gives -0.5."""
+SWINGS = 3
+"""Oscillating stages before damping. The first stages often overshoot once or twice unaided."""
+LEAST_DAMPING = 0.01
+"""With a smaller share, play would not arrive within the default stage limit."""
+SLOWEST = 0.95
+"""The largest rate of contraction allowed for. Nearer 1, it cannot be told from noise."""
+
+
+def is_swing(cosine: float, growth: float) -> bool:
+    """Whether a move oscillates, given its angle with the last and the ratio of their lengths."""
+    bouncing = cosine < REVERSAL and growth > SLOW_DECAY
+    return bouncing or (cosine < TURNING and growth > NO_DECAY)
+
+
+def is_real(move: float, error: float, accuracy: float) -> bool:
+    """Whether a move is more than the learner's own noise, and large enough to matter."""
+    return move > max(NOISE_MARGIN * error, accuracy)
+
+
+@dataclass
+class Motion:
+    """Its fields are saved in checkpoints. ``size`` is always that of each player's controls.
+
+    Attributes:
+        step: The last move to the best responses, ``[P, steps, N, k]`` on a few fixed paths.
+        ratio: The part of the move before it that the last move repeated.
+        swings: Consecutive stages in which play oscillated.
+        damping: The share of the way to a best response that players move.
+    """
+
+    step: Array = field(default_factory=lambda: np.array(0.0))
+    ratio: float = 0.0
+    swings: int = 0
+    damping: float = 1.0
+
+    def take(self, step: Array, size: Array, error: float, accuracy: float) -> bool:
+        """Take in a move, and return whether it carries on in the direction of the last."""
+        new, old = _relative(step, size), _relative(self.step, size)
+        length, before = float(rms(new)), float(rms(old))
+        cosine = float(np.mean(new * old)) / (length * before) if length * before else 0.0
+        growth = length / before if before else 0.0
+        self.step, self.ratio = step, cosine * growth
+        swinging = is_real(self.move(size), error, accuracy) and is_swing(cosine, growth)
+        self.swings = self.swings + 1 if swinging else 0
+        return cosine > SAME_WAY
+
+    def move(self, size: Array) -> float:
+        """The relative size of the last move, for the player who moved most."""
+        return float(rms(_relative(self.step, size), (0, 1, 3)).max())
+
+    def calm(self) -> None:
+        """After enough swings, shorten the moves: by the factor that cancels them, or by half."""
+        if self.swings >= SWINGS and self.damping > LEAST_DAMPING:
+            self.damping, self.swings = self.damping / max(2.0, 1 - self.ratio), 0
+
+    @property
+    def slowness(self) -> float:
+        """The whole way to the limit of a contraction, as a multiple of its last step."""
+        return self.damping / (1 - min(self.ratio, SLOWEST))
+
+
+def _relative(step: Array, size: Array) -> Array:
+    return step / np.maximum(size, np.finfo(np.float32).tiny)[:, None]

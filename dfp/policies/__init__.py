@@ -1,0 +1,1 @@
+"""What a player reads, her networks in both forms, and her functional model."""

@@ -1,0 +1,68 @@
+"""Subnets that read the past noise: the increments divided by sqrt(dt).
+
+A step sees only earlier ones, so the first layer is triangular. Storing it in blocks of steps
+skips most of the empty half.
+"""
+
+import math
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from dfp.arrays import Tensor
+from dfp.layers import ConcatenateState
+from dfp.policies.feedforward import FeedForward, shared_product
+from dfp.policies.policy import NoisePolicy, Reader
+
+BLOCKS = 4
+
+
+class History(FeedForward, NoisePolicy):
+    """The open-loop policy of the ``"fast"`` preset."""
+
+    @property
+    def inputs(self) -> int:
+        return self.grid.path_noises
+
+    @cached_property
+    def blocks(self) -> list[range]:
+        count = max(1, min(BLOCKS, self.steps // 4))
+        edges = [self.steps * b // count for b in range(count + 1)]
+        return [range(start, stop) for start, stop in pairwise(edges)]
+
+    @property
+    def _scale(self) -> float:
+        return 1 / math.sqrt(self.grid.dt)
+
+    def seen(self, step: Any) -> Any:
+        return step * self.grid.step_noises
+
+    def _prepare(self, inputs: Tensor) -> Tensor:
+        return tf.reshape(inputs * self._scale, [inputs.shape[0], -1])
+
+    def _read(self, kernel: Tensor, inputs: Tensor, steps: range) -> Tensor:
+        columns = kernel.shape[-1]
+        return shared_product(kernel * self.mask(steps, columns), inputs[:, :columns])
+
+    def _subnet_inputs(self, step: int) -> int:
+        return self.grid.state_size + self.seen(step)
+
+    def _input_kernel(self, kernel: Tensor, step: int) -> Tensor:
+        # X0 is the same on every path, so its rows stay zero and the bias does their work.
+        kernel = tf.transpose(kernel[:, : self.seen(step)]) * self._scale
+        return tf.pad(kernel, [[self.grid.state_size, 0], [0, 0]])
+
+    def wire(self, subnets: list[keras.Sequential], x0: Tensor, noise: Tensor) -> Reader:
+        seen = x0
+
+        def read(step: int, state: Tensor) -> Any:
+            nonlocal seen
+            parts = [seen, noise[:, step - 1]] if step else [seen]
+            seen = ConcatenateState(name=f"seen_{step}")(parts)
+            raw = subnets[step](seen)
+            return raw, lambda: raw
+
+        return read

@@ -1,0 +1,1 @@
+"""The game, its grid and the options. Nothing here imports TensorFlow."""

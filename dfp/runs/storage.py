@@ -1,0 +1,178 @@
+"""The run folder. docs/run-folder.md gives the format.
+
+Array files are named after their stage and never change. Replacing ``run.json``, which lists
+them, is the one step that moves the folder from one checkpoint to the next.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import platform
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import keras
+import numpy as np
+import tensorflow as tf
+
+import dfp
+from dfp import checks
+from dfp.runs import files
+from dfp.arrays import Arrays
+from dfp.play.checkpoint import COLUMNS, Checkpoint
+from dfp.errors import RunFolderError
+
+FORMAT, VERSION = "dfp-run", 1
+MANIFEST, LOCK = "run.json", "run.lock"
+MANIFEST_BYTES = 2**27
+_ARRAY_FILE = re.compile(r"(policy|state)-\d{5,}\.npz(\.partial)?")
+
+
+class RunFolder:
+    """Reads and writes checkpoints in one folder."""
+
+    def __init__(self, path: str | os.PathLike[str], name: str = "folder") -> None:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise TypeError(checks.complaint(name, "a path", path))
+        self.path = Path(path).expanduser()
+        self._entries: dict[str, Any] = {}
+
+    def vacant(self) -> bool:
+        """Whether the folder is missing, or holds nothing of value."""
+        if not self.path.exists():
+            return True
+        scraps = {LOCK, MANIFEST + files.PARTIAL}
+        return self.path.is_dir() and all(entry.name in scraps for entry in self.path.iterdir())
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system drops the lock if this process is killed."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / LOCK, timeout=0)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise RunFolderError(f"{self.path} is in use by another live run.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def manifest(self) -> dict[str, Any]:
+        """The checked content of ``run.json``."""
+        path = self.path / MANIFEST
+        if not self.path.exists():
+            raise FileNotFoundError(f"There is no run folder at {self.path}.")
+        foreign = RunFolderError(
+            f"{self.path} is not a dfp run folder: it has no {MANIFEST} of ours."
+        )
+        if not path.is_file():
+            raise foreign
+        if path.stat().st_size > MANIFEST_BYTES:
+            raise RunFolderError(f"{path} is oversized: it exceeds {MANIFEST_BYTES} bytes.")
+        try:
+            manifest = json.loads(path.read_bytes())
+        except (ValueError, RecursionError) as error:
+            raise RunFolderError(f"{path} is damaged or truncated: {error}") from None
+        if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+            raise foreign
+        version = manifest.get("format_version")
+        if isinstance(version, int) and version > VERSION:
+            raise RunFolderError(
+                f"{self.path} has format version {version}, newer than the version {VERSION} that "
+                f"dfp {dfp.__version__} reads. Upgrade dfp."
+            )
+        if manifest.pop("checksum", None) != _checksum(manifest):
+            raise RunFolderError(f"{path} is damaged: its checksum does not match.")
+        return manifest
+
+    def read(self) -> Checkpoint:
+        """The last checkpoint, with every file verified."""
+        manifest = self.manifest()
+        try:
+            return self._read(manifest)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise RunFolderError(f"{self.path / MANIFEST} is damaged: {error!r}") from error
+        except RunFolderError:
+            if self.manifest() == manifest:
+                raise
+            return self.read()  # a live run has moved on to its next checkpoint
+
+    def _read(self, manifest: dict[str, Any]) -> Checkpoint:
+        history = [dict(zip(COLUMNS, row, strict=False)) for row in manifest["history"]]
+        saved = Checkpoint(manifest["settings"], history, result=manifest["result"])
+        self._entries = manifest["files"]
+
+        def arrays(kind: str, stage: int) -> Arrays:
+            name = _name(kind, stage)
+            return files.read_arrays(self.path / name, self._entries[name])
+
+        if saved.stage:
+            saved.weights, saved.state = arrays("policy", saved.stage), arrays("state", saved.stage)
+        for stage in manifest["past"]:
+            saved.past[stage] = arrays("policy", stage)
+        return saved
+
+    def write(self, saved: Checkpoint) -> None:
+        """Store a checkpoint. If this fails or is killed, the last one is still whole."""
+        entries: dict[str, Any] = {}
+        try:
+            if saved.stage:
+                for kind, arrays in (("policy", saved.weights), ("state", saved.state)):
+                    name = _name(kind, saved.stage)
+                    entries[name] = self._entries.get(name) or files.write_arrays(
+                        self.path / name, arrays
+                    )
+            for stage in saved.past:
+                name = _name("policy", stage)
+                known = entries.get(name) or self._entries.get(name)
+                entries[name] = known or files.write_arrays(self.path / name, saved.past[stage])
+            manifest = _manifest(saved, entries)
+            files.write_json(self.path / MANIFEST, manifest | {"checksum": _checksum(manifest)})
+            self._entries = entries
+            for entry in self.path.iterdir():
+                if _ARRAY_FILE.fullmatch(entry.name) and entry.name not in entries:
+                    entry.unlink()
+            self.write_views(saved)
+        except OSError as error:
+            cause = error.strerror or error
+            message = f"Could not write to {self.path}: {cause}. The last checkpoint is whole."
+            raise OSError(error.errno, message) from error
+
+    def write_views(self, saved: Checkpoint, replace: bool = True) -> None:
+        """Write ``history.csv`` and ``summary.json``, which repeat parts of ``run.json``."""
+        history, summary = self.path / "history.csv", self.path / "summary.json"
+        text = saved.frame().to_csv(index=False)
+        if replace or not history.exists():
+            files.write_text(history, text)
+        if saved.result is None:
+            if saved.stage:
+                summary.unlink(missing_ok=True)
+        elif replace or not summary.exists():
+            files.write_json(summary, saved.result | {"stages": saved.stage})
+
+
+def _name(kind: str, stage: int) -> str:
+    return f"{kind}-{int(stage):05d}.npz"
+
+
+def _manifest(saved: Checkpoint, entries: dict[str, Any]) -> dict[str, Any]:
+    libraries = {module.__name__: module.__version__ for module in (dfp, tf, keras, np)}
+    return {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "versions": libraries | {"python": platform.python_version()},
+        "result": saved.result,
+        "files": entries,
+        "past": list(saved.past),
+        "settings": saved.settings,
+        "history": [[row[column] for column in COLUMNS] for row in saved.history],
+    }
+
+
+def _checksum(manifest: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()

@@ -1,1 +1,0 @@
-"""Best responses, and the stages of fictitious play."""

@@ -1,0 +1,35 @@
+"""The package's folders import only downward."""
+
+import re
+from pathlib import Path
+
+import dfp
+
+ROWS = [
+    {"experiments"},
+    {"solver", "solution", "refinement", "deviation", "plan"},
+    {"analysis", "runs"},
+    {"play"},
+    {"learning"},
+    {"information"},
+    {"policies"},
+    {"layers"},
+    {"games"},
+    {"problem", "devices"},
+    {"arrays", "checks", "errors"},
+]
+PACKAGE = Path(dfp.__file__).parent
+
+
+def test_imports_run_down_the_table():
+    depth = {name: row for row, names in enumerate(ROWS) for name in names}
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        home, text = path.relative_to(PACKAGE).parts[0].removesuffix(".py"), path.read_text("utf-8")
+        used = re.findall(r"from dfp\.(\w+)", text)
+        used += ", ".join(re.findall(r"from dfp import (.+)", text)).replace(",", " ").split()
+        assert [name for name in used if depth[name] < depth[home]] == [], path
+
+
+def test_the_stage_loop_names_no_kind():
+    text = (PACKAGE / "play" / "stages.py").read_text("utf-8").lower()
+    assert not re.search("direct|backward|paper|closed|open.loop|recurrent|feedback", text)
