@@ -21,6 +21,17 @@ def join(parts: Sequence[Mapping[str, Any]], axis: int = 0) -> Arrays:
     return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]}
 
 
+def with_rows(arrays: Mapping[str, Any], rows: Array, new: Mapping[str, Any]) -> Arrays:
+    """Copies of ``arrays`` with ``new`` in the given rows. What they lack is zero elsewhere."""
+    count, merged = len(next(iter(arrays.values()))), {}
+    for name, value in new.items():
+        merged[name] = np.zeros((count, *value.shape[1:]), value.dtype)
+        if len(rows) < count and name in arrays:
+            merged[name][:] = arrays[name]
+        merged[name][rows] = value
+    return merged
+
+
 def prefixed(prefix: str, arrays: Mapping[str, Any]) -> Arrays:
     """File arrays under ``prefix/``."""
     return {f"{prefix}/{name}": value for name, value in arrays.items()}

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import tensorflow as tf
 
 from dfp import checks
-from dfp.analysis.gap import closed_loop_gap, open_loop_gap
-from dfp.arrays import Array, Tensor
+from dfp.analysis.gap import closed_loop_gap, open_loop_gap, unknown_gap
+from dfp.arrays import Array
+from dfp.errors import DivergenceError
 from dfp.learning.direct.fast import FastLearner
 from dfp.plan import Plan
 from dfp.play.probe import check_signature, probe
@@ -39,7 +39,7 @@ def nash_gap(
             arrays. It is refused if a control depends on its own step's noise, or later noise.
         steps: The number of Euler steps.
         seed: Fixes the paths.
-        training: How the best responses are learned, under the ``"fast"`` preset.
+        training: How the best responses are learned, by the direct method's ``"fast"`` preset.
 
     Returns:
         A row per player, in units of cost: ``lower``, ``upper``, and their standard errors
@@ -48,12 +48,14 @@ def nash_gap(
     check_signature("policy", policy, ("noise",))
     plan = Plan.checked(game, steps, Play(initial=policy), training, _fresh(seed))
     checks.choice("training.preset", training.preset, ("fast",))
+    checks.choice("training.method", training.method, ("auto", "direct"))
     _refuse_foresight(plan.grid, policy)
-    return open_loop_gap(_learner(plan))
+    probe(plan.information, plan.play)
+    return open_loop_gap(FastLearner(plan.information, plan.policy, plan.play, training, plan.seed))
 
 
-def solution_gap(plan: Plan, profile: Profile) -> pd.DataFrame:
-    """The Nash gap of the profile that a run of ``plan`` gave."""
+def solution_gap(plan: Plan, profile: Profile, method: str) -> pd.DataFrame:
+    """The Nash gap of the profile that a run of ``plan`` gave by ``method``."""
     grid = plan.grid
     training = Training(memory_limit=plan.training.memory_limit, jit=plan.training.jit)
     # Subnets give the tighter bounds, but on a fine grid only a recurrent cell may fit.
@@ -63,20 +65,15 @@ def solution_gap(plan: Plan, profile: Profile) -> pd.DataFrame:
     def controls(noise: Array) -> Array:
         return profile.controls(grid.flat_noise(noise))
 
-    def feedback(t: Tensor, x: Tensor) -> Tensor:
-        step = tf.cast(tf.round(t / grid.dt), tf.int32)
-        return profile.react(step, tf.reshape(x, [-1, grid.state_size]))
-
-    if not plan.information.reactive:
-        return nash_gap(grid.game, controls, grid.steps, seed=plan.seed, training=training)
-    play = Play(information="closed-loop", initial=feedback)
-    learner = _learner(Plan.checked(grid.game, grid.steps, play, training, _fresh(plan.seed)))
-    return closed_loop_gap(learner, profile)
-
-
-def _learner(plan: Plan) -> FastLearner:
-    probe(plan.information, plan.play)
-    return FastLearner(plan.information, plan.policy, plan.play, plan.training, plan.seed)
+    try:
+        if not plan.information.reactive:
+            return nash_gap(grid.game, controls, grid.steps, seed=plan.seed, training=training)
+        play = Play(information="closed-loop", initial=profile.feedback)
+        training = replace(training, method=method)
+        rival = Plan.checked(grid.game, grid.steps, play, training, _fresh(plan.seed))
+        return closed_loop_gap(rival.learners()[0], play, profile)
+    except DivergenceError as error:  # the solver made those paths up, so the game is not at fault
+        return unknown_gap(grid.players, str(error).partition(", on a path")[0])
 
 
 def _fresh(seed: int) -> int:

@@ -11,10 +11,12 @@ from dfp.errors import TooLargeError
 from dfp.information.closed_loop import ClosedLoop
 from dfp.information.information import Information
 from dfp.information.open_loop import OpenLoop
+from dfp.learning.backward.learner import BackwardLearner
+from dfp.learning.backward.sizes import LEAST_RATE, WIDTHS
 from dfp.learning.direct.fast import FastLearner
 from dfp.learning.direct.learner import DirectLearner
 from dfp.learning.direct.paper import PaperLearner
-from dfp.learning.learner import GIB
+from dfp.learning.learner import GIB, Learner
 from dfp.policies.feedback import Feedback
 from dfp.policies.history import History
 from dfp.policies.policy import Policy
@@ -51,7 +53,7 @@ class Plan:
         if not plan.fits:
             raise TooLargeError(
                 f"{game.players} players on {steps} steps need an estimated "
-                f"{plan.learner().memory / GIB:,.1f} GiB of memory, above the limit of "
+                f"{plan.memory / GIB:,.1f} GiB of memory, above the limit of "
                 f"{training.memory_limit:g} GiB. Use fewer players or steps, or raise the limit: "
                 "Training(memory_limit=...) in Python, --memory-limit on the command line."
             )
@@ -76,7 +78,12 @@ class Plan:
     @property
     def fits(self) -> bool:
         """Whether the run is expected to stay within the memory limit."""
-        return self.learner().memory <= self.training.memory_limit * GIB
+        return self.memory <= self.training.memory_limit * GIB
+
+    @property
+    def memory(self) -> int:
+        """An estimate of the peak memory in bytes, for the method that the run must have."""
+        return (self.backward() if self.training.method == "backward" else self.direct()).memory
 
     @cached_property
     def information(self) -> Information:
@@ -88,13 +95,50 @@ class Plan:
         subnets = Feedback if self.information.reactive else OPEN_LOOP_SUBNETS[training.preset]
         return CELLS.get(training.network, subnets)(self.grid, training.widths)
 
-    def learner(self) -> DirectLearner:
-        """A learner that has yet to start."""
+    @cached_property
+    def state_policy(self) -> Feedback:
+        """The backward method's policy."""
+        return Feedback(self.grid, self.training.widths or WIDTHS, self.training.jit)
+
+    def policy_of(self, method: str, backward_widths: list[int] | None) -> Policy:
+        """The policy whose weights a stored run holds."""
+        checks.choice("method", method, ("direct", "backward"))
+        if method == "direct":
+            return self.policy
+        if list(self.state_policy.widths) == backward_widths:
+            return self.state_policy
+        return Feedback(self.grid, backward_widths, self.training.jit)
+
+    def backward(self) -> BackwardLearner:
+        """A backward learner that has yet to start."""
+        return BackwardLearner(
+            self.information, self.state_policy, self.play, self.training, self.seed
+        )
+
+    def learners(self, resumed: str | None = None) -> tuple[Learner, Learner | None]:
+        """The learner to start with, and any that may take over from it.
+
+        A ``resumed`` run gives the method that it had reached.
+        """
+        training = self.training
+        if training.method == "backward":
+            return self.backward(), None
+        reserve = self.backward()
+        too_large = reserve.memory > training.memory_limit * GIB and resumed != "backward"
+        unusable = training._direct_only or too_large or training.learning_rate < LEAST_RATE
+        if training.method == "direct" or unusable:
+            return self.direct(), None
+        if resumed is None and not self.information.explores(self.seed):
+            return reserve, None
+        return self.direct(), reserve
+
+    def direct(self) -> DirectLearner:
+        """A direct learner that has yet to start."""
         kind = LEARNERS[self.training.preset]
         return kind(self.information, self.policy, self.play, self.training, self.seed)
 
     @property
     def sized_training(self) -> Training:
         """The training options, with the sizes that were left open filled in."""
-        batch = self.learner().sizes.batch
+        batch = self.direct().sizes.batch
         return replace(self.training, widths=self.policy.widths, batch_size=batch)

@@ -39,6 +39,7 @@ class Solution:
         steps: The number of Euler steps.
         status: ``"converged"``, ``"stalled"`` (costs stopped changing, yet a player can still
             gain) or ``"max_stages"``.
+        method: ``"direct"`` or ``"backward"``, whichever gave the answer.
         reason: The status in a sentence, with what to try.
         costs: ``[N]``, on fresh paths.
         cost_errors: Their standard errors.
@@ -50,7 +51,8 @@ class Solution:
 
     def __init__(self, plan: Plan, saved: Checkpoint) -> None:
         assert saved.result is not None
-        self._plan, self._saved, self._profile = plan, saved, Profile(plan.policy, saved.weights)
+        self._plan, self._saved, self._profile = plan, saved, _profile(plan, saved)
+        self.method: str = saved.method
         self._gap: pd.DataFrame | None = None
         self.game, self.steps = plan.grid.game, plan.grid.steps
         self.status: str = saved.result["status"]
@@ -123,7 +125,7 @@ class Solution:
     def nash_gap(self) -> pd.DataFrame:
         """`dfp.nash_gap` of this solution. In closed loop only the lower bound is finite."""
         if self._gap is None:
-            self._gap = solution_gap(self._plan, self._profile)
+            self._gap = solution_gap(self._plan, self._profile, self.method)
         return self._gap.copy()
 
     def plot(self, players: Any = None, *, gap: bool = False) -> "Figure":
@@ -166,19 +168,26 @@ def load(folder: str | os.PathLike[str], game: Game | None = None) -> Solution:
         checks.instance("game", game, Game)
     try:
         plan = _stored_plan(saved.settings, game, run)
-        _check_weights(plan.policy, saved.weights)
+        profile = _profile(plan, saved)
+        _check_weights(profile.policy, saved.weights)
     except RunFolderError:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise RunFolderError(f"{run.path} is damaged: {error}") from error
     if saved.result is None:
-        profile, paths = Profile(plan.policy, saved.weights), plan.training.evaluation_paths
+        paths = plan.training.evaluation_paths
         saved.result = evaluate(profile, saved.stage, paths, plan.seed) | {
             "status": "max_stages",
             "reason": f"The run was interrupted after stage {saved.stage}. Run it again to resume.",
             "residuals": [None] * plan.grid.players,
         }
     return Solution(plan, saved)
+
+
+def _profile(plan: Plan, saved: Checkpoint) -> Profile:
+    return Profile(
+        plan.policy_of(saved.method, saved.settings.get("backward_widths")), saved.weights
+    )
 
 
 def _stored_plan(settings: dict[str, Any], game: Game | None, run: RunFolder) -> Plan:

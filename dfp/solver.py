@@ -63,10 +63,11 @@ def solve(
     cluster = Cluster(strategy)
     probe(plan.information, play)
     with contextlib.ExitStack() as stack:
-        saved = Checkpoint(describe_run(plan.information, play, plan.sized_training, plan.seed))
+        settings = describe_run(plan.information, play, plan.sized_training, plan.seed)
+        saved = Checkpoint(settings | {"backward_widths": list(plan.state_policy.widths)})
         if folder is not None:
             saved = _resume(folder, saved, cluster, stack)
-        result, limit = saved.result, play.max_stages or plan.learner().stage_limit
+        result, limit = saved.result, play.max_stages or plan.direct().stage_limit
         if result is None or (result["status"] == "max_stages" and saved.stage < limit):
             saved = _play(plan, cluster, saved, folder, progress and cluster.chief)
     release_memory()
@@ -79,13 +80,14 @@ def solve(
 def _play(
     plan: Plan, cluster: Cluster, saved: Checkpoint, folder: RunFolder | None, progress: bool
 ) -> Checkpoint:
-    stages = Stages(plan.learner(), plan.play, cluster)
+    learner, reserve = plan.learners(saved.method if saved.stage else None)
+    stages = Stages(learner, plan.play, cluster, reserve=reserve)
     if saved.stage:
         stages.restore(saved)
 
     def checkpoint(result: dict[str, Any] | None) -> Checkpoint:
-        arrays = stages.learner.weights, stages.state(), stages.past
-        new = Checkpoint(saved.settings, stages.history, *arrays, result)
+        arrays = stages.learner.weights, stages.relay.state(), stages.past
+        new = Checkpoint(saved.settings, stages.history, *arrays, result, stages.learner.method)
         if folder is not None:
             cluster.on_chief(lambda: folder.write(new))
         return new
@@ -103,7 +105,7 @@ def _play(
     result = asdict(stages.verdict) | costs
     seconds = {
         "stages": sum(row["seconds"] for row in stages.history if row["player"] == 0),
-        "tracing": stages.learner.seconds,
+        "tracing": stages.relay.seconds,
         "evaluation": time.perf_counter() - start,
     }
     return checkpoint(result | {"seconds": seconds, "hardware": cluster.hardware()})
@@ -132,7 +134,7 @@ def _resume(
         saved = folder.read()
         if saved.result:
             folder.write_views(saved, replace=False)
-        record = json.dumps([saved.history, saved.result]).encode()
+        record = json.dumps([saved.history, saved.result, saved.method]).encode()
         arrays = prefixed("weights", saved.weights) | prefixed("state", saved.state)
         for stage, weights in saved.past.items():
             arrays |= prefixed(f"past/{stage}", weights)
@@ -142,9 +144,9 @@ def _resume(
         }
 
     arrays = cluster.on_chief(read)
-    history, result = json.loads(arrays["record"].tobytes())
+    history, result, method = json.loads(arrays["record"].tobytes())
     weights, state = section("weights", arrays), section("state", arrays)
-    saved = Checkpoint(fresh.settings, history, weights, state, result=result)
+    saved = Checkpoint(fresh.settings, history, weights, state, result=result, method=method)
     for stage in arrays["stages"].tolist():
         saved.past[stage] = section(f"past/{stage}", arrays)
     return saved

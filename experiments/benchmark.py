@@ -125,6 +125,25 @@ def speed() -> None:
     write("answer", rows, {"what": ("N = 24", "{}"), "seconds": ("seconds", "{:,.1f}")}, note)
 
 
+def nonlinear() -> None:
+    """Games that the backward method solves."""
+    games = {
+        "five banks, proportional noise": ("banks",),
+        "two nonlinear players": ("pairs", 2),
+        "ten nonlinear players": ("pairs", 10),
+    }
+    rows = [{"game": game} | measure("nonlinear", *case) for game, case in games.items()]
+    headings = {
+        "game": ("game", "{}"),
+        "status": ("status", "{}"),
+        "stages": ("stages", "{}"),
+        "wall": ("seconds", "{:.0f}"),
+        "cpu": ("CPU seconds", "{:.0f}"),
+        "peak": ("peak memory (GiB)", "{:.2f}"),
+    }
+    write("nonlinear", rows, headings)
+
+
 def scaling() -> None:
     """The command and one default step, against the number of players and of time steps."""
     sizes = [(5, 20), (10, 20), (24, 20), (50, 20), (100, 20), (10, 50), (10, 100), (10, 200)]
@@ -204,7 +223,9 @@ def memory() -> None:
     write("memory", rows, {"what": ("memory", "{}"), "mb": ("MB", "{:,.0f}")})
 
 
-PARTS: dict[str, Callable[[], None]] = {f.__name__: f for f in (speed, scaling, recurrent, memory)}
+PARTS: dict[str, Callable[[], None]] = {
+    f.__name__: f for f in (speed, nonlinear, scaling, recurrent, memory)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

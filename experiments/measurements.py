@@ -1,10 +1,12 @@
 """The single measurements behind experiments/benchmark.py. Each prints one line of JSON."""
 
+import importlib
 import json
 import resource
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from dfp.experiments import command
@@ -70,7 +72,7 @@ def literal() -> dict[str, float]:
 def step(n: int, steps: int, options: dict[str, Any], paper: bool = False) -> dict[str, float]:
     """One optimiser step of all players. The keras engine is timed on two, and scaled."""
     plan = _plan(n, steps, preset("paper" if paper else "fast", **options))
-    learner, count = plan.learner(), 48 if paper else 20
+    learner, count = plan.direct(), 48 if paper else 20
     belief, paths = Stages(learner, plan.play, Cluster()).belief, count * learner.sizes.batch
     belief.draw(np.random.default_rng(0), paths)
     belief.observe(0, learner.weights, np.arange(n))
@@ -89,7 +91,7 @@ def race(name: str) -> dict[str, float]:
     plan = _plan(24, 20, preset(name, epochs=10, patience=10))
     noise = plan.grid.noise(np.random.default_rng(0), 2048)
     exact = dfp.games.InterBank(plan.grid.game.x0).equilibrium(plan.grid.user_noise(noise))
-    learner, paper = plan.learner(), name == "paper"
+    learner, paper = plan.direct(), name == "paper"
     stages, error = Stages(learner, plan.play, Cluster()), 1.0
     while error > 0.005 and stages.stage < (1 if paper else stages.limit):
         stages.play()
@@ -114,6 +116,16 @@ def evaluation(paths: int) -> dict[str, float]:
     training = dfp.Training(evaluation_paths=paths)
     dfp.solve(dfp.games.InterBank(start(10)[0]), 20, training=training, progress=False)
     return {}
+
+
+def nonlinear(name: str, *arguments: Any) -> dict[str, Any]:
+    """A default solve of a game of tests/cases.py."""
+    sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
+    case = getattr(importlib.import_module("cases"), name)(*arguments)
+    wall, cpu = time.perf_counter(), time.process_time()
+    solution = dfp.solve(case.game, case.steps, progress=False)
+    times = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
+    return times | {"status": solution.status, "stages": int(solution.history.stage.max())}
 
 
 if __name__ == "__main__":

@@ -1,15 +1,18 @@
 """Three logical CPU devices, and solutions that several test files share."""
 
+import gc
 import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest  # noqa: E402
 import tensorflow as tf  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-import dfp  # noqa: E402
+import dfp.solver  # noqa: E402
+from dfp.devices import compiled  # noqa: E402
 
 tf.config.set_visible_devices([], "GPU")
 tf.config.set_logical_device_configuration(
@@ -17,6 +20,13 @@ tf.config.set_logical_device_configuration(
 )
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+compiled.KEPT = 1000  # tests of one game share what XLA compiled for it
+
+
+@pytest.fixture(autouse=True)
+def short_collections():
+    """Every solve ends by collecting garbage, which need not visit what earlier tests left."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -21,7 +21,7 @@ def mirrored(count):
 
 def unplayed(game, strategy, **training):
     plan = Plan.checked(game, 2, dfp.Play(), dfp.Training(**training), 0)
-    return Stages(plan.learner(), plan.play, Cluster(strategy))
+    return Stages(plan.direct(), plan.play, Cluster(strategy))
 
 
 def first_stage(game, strategy, **training):
@@ -103,5 +103,5 @@ def test_a_run_resumes_on_more_devices_than_players(play, training, tmp_path):
 
 def test_players_who_do_not_fit_at_once_train_in_groups(solved, monkeypatch):
     monkeypatch.setattr(sizes, "GROUP_BYTES", 1)
-    assert solved._plan.learner().groups(4) == 4
+    assert solved._plan.direct().groups(4) == 4
     assert difference(dfp.solve(solved.game, 6, progress=False), solved) < 1e-4

@@ -84,7 +84,7 @@ def test_the_control_variate_leaves_the_gradient_unbiased(case):
     plan, weights, batch, rivals = setup(case, nonlinear_game("quartic"), 3, paths=200_000)
     rng = np.random.default_rng(3)
     scales = {"root": np.tril(rng.normal(size=(2, 3, 3))).astype("float32")}
-    variate = plan.learner().sizes.variate
+    variate = plan.direct().sizes.variate
     coefficients = rng.normal(size=(2, 3, variate.size)).astype("float32")
 
     def bias(mask):

@@ -80,9 +80,13 @@ def test_a_saddle_is_not_taken_for_an_equilibrium():
     assert (dfp.nash_gap(game, zero, 2).upper > 0.99).all()
 
 
-def test_the_closed_loop_lower_bound():
+@pytest.mark.parametrize(("method", "belief"), [("auto", "last"), ("backward", "average")])
+def test_the_closed_loop_lower_bound(method, belief):
     game, h = tug_of_war(), 1 / 4
-    early = solve(game, 4, information="closed-loop", max_stages=1)
+    training = dfp.Training(method=method, evaluation_paths=100)
+    early = solve(
+        game, 4, training=training, information="closed-loop", belief=belief, max_stages=1
+    )
     # Its policies are affine, so costs are quadratic forms in the state with a 1 appended.
     p = game.parameters
     Q, B = np.pad(p["Q"][0], (0, 1)), np.pad(p["B"], [(0, 1), (0, 0)])

@@ -32,12 +32,13 @@ def test_history(solved):
     assert changes.iloc[-1].max() < 1e-3
 
 
-@pytest.fixture(scope="module", params=["linear", "closed", "hidden", "gru", "paper"])
+@pytest.fixture(scope="module", params=["linear", "closed", "hidden", "backward", "gru", "paper"])
 def kind(request):
     if request.param in ("linear", "closed"):
         return request.getfixturevalue("solved" if request.param == "linear" else "feedback")
     training, stages = {
-        "hidden": (dfp.Training(iterations=20, evaluation_paths=100), 7),
+        "hidden": (dfp.Training(method="direct", iterations=20, evaluation_paths=100), 7),
+        "backward": (dfp.Training(method="backward", iterations=20, evaluation_paths=100), 3),
         "gru": (dfp.Training(network="gru", iterations=20, evaluation_paths=100), 1),
         "paper": (dfp.Training.paper(paths=4096, epochs=3, evaluation_paths=100), 1),
     }[request.param]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import python, snapshot, solve
-from oracles import brownian, error_of, gap, nonlinear_game, own_game
+from oracles import brownian, error_of, gap, nonlinear_game, own_game, worst_error
 
 import dfp
 from dfp.play.stages import Stages
@@ -61,10 +61,15 @@ def test_runs_of_format_1_still_open(name):
         solution.simulate(expected["noise"]).controls, expected["controls"], atol=1e-5
     )
     np.testing.assert_array_equal(solution.costs, expected["costs"])
+    assert solution.method == "direct"
 
 
 def test_a_run_of_format_1_still_resumes(tmp_path):
     folder = shutil.copytree(DATA / "format-1" / "unfinished", tmp_path / "run")
+    with pytest.raises(dfp.RunFolderError, match="method: stored direct, given backward"):
+        dfp.solve(
+            dfp.games.InterBank([0, 1, 3]), 3, out=folder, training=dfp.Training(method="backward")
+        )
     solution = dfp.solve(dfp.games.InterBank([0, 1, 3]), 3, out=folder, progress=False)
     assert solution.status == "converged"
     assert error_of(solution) < 0.002
@@ -102,6 +107,21 @@ def test_every_policy_of_format_1_resumes_as_its_release_did(name, tmp_path):
     resumed = solve(game, steps, out=folder, training=training, max_stages=stages, **play)
     moved = np.abs(expected["resumed"] - expected["controls"]).max()
     assert np.abs(resumed.simulate(noise).controls - expected["resumed"]).max() < 0.05 * moved
+
+
+@pytest.mark.parametrize("information", ["open-loop", "closed-loop"])
+def test_runs_of_format_2_still_open_and_resume(information, tmp_path):
+    """Each stopped at its stage limit, soon after the backward method took over."""
+    game, stored = nonlinear_game("quartic"), DATA / "format-2" / information
+    solution, expected = dfp.load(stored, game), np.load(f"{stored}.npz")
+    controls = solution.simulate(expected["noise"]).controls
+    np.testing.assert_allclose(controls, expected["controls"], atol=1e-4)
+    np.testing.assert_array_equal(solution.costs, expected["costs"])
+    options = dict(training=dfp.Training(**SMALL), max_stages=solution.history.stage.max() + 1)
+    folder = shutil.copytree(stored, tmp_path / "run")
+    resumed = solve(game, 3, out=folder, information=information, **options)
+    assert (resumed.method, len(resumed.history)) == ("backward", len(solution.history) + 2)
+    assert worst_error(resumed.simulate(expected["noise"]).controls, controls) < 0.2
 
 
 def test_a_finished_run_reports_without_training(solved, copy, monkeypatch):
@@ -170,7 +190,7 @@ def test_a_second_live_run_is_refused(banks, copy):
         ("run.json", lambda data: data.replace(b'"steps": 6', b'"steps": 7'), "damaged"),
         (
             "run.json",
-            lambda data: data.replace(b'"format_version": 1', b'"format_version": 2'),
+            lambda data: data.replace(b'"format_version": 2', b'"format_version": 3'),
             "newer",
         ),
     ],

@@ -12,10 +12,12 @@ from dfp.analysis.relaxation import Relaxation
 from dfp.arrays import Array, Mean, select
 from dfp.devices.cluster import Cluster
 from dfp.learning.direct.fast import FastLearner
+from dfp.learning.learner import Learner
 from dfp.play.stages import Stages
 from dfp.policies.policy import Profile
 from dfp.policies.simulation import replay
 from dfp.problem.grid import Stream, generator
+from dfp.problem.options import Play
 
 ASSUMPTION = (
     "The upper bound assumes that each path's inner minimum is global, as when a cost is convex in "
@@ -40,7 +42,7 @@ class GapTable(pd.DataFrame):
 
 def open_loop_gap(learner: FastLearner) -> pd.DataFrame:
     """Both bounds, for the profile that is the learner's initial belief."""
-    stages, information = _best_responses(learner), learner.information
+    stages, information = _best_responses(learner, learner.rules), learner.information
 
     def costs(noise: Array, batch: Any) -> Array:
         return replay(learner.grid, noise, batch["belief"]).costs
@@ -60,18 +62,27 @@ def open_loop_gap(learner: FastLearner) -> pd.DataFrame:
     return _table(lower, bound, np.where(valid, upper.error, np.nan), ASSUMPTION)
 
 
-def closed_loop_gap(learner: FastLearner, profile: Profile) -> pd.DataFrame:
+def closed_loop_gap(learner: Learner, rules: Play, profile: Profile) -> pd.DataFrame:
     """The lower bound for ``profile``, which is the learner's initial belief."""
-    lower = _lower(_best_responses(learner), lambda noise, _: profile.simulate(noise).costs)
+    lower = _lower(_best_responses(learner, rules), lambda noise, _: profile.simulate(noise).costs)
     return _table(lower, np.inf, np.nan, FEEDBACK_NOTE)
 
 
-def _best_responses(learner: FastLearner) -> Stages:
-    stages = Stages(learner, learner.rules, Cluster(local_only=True), frozen=True)
-    # The gain missed is second order in the error, so the first round of training is enough.
+def unknown_gap(players: int, why: str) -> pd.DataFrame:
+    """The bounds that always hold."""
+    nothing = Mean()
+    nothing.add(np.zeros((2, players)))
+    return _table(
+        nothing, np.inf, np.nan, f"No bound was found. While a deviation was learned: {why}"
+    )
+
+
+def _best_responses(learner: Learner, rules: Play) -> Stages:
+    stages = Stages(learner, rules, Cluster(local_only=True), frozen=True)
+    # The gain missed is second order in the error, so a first pass of training is enough.
     while stages.stage < stages.limit and not learner.exhausted:
         stages.play()
-        if stages.referee.error.high <= stages.rules.accuracy or learner.schedule.round > 0:
+        if stages.referee.error.high <= rules.accuracy or learner.polishing:
             break
     return stages
 

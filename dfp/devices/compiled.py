@@ -16,6 +16,8 @@ import tensorflow as tf
 
 TRACING = threading.RLock()
 """Held while a graph or a Keras model is built, which threads must not do at the same time."""
+KEPT = 12
+"""Compiled graphs kept for later solves: those of a nonlinear game, under both methods."""
 _RECENT: dict[bytes, Any] = {}
 
 
@@ -84,7 +86,7 @@ def _reuse(graph: Any, device: str) -> Any:
     layout = tf.nest.map_structure(lambda _: 0, graph.structured_outputs)
     key = hashlib.sha256(f"{device} {layout} {text}".encode()).digest()
     graph = _RECENT[key] = _RECENT.pop(key, graph)
-    if len(_RECENT) > 5:  # a nonlinear game needs five
+    if len(_RECENT) > KEPT:
         del _RECENT[next(iter(_RECENT))]
     return graph
 

@@ -56,5 +56,6 @@ def start(n: int) -> tuple[list[float], int]:
 
 
 def preset(name: str, **changes: Any) -> Training:
-    """The training options of ``--preset``."""
+    """The training options of ``--preset``. The method is the paper's unless it is changed."""
+    changes = {"method": "direct"} | changes
     return Training.paper(**changes) if name == "paper" else Training(**changes)

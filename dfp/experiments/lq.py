@@ -21,7 +21,7 @@ MARKET = {
     "horizon": (1.0, "final time"),
 }
 PLAY = ("information", "belief", "order", "initial", "tolerance", "max_stages")
-TRAINING = ("engine", "network", "memory_limit")
+TRAINING = ("method", "engine", "network", "memory_limit")
 MOST_PLAYERS = 10**7
 
 
@@ -47,6 +47,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     group = parser.add_argument_group("method (the first choice is the default)")
     for name, choices, meaning in (
+        ("method", ("direct", "auto", "backward"), "the paper's descent, or backward sweeps"),
         ("preset", ("fast", "paper"), "our recipe, or the published protocol"),
         ("engine", ("fused", "keras"), "train players stacked, or one Keras model at a time"),
         ("network", ("feedforward", "gru", "lstm"), "a subnet per step, or a recurrent cell"),

@@ -68,7 +68,7 @@ def stage_costs(solution: Solution) -> Array:
     That error is measured on the discrete equilibrium, whose true costs are known.
     """
     theory, steps = theory_of(solution), solution.steps
-    noise = solution._plan.grid.user_noise(solution._plan.learner().examiner.validation_noise())
+    noise = solution._plan.grid.user_noise(solution._plan.direct().examiner.validation_noise())
     sampled = theory.simulate(theory.gains(steps), noise)[2].mean(0)
     table = solution.history.pivot(index="stage", columns="player", values="cost").to_numpy()
     return table - sampled + theory.costs(steps)
@@ -80,7 +80,7 @@ def errors_by_stage(
     """The worst player's relative L2 control error after each of ``stages`` default stages."""
     plan = Plan.checked(game, steps, play, Training(), 0)
     noise = plan.grid.noise(generator(0, Stream.SIMULATION, 1), 2048)
-    run = Stages(plan.learner(), play, Cluster(local_only=True))
+    run = Stages(plan.direct(), play, Cluster(local_only=True))
     target, errors = exact(plan.grid.user_noise(noise)), []
     for _ in range(stages):
         run.play()

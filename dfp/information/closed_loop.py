@@ -17,6 +17,9 @@ from dfp.policies.policy import Controller, Policy
 from dfp.policies.simulation import Reaction, clip, replay, roll_out, user_states
 from dfp.problem.grid import Stream, generator
 
+STILL = 0.03
+"""A spread below this share of the state is too little to learn feedback from."""
+
 
 class ClosedLoop(Information):
     """Controls are functions of time and the whole state."""
@@ -39,15 +42,33 @@ class ClosedLoop(Information):
     def belief(self, memory: Memory, validation: Array, playback: Playback, seed: int) -> Belief:
         return PolicyBelief(self, memory, validation, self._exploration(seed))
 
-    def _exploration(self, seed: int) -> Array:
-        """How far each coordinate moves in the first quarter of the game, or a stand-in."""
-        grid, x0 = self.grid, self.grid.start
-        noise = grid.noise(generator(seed, Stream.EXPLORATION), 256)
+    def map_belief(
+        self, maps: "ClosedLoop", policy: Policy, memory: Memory, validation: Array
+    ) -> Belief:
+        return PolicyBelief(maps, memory, validation, np.zeros(1))
+
+    def over_maps(self, maps: "ClosedLoop") -> Information:
+        return maps
+
+    def _early_states(self, seed: int, paths: int) -> Array:
+        """``[paths, D]``, after the first quarter of the game under the initial belief."""
+        grid = self.grid
+        noise = grid.noise(generator(seed, Stream.EXPLORATION), paths)
         states = replay(grid, noise, self.initial_play(noise)).states
-        early = np.nan_to_num(states[:, min(grid.steps, max(2, grid.steps // 4))])
+        return np.nan_to_num(states[:, min(grid.steps, max(2, grid.steps // 4))])
+
+    def explores(self, seed: int) -> bool:
+        """A rival's reaction matters in every direction, so the noise must spread play in each."""
+        early = self._early_states(seed, max(256, 4 * self.grid.state_size)).astype(np.float64)
+        scaled = (early - early.mean(0)) / np.maximum(rms(early, 0), np.finfo(np.float32).tiny)
+        return bool(np.linalg.svd(scaled, compute_uv=False)[-1] / len(early) ** 0.5 > STILL)
+
+    def _exploration(self, seed: int) -> Array:
+        """How far each coordinate moves early on, or a stand-in."""
+        early, x0 = self._early_states(seed, 256), self.grid.start
         spread = np.maximum(0.5 * early.std(0), 0.1 * rms(early - x0, 0))
         # Where little noise arrives, this is all that identifies the feedback, so it must be wide.
-        still = early.std(0) <= 0.03 * np.abs(x0)
+        still = early.std(0) <= STILL * np.abs(x0)
         spread = np.maximum(spread, np.where(still, 0.3, 0.02) * np.abs(x0))
         return np.where(spread > 0, spread, spread.max() or 0.1).astype(np.float32)
 
@@ -106,7 +127,7 @@ class PolicyBelief(Belief):
         if self.memory.last_only and newest:  # one slot: each player's newest policy
             return self._arena(name, np.stack([table[0], 1 - table[0]]), [self._newest])
         stages = [stage for stage in range(1, newest + 1) if table[stage].any()]
-        profiles = [self._newest if s == newest else self.memory.past[s] for s in stages]
+        profiles = [self._newest if s == newest else self.memory.weights(s) for s in stages]
         return self._arena(name, table[[0, *stages]], profiles)
 
     def against(self, weights: Arrays) -> Arena:

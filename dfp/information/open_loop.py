@@ -1,6 +1,7 @@
 """Open loop: the rivals keep their controls, path by path, whatever one player does.
 
 A belief is an array of controls, ``belief`` in a batch. Only such arrays pass between devices.
+For a policy that reads the state, a batch also has the ``trail`` of states that the belief gives.
 """
 
 import math
@@ -10,10 +11,11 @@ import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
 from dfp.information.beliefs import Arena, Belief, Memory, Playback
+from dfp.information.closed_loop import ClosedLoop, PolicyBelief
 from dfp.information.information import Information
 from dfp.information.rollout import at_step, deviate
-from dfp.policies.policy import Controller, Policy
-from dfp.policies.simulation import Reaction
+from dfp.policies.policy import Controller, Policy, Profile
+from dfp.policies.simulation import Reaction, roll_out
 
 
 class OpenLoop(Information):
@@ -31,6 +33,14 @@ class OpenLoop(Information):
     def belief(self, memory: Memory, validation: Array, playback: Playback, seed: int) -> Belief:
         return PlayedBelief(self, memory, validation, playback)
 
+    def map_belief(
+        self, maps: ClosedLoop, policy: Policy, memory: Memory, validation: Array
+    ) -> Belief:
+        return MappedBelief(maps, policy, memory, validation)
+
+    def over_maps(self, maps: ClosedLoop) -> Information:
+        return self
+
     def initial_batch(self, noise: Array) -> Arrays:
         return {"noise": noise, "belief": self.initial_play(noise)}
 
@@ -38,6 +48,8 @@ class OpenLoop(Information):
         self, policy: Policy, own: Controller, players: Tensor, batch: Tensors, rivals: Tensors
     ) -> Tensors:
         def act(step: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
+            if policy.reads_state:  # it reads where the belief leads, not where she deviates to
+                states = at_step(batch["trail"], step)[None]
             return own(step, states), at_step(batch["belief"], step)[None]
 
         start = tf.constant(self.grid.start)
@@ -80,7 +92,7 @@ class PlayedBelief(Belief):
                 if stage == 0:
                     play = self._information.initial_play(noise)[:, :, columns]
                 else:
-                    played = weights if stage == newest else self.memory.past[stage]
+                    played = weights if stage == newest else self.memory.weights(stage)
                     play = self._playback(played, noise, players)
                 total += total.dtype.type(shares[stage]) * play
 
@@ -91,3 +103,19 @@ class PlayedBelief(Belief):
     def against(self, weights: Arrays) -> Arena:
         noise = self._noise["validation"]
         return Arena({"noise": noise, "belief": self._playback(weights, noise, None)}, {})
+
+
+class MappedBelief(PolicyBelief):
+    """A mixture of maps from the state, held to the controls that it gives when nobody deviates."""
+
+    def __init__(self, maps: ClosedLoop, policy: Policy, memory: Memory, validation: Array) -> None:
+        super().__init__(maps, memory, validation, np.zeros(1))
+        self._maps, self._policy = maps, policy
+
+    def _arena(self, name: str, shares: Array, profiles: list[Arrays]) -> Arena:
+        noise, rivals = self._noise[name], super()._arena(name, shares, profiles).rivals
+        if len(profiles) == 1 and (shares[1] == 1).all():
+            played = Profile(self._policy, profiles[0]).simulate(noise)
+        else:
+            played = roll_out(self.grid, noise, self._maps.believed(self._policy, {}, rivals))
+        return Arena({"noise": noise, "belief": played.controls, "trail": played.states}, rivals)

@@ -19,6 +19,9 @@ import numpy as np
 from dfp.arrays import Array, Arrays, rms
 from dfp.problem.grid import Grid
 
+RETREATS = 4
+"""A nudge that leaves the game's domain is shortened this often, and its path then left out."""
+
 Respond = Callable[[Array], Arrays]
 """Rolls out the players' deviations on fixed paths, with a nudge ``[n, steps, k, P]``.
 The second half of the paths repeats the first."""
@@ -81,6 +84,7 @@ def _differences(respond: Respond, nudge: Array) -> tuple[Array, Array]:
     """Changes in the gradient and in the controls, between ``-nudge`` and ``+nudge``."""
     result, half = respond(np.concatenate([nudge, -nudge], 3).astype(np.float32)), nudge.shape[3]
     gradient, controls = (result[name].astype(np.float64) for name in ("gradient", "controls"))
+    gradient = np.where(np.isfinite(result["cost"])[:, None, None], gradient, np.nan)
     return gradient[..., :half] - gradient[..., half:], controls[..., :half] - controls[..., half:]
 
 
@@ -116,7 +120,13 @@ def _hessian(respond: Respond, unit: Array, shape: tuple[int, ...]) -> Array:
         step, j = divmod(row, k)
         nudge = np.zeros((count, steps, k, paths // 2), np.float32)
         nudge[:, step, j] = 0.25 * unit[:, j, None]
-        gradient, controls = _differences(respond, nudge)
+        for _ in range(RETREATS):
+            gradient, controls = _differences(respond, nudge)
+            outside = ~np.isfinite(gradient).all((1, 2), keepdims=True)
+            if not outside.any():
+                break
+            nudge = np.where(outside, nudge / 8, nudge)
+        gradient, controls = (np.where(outside, 0, part) for part in (gradient, controls))
         distance = controls[:, step, j].mean(1, keepdims=True)
         hessian[:, :, row] = gradient.mean(3).reshape(count, -1) / distance
     return np.nan_to_num(hessian, nan=0.0, posinf=0.0, neginf=0.0)

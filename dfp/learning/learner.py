@@ -9,7 +9,7 @@ from dfp.information.beliefs import Belief, Memory
 from dfp.information.information import Information
 from dfp.learning.examiner import Examiner
 from dfp.learning.residual import Distance
-from dfp.policies.policy import Policy
+from dfp.policies.policy import Policy, Profile
 
 GIB = 2**30
 
@@ -20,11 +20,13 @@ class Learner(ABC):
     A report has the arrays of `residual.assess`, with a row for each player.
 
     Attributes:
+        method: Its name in `Training`.
         stage_limit: The default of ``Play.max_stages``.
         dampable: Whether `retreat` may be used on it.
         weights: Everyone's newest weights.
     """
 
+    method: str
     stage_limit = 100
     dampable = True
     information: Information
@@ -44,8 +46,11 @@ class Learner(ABC):
         """Time spent so far on tracing and compiling."""
 
     @abstractmethod
-    def start(self, cluster: Cluster, memory: Memory) -> Belief:
-        """Place the players, give them their first weights, and return the belief to answer."""
+    def start(self, cluster: Cluster, memory: Memory, earlier: Profile | None = None) -> Belief:
+        """Place the players, give them their first weights, and return the belief to answer.
+
+        ``earlier`` is what another learner found, if this one takes over from it.
+        """
 
     @abstractmethod
     def begin(self, stage: int, belief: Belief) -> None:
@@ -72,6 +77,21 @@ class Learner(ABC):
     def exhausted(self) -> bool:
         """Whether more training is not expected to improve the best responses."""
 
+    @property
+    def polishing(self) -> bool:
+        """Whether a first pass of training is over, and what is left only refines it."""
+        return False
+
+    @property
+    def doubt(self) -> str | None:
+        """Why its weights are not the answer, whatever the check says, if it knows of a reason."""
+        return None
+
+    @property
+    def outgrown(self) -> bool:
+        """Whether the game has turned out to need more than what this learner does well."""
+        return False
+
     @abstractmethod
     def stages_left(self, error: Distance) -> int:
         """A guess, for the progress bar."""
@@ -81,5 +101,5 @@ class Learner(ABC):
         """Everything but the weights that a later stage depends on."""
 
     @abstractmethod
-    def restore(self, weights: Arrays, state: Arrays) -> None:
-        """Continue from a checkpoint."""
+    def restore(self, weights: Arrays, state: Arrays, belief: Belief) -> Belief:
+        """Continue from a checkpoint. Returns the ``belief`` that `start` gave, or a new one."""

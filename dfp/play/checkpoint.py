@@ -43,7 +43,10 @@ class Archive(Mapping[int, Arrays]):
 
 @dataclass
 class Checkpoint:
-    """A run after its last finished stage. ``result`` is set once play has ended."""
+    """A run after its last finished stage. ``result`` is set once play has ended.
+
+    ``method`` is that of the learner whose weights and state these are.
+    """
 
     settings: dict[str, Any]
     history: list[dict[str, Any]] = field(default_factory=list)
@@ -51,6 +54,7 @@ class Checkpoint:
     state: Arrays = field(default_factory=dict)
     past: Archive = field(default_factory=Archive)
     result: dict[str, Any] | None = None
+    method: str = "direct"
 
     @property
     def stage(self) -> int:

@@ -25,6 +25,8 @@ REACH = 1.2
 """The check against present play may exceed the learner's own error by this, from noise."""
 PATIENCE = 3
 """Quiet stages before play is called stalled. Fewer can be a pause between two rounds."""
+PROMISING = 0.7
+"""Doing nothing is at a distance of 1 from a best response. This is clearly nearer."""
 SEEN_SWINGING = 2
 """Swings in a row for which the reason speaks of an oscillation."""
 
@@ -86,20 +88,30 @@ class Referee:
         """The worst player's distance."""
         return Distance(*(float(self.distances(report, s).max()) for s in SIGMAS))
 
-    def hopeful(self, rules: Play, exhausted: bool) -> bool:
-        """Whether play may have ended, so that a check against present play is worth its time."""
-        return bool(self.quiet) and (exhausted or self.error.high <= rules.accuracy)
+    @property
+    def promising(self) -> bool:
+        """Whether the last stage's play is a better start than the initial belief."""
+        return self.error.value < PROMISING and self.motion.swings < SEEN_SWINGING
 
-    def status(self, rules: Play, gain: Distance, exhausted: bool, last: bool) -> str | None:
+    def hopeful(self, rules: Play, exhausted: bool, doubted: bool) -> bool:
+        """Whether play may have ended, so that a check against present play is worth its time."""
+        return bool(self.quiet) and (
+            exhausted or (self.error.high <= rules.accuracy and not doubted)
+        )
+
+    def status(
+        self, rules: Play, gain: Distance, exhausted: bool, last: bool, doubted: bool = False
+    ) -> str | None:
         """How play has ended, or None if it goes on.
 
         ``gain`` is the distance from a best response to the others' present play. It cannot
-        fall below `error`, which is as far as the learner got.
+        fall below `error`, which is as far as the learner got. A result that the learner itself
+        has ``doubted`` is never converged.
         """
         at_its_best = exhausted and self.settled(rules, gain)
-        if self.quiet and (self.accurate(rules, gain) or at_its_best):
+        if self.quiet and not doubted and (self.accurate(rules, gain) or at_its_best):
             return "converged"
-        if self.quiet >= (1 if last else PATIENCE) and exhausted and self.stuck(gain):
+        if self.quiet >= (1 if last else PATIENCE) and exhausted and (doubted or self.stuck(gain)):
             return "stalled"
         return "max_stages" if last else None
 
@@ -133,7 +145,7 @@ class Referee:
         motion = Motion(**{each.name: values.pop(each.name) for each in fields(Motion)})
         return cls(**values, motion=motion)
 
-    def explain(self, game: Game, status: str, stage: int, check: Arrays) -> str:
+    def explain(self, game: Game, status: str, stage: int, check: Arrays, doubt: str | None) -> str:
         """Why play stopped, and what to try."""
         distances, change = self.distances(check), self.change
         player = describe_player(game, int(distances.argmax()))
@@ -147,6 +159,13 @@ class Referee:
                 f"Costs changed by {change:.1e} in stage {stage}, and at worst {distance}."
                 + damped * (self.motion.damping < 1)
             )
+        if doubt and status == "stalled":
+            return (
+                f"Play came to a stop by stage {stage}, but {doubt}, so it may be far from an "
+                "equilibrium. Try a nearer Play(initial=...), or `bounds`."
+            )
+        if doubt:
+            distance += f", but {doubt}"
         if status == "stalled":
             return (
                 f"Costs stopped changing by stage {stage}, yet {distance}. Try wider networks "

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dfp.arrays import Array, Arrays, join, prefixed, section
+from dfp.arrays import Array, Arrays, join
 from dfp.devices.cluster import Cluster
-from dfp.information.beliefs import Memory
+from dfp.information.beliefs import Belief, Memory
 from dfp.learning.learner import Learner
 from dfp.play.checkpoint import Archive, Checkpoint
 from dfp.play.referee import Referee
+from dfp.play.relay import Relay
 from dfp.policies.policy import Profile
 from dfp.problem.options import Play
 
@@ -28,19 +29,36 @@ class Verdict:
 class Stages:
     """A run in progress. Every worker holds the same one, and takes the same decisions.
 
-    With ``frozen``, the belief never moves, so the stages learn one best response.
+    With ``frozen``, the belief never moves, so the stages learn one best response. A ``reserve``
+    may take over from the learner, as `Relay` decides.
     """
 
     def __init__(
-        self, learner: Learner, rules: Play, cluster: Cluster, frozen: bool = False
+        self,
+        learner: Learner,
+        rules: Play,
+        cluster: Cluster,
+        frozen: bool = False,
+        reserve: Learner | None = None,
     ) -> None:
-        self.learner, self.rules, self.grid = learner, rules, learner.policy.grid
+        self.rules, self.grid, self._frozen = rules, learner.policy.grid, frozen
         self.limit = rules.max_stages or learner.stage_limit
-        self.stage, self.history = 0, list[dict[str, Any]]()
-        self.referee, self.past = Referee(), Archive()
+        self.stage, self.history, self.past = 0, list[dict[str, Any]](), Archive()
         self.verdict: Verdict | None = None
-        self.belief = learner.start(cluster, Memory(rules, self.past, frozen))
-        self._frozen, self._monitor = frozen, self.grid.monitor(learner.examiner.seed)
+        self.relay = Relay(learner, reserve, cluster, Memory(rules, self.past, frozen))
+        self._monitor = self.grid.monitor(learner.examiner.seed)
+
+    @property
+    def learner(self) -> Learner:
+        return self.relay.learner
+
+    @property
+    def belief(self) -> Belief:
+        return self.relay.belief
+
+    @property
+    def referee(self) -> Referee:
+        return self.relay.referee
 
     @property
     def profile(self) -> Profile:
@@ -49,8 +67,8 @@ class Stages:
 
     def play(self) -> None:
         """Play one stage. If it is the last, set `verdict`."""
-        start, before = time.perf_counter(), self.learner.weights
-        report = self._respond(self.stage + 1)
+        start = time.perf_counter()
+        before, report = self.relay.respond(self.stage, self._respond)
         self.stage += 1
         change = self.referee.take(self.rules, report)
         self._review(before)
@@ -63,9 +81,10 @@ class Stages:
             row = {"stage": self.stage, "player": player, "cost": cost, "seconds": seconds}
             self.history.append(row | {"change": float(change[player]) if self.stage > 1 else None})
 
-    def _respond(self, stage: int) -> Arrays:
+    def _respond(self) -> Arrays:
         """Let everyone answer the belief that the earlier stages gave: at once, or in turn."""
         learner, belief, everyone = self.learner, self.belief, np.arange(self.grid.players)
+        stage = self.stage + 1
         learner.begin(stage, belief)
         belief.observe(stage - 1, learner.weights, everyone)
         if self.rules.order == "simultaneous":
@@ -93,21 +112,19 @@ class Stages:
     def judge(self) -> None:
         """Set `verdict` if play ends with the stage just played."""
         referee, last, exhausted = self.referee, self.stage >= self.limit, self.learner.exhausted
-        if not last and not referee.hopeful(self.rules, exhausted):
+        doubt = self.learner.doubt
+        if doubt and self.relay.kept and not last:  # the first learner has yet to try its best
+            return
+        if not last and not referee.hopeful(self.rules, exhausted, bool(doubt)):
             return
         check = self.learner.check(self.stage, self.belief)
-        if status := referee.status(self.rules, referee.worst(check), exhausted, last):
-            reason = referee.explain(self.grid.game, status, self.stage, check)
+        if status := referee.status(self.rules, referee.worst(check), exhausted, last, bool(doubt)):
+            reason = referee.explain(self.grid.game, status, self.stage, check, doubt)
             self.verdict = Verdict(status, reason, referee.distances(check).tolist())
-
-    def state(self) -> Arrays:
-        """Everything but the weights and the history that a later stage depends on."""
-        return self.learner.state() | prefixed("referee", self.referee.state())
 
     def restore(self, saved: Checkpoint) -> None:
         """Continue from a checkpoint."""
         self.history, self.stage = list(saved.history), saved.stage
         for stage, past in saved.past.items():
             self.past[stage] = past
-        self.referee = Referee.restored(section("referee", saved.state))
-        self.learner.restore(saved.weights, saved.state)
+        self.relay.restore(saved.method, saved.weights, saved.state)

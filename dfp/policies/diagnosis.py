@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from dfp.arrays import Array, Tensor
 from dfp.errors import DivergenceError
-from dfp.policies.simulation import Reaction, roll_out, user_states
+from dfp.policies.simulation import Dynamics, Reaction, roll_out, user_states
 from dfp.problem.game import Game, describe_player
 from dfp.problem.grid import Grid
 
@@ -25,30 +25,44 @@ def diagnose(
 ) -> DivergenceError:
     """The error for a non-finite cost or gradient of ``player``, found by replaying her paths."""
     paths = roll_out(grid, noise, react, start)
-    for differentiate in (False, True):
-        for name, time, bad in _faults(grid, paths.states, paths.controls, differentiate):
-            culprit = player if bad[player] else int(np.argmax(bad))
-            what = f"the gradient of `{name}`" if differentiate else f"`{name}`"
-            return DivergenceError(
-                f"{when}: {what} gave a NaN or an infinity for "
-                f"{describe_player(grid.game, culprit)} at t = {time:g}. Check its domain (log, "
-                "sqrt, division) and that the cost is bounded below; `bounds` or more steps "
-                "may help."
-            )
+    if fault := _first_fault(grid, 0, paths.states, paths.controls, player):
+        return DivergenceError(
+            f"{when}: {fault}, on a path that was played. Keep play inside its domain (log, sqrt, "
+            "division) with `bounds` or Play(initial=...), or clip the state inside the function."
+        )
     return DivergenceError(
-        f"{when}: the cost of {describe_player(grid.game, player)} blew up, though `drift`, "
-        "`diffusion`, `running_cost` and `terminal_cost` were finite at each step. Check that it "
-        "is bounded below; `bounds` or more steps may help."
+        f"{when}: the cost of {describe_player(grid.game, player)} overflowed, though `drift`, "
+        "`diffusion`, `running_cost` and `terminal_cost` were finite at each step."
     )
 
 
-def _faults(grid: Grid, states: Array, controls: Array, differentiate: bool) -> Iterator[Any]:
-    """Yields the function, the time and the affected players of each fault, earliest first."""
-    for step, time in enumerate(grid.times):
-        x = user_states(grid, states[:, step])
-        a = tf.constant(controls[:, min(step, grid.steps - 1)])
+def step_fault(grid: Grid, step: int, states: Array, play: Array, noise: Array) -> str:
+    """Which function fails, and for whom, in one step from ``states`` ``[P, D]``."""
+    following = Dynamics(grid).advance(step, states, play, noise)[0]
+    states = np.stack([states, following][: 1 + (step == grid.steps - 1)], 1)
+    fault = _first_fault(grid, step, states, play[:, None], 0)
+    return fault or f"a gradient overflowed at t = {grid.times[step]:g}"
+
+
+def _first_fault(grid: Grid, first: int, states: Array, controls: Array, player: int) -> str | None:
+    """Values are tried before gradients, and ``player`` is named if she is among those hit."""
+    for differentiate in (False, True):
+        for name, time, bad in _faults(grid, first, states, controls, differentiate):
+            culprit = describe_player(grid.game, player if bad[player] else int(np.argmax(bad)))
+            what = f"the gradient of `{name}`" if differentiate else f"`{name}`"
+            return f"{what} gave a NaN or an infinity for {culprit} at t = {time:g}"
+    return None
+
+
+def _faults(
+    grid: Grid, first: int, states: Array, controls: Array, differentiate: bool
+) -> Iterator[Any]:
+    """Yields the function, the time and the affected players of each fault from step ``first``."""
+    for index, time in enumerate(grid.times[first : first + states.shape[1]]):
+        x = user_states(grid, states[:, index])
+        a = tf.constant(controls[:, min(index, controls.shape[1] - 1)])
         for name, function in functions(grid.game).items():
-            if (name == "terminal_cost") != (step == grid.steps):
+            if (name == "terminal_cost") != (first + index == grid.steps):
                 continue
             with tf.GradientTape() as tape:
                 tape.watch([x, a])

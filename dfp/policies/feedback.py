@@ -1,6 +1,6 @@
 """Subnets that read the present state, in the game's own units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -9,19 +9,29 @@ import tensorflow as tf
 from keras import ops
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
+from dfp.devices.compiled import Compiled
 from dfp.layers import ConcatenateState
 from dfp.policies.feedforward import FeedForward, shared_product
 from dfp.policies.policy import Controller, Pass, Reader, pullback
-from dfp.policies.simulation import Reaction, Trajectories, clip, roll_out
+from dfp.policies.simulation import Reaction, Trajectories, clip, roll_out, scan
+from dfp.problem.grid import Grid
 
 READERS = {"linear": "bias", "first.0": "shift.0"}
 """The kernels that read the state, with their biases."""
+LONG = 10
+"""On fewer steps, compiling a simulation takes longer than it saves."""
+CHUNK = 512
+"""Paths in one compiled simulation. Its hidden layers then stay in a CPU's cache."""
 
 
 class Feedback(FeedForward):
-    """Its stacked form reads states ``[n or 1, S, P, D]``."""
+    """Its stacked form reads states ``[n or 1, S, P, D]``. With ``jit``, `simulate` is compiled."""
 
     reads_state = True
+
+    def __init__(self, grid: Grid, widths: Sequence[int] | None, jit: bool = False) -> None:
+        super().__init__(grid, widths)
+        self._scan = Compiled(self._trace, jit=True) if jit and grid.steps >= LONG else None
 
     @property
     def inputs(self) -> int:
@@ -68,8 +78,27 @@ class Feedback(FeedForward):
             raw = self.stacked(weights, result["states"])[0]
         return Pass(result["cost"], raw, result["gradient"], {}, pullback(tape, raw, weights))
 
-    def simulate(self, weights: Tensors, noise: Array) -> Trajectories:
-        return roll_out(self.grid, noise, self.reaction(weights))
+    def simulate(self, weights: Tensors, noise: Array, error: Array | None = None) -> Trajectories:
+        """``error`` ``[P, 2, N, k]`` adds to each control its first part times the control's size,
+        and its second part."""
+        paths = len(noise)
+        if error is None:
+            error = np.zeros((paths, 2, *self.grid.play_shape[1:]), np.float32)
+        if self._scan is None:
+            return roll_out(self.grid, noise, self._erring(weights, error))
+        chunks = np.resize(np.arange(paths), (-(-paths // CHUNK), CHUNK))
+        parts = [self._scan("", weights, noise[rows], error[rows]) for rows in chunks]
+        return Trajectories(*(np.concatenate(part)[:paths] for part in zip(*parts, strict=True)))
+
+    def _erring(self, weights: Tensors, error: Tensor) -> Reaction:
+        def react(step: Tensor, states: Tensor) -> Tensor:
+            play = self.reaction(weights)(step, states)
+            return clip(self.grid, play + error[:, 0] * tf.abs(play) + error[:, 1])
+
+        return react
+
+    def _trace(self, weights: Tensors, noise: Tensor, error: Tensor) -> tuple[Tensor, ...]:
+        return scan(self.grid, noise, self._erring(weights, error))
 
     def wire(self, subnets: list[keras.Sequential], x0: Tensor, noise: Tensor) -> Reader:
         def read(step: int, state: Tensor) -> Any:

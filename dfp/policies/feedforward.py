@@ -129,13 +129,17 @@ class FeedForward(Policy):
         raw = weights["bias"][..., None] + self._read(weights["linear"], inputs, range(self.steps))
         if not self.has_hidden(weights):
             return raw, {}
+        return raw + weights["out"] @ self.units(weights, inputs), {}
+
+    def units(self, weights: Tensors, inputs: Tensor) -> Tensor:
+        """The last hidden layer ``[n, S, H, P]``, for inputs as `_read` takes them."""
         units = self._first_layer(weights, inputs)
         for j in range(len(self.widths)):
             if j:
                 units = weights[f"kernel.{j}"] @ units
             units += weights[f"shift.{j}"][..., None]
             units *= tf.sigmoid(units)
-        return raw + weights["out"] @ units, {}
+        return units
 
     def _prepare(self, inputs: Tensor) -> Tensor:
         """The inputs as `_read` takes them."""

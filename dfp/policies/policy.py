@@ -230,6 +230,11 @@ class Profile:
         """The controls ``[P, N, k]`` at states ``[P, D]``, if the policy reads the state."""
         return self.policy.reaction(self.weights)(step, states)
 
+    def feedback(self, t: Tensor, x: Tensor) -> Tensor:
+        """`react`, as a user would write it."""
+        step = tf.cast(tf.round(t / self.grid.dt), tf.int32)
+        return self.react(step, tf.reshape(x, [-1, self.grid.state_size]))
+
     def controls(self, noise: Array) -> Array:
         """The controls ``[P, steps, N, k]`` along each path."""
         parts = _slices(len(noise), self.grid.chunk)

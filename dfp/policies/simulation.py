@@ -70,6 +70,25 @@ def roll_out(grid: Grid, noise: Array, react: Reaction, start: Array | None = No
     return Trajectories(np.stack(states, 1), np.stack(controls, 1), np.array(cost))
 
 
+def scan(grid: Grid, noise: Tensor, react: Reaction) -> tuple[Tensor, Tensor, Tensor]:
+    """`roll_out` from x0 as one loop, which can be compiled."""
+    dynamics, paths = Dynamics(grid), noise.shape[0]
+    noise, start = tf.transpose(noise, [1, 0, 2]), tf.tile(grid.start[None], [paths, 1])
+
+    def advance(last: tuple[Tensor, ...], step: Tensor) -> tuple[Tensor, ...]:
+        play = tf.ensure_shape(react(step, last[0]), last[1].shape)
+        states, costs = dynamics.advance(step, last[0], play, noise[step])
+        return states, play, last[2] + costs
+
+    first = start, tf.zeros([paths, *grid.play_shape[1:]]), tf.zeros([paths, grid.players])
+    states, controls, costs = tf.scan(advance, tf.range(grid.steps), first)
+    return (
+        tf.transpose(tf.concat([start[None], states], 0), [1, 0, 2]),
+        tf.transpose(controls, [1, 0, 2, 3]),
+        costs[-1] + dynamics.terminal(states[-1]),
+    )
+
+
 def replay(grid: Grid, noise: Array, controls: Array) -> Trajectories:
     """Run the Euler scheme under given ``controls`` ``[P, steps, N, k]``."""
     return roll_out(grid, noise, lambda step, _: controls[:, step])

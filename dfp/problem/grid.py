@@ -29,6 +29,7 @@ class Stream(IntEnum):
     EXPLORATION = 7
     MONITOR = 8
     GAP = 9
+    SWEEP = 10
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:

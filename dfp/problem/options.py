@@ -62,6 +62,9 @@ class Training:
     """How a best response is learned. None means "chosen from the problem's size".
 
     Args:
+        method: ``"direct"`` descends on each player's cost over whole paths, as in the paper.
+            ``"backward"`` solves one step at a time, from the last. ``"auto"`` starts with the
+            first, and moves on to the second if the game needs it.
         engine: ``"fused"`` trains a device's players stacked; ``"keras"`` trains through one
             functional model per player.
         network: ``"feedforward"`` (a subnet per step), ``"gru"`` or ``"lstm"``.
@@ -70,8 +73,9 @@ class Training:
         widths: Hidden layer sizes. A recurrent network has one.
         batch_size: Paths per optimiser step.
         learning_rate: Adam's rate; under ``"fast"``, the highest it takes.
-        iterations: Optimiser steps per stage under ``"fast"``.
-        paths: Train on one fixed set of this many paths, rather than on fresh ones.
+        iterations: Optimiser steps per stage under ``"fast"``, or per time step of a sweep.
+        paths: Train on one fixed set of this many paths, rather than on fresh ones. In a sweep,
+            the number of states for each time step.
         epochs: The most epochs per stage under ``"paper"``.
         patience: Under ``"paper"``, epochs without a better validation cost before stopping.
         evaluation_paths: Fresh paths behind the reported costs.
@@ -79,6 +83,7 @@ class Training:
         jit: Compile with XLA. A game that XLA cannot compile runs without it anyway.
     """
 
+    method: str = "auto"
     engine: str = "fused"
     network: str = "feedforward"
     preset: str = "fast"
@@ -94,9 +99,14 @@ class Training:
     jit: bool = True
 
     def __post_init__(self) -> None:
+        checks.choice("method", self.method, ("auto", "direct", "backward"))
         checks.choice("engine", self.engine, ("fused", "keras"))
         checks.choice("network", self.network, ("feedforward", "gru", "lstm"))
         checks.choice("preset", self.preset, ("fast", "paper"))
+        if self.method == "backward" and (option := self._direct_only):
+            raise ValueError(
+                checks.complaint("method", f"'direct' or 'auto' with {option}", self.method)
+            )
         for name, minimum in (("batch_size", 2), ("iterations", 1), ("paths", 2)):
             if getattr(self, name) is not None:
                 _set(self, name, checks.integer(name, getattr(self, name), minimum))
@@ -112,6 +122,14 @@ class Training:
             if self.network != "feedforward" and len(self.widths) > 1:
                 expected = f"a single size for network={self.network!r}"
                 raise ValueError(checks.complaint("widths", expected, self.widths))
+
+    @property
+    def _direct_only(self) -> str | None:
+        """An option that only the direct method has, if one is set."""
+        for name in ("preset", "engine", "network"):
+            if getattr(self, name) != getattr(Training, name):
+                return f"{name}={getattr(self, name)!r}"
+        return None
 
     @classmethod
     def paper(cls, **changes: Any) -> "Training":

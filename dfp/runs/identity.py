@@ -92,8 +92,11 @@ def run_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     found = [f"the game's {name}" for name in game_differences(stored["game"], given["game"])]
     old, new = (
         {"steps": run["steps"], "seed": run["seed"], **run["play"], **run["training"]}
+        | {name: run[name] for name in run.keys() & {"backward_widths"}}
         for run in (stored, given)
     )
+    if new["method"] == "backward":  # format 1 names no method, and its runs began as direct ones
+        old.setdefault("method", "direct")
     for name in old:
         if name not in (*FREE, "samples") and old[name] != new.get(name):
             found.append(f"{name}: stored {str(old[name])[:60]}, given {str(new.get(name))[:60]}")

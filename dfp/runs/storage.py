@@ -26,7 +26,7 @@ from dfp.arrays import Arrays
 from dfp.play.checkpoint import COLUMNS, Checkpoint
 from dfp.errors import RunFolderError
 
-FORMAT, VERSION = "dfp-run", 1
+FORMAT, VERSION = "dfp-run", 2
 MANIFEST, LOCK = "run.json", "run.lock"
 MANIFEST_BYTES = 2**27
 _ARRAY_FILE = re.compile(r"(policy|state)-\d{5,}\.npz(\.partial)?")
@@ -105,6 +105,8 @@ class RunFolder:
     def _read(self, manifest: dict[str, Any]) -> Checkpoint:
         history = [dict(zip(COLUMNS, row, strict=False)) for row in manifest["history"]]
         saved = Checkpoint(manifest["settings"], history, result=manifest["result"])
+        if manifest["format_version"] > 1:  # format 1 has only the direct method
+            saved.method = manifest["method"]
         self._entries = manifest["files"]
 
         def arrays(kind: str, stage: int) -> Arrays:
@@ -166,6 +168,7 @@ def _manifest(saved: Checkpoint, entries: dict[str, Any]) -> dict[str, Any]:
         "format": FORMAT,
         "format_version": VERSION,
         "versions": libraries | {"python": platform.python_version()},
+        "method": saved.method,
         "result": saved.result,
         "files": entries,
         "past": list(saved.past),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dfp import checks
-from dfp.arrays import Array, Arrays, prefixed, section, select
+from dfp.arrays import Array, Arrays, prefixed, section, select, with_rows
 from dfp.devices.cluster import Cluster
 from dfp.devices.group import Group
 from dfp.devices.team import Team
@@ -19,6 +19,7 @@ from dfp.learning.direct.schedule import Lesson
 from dfp.learning.direct.sizes import Sizes
 from dfp.learning.examiner import Examiner
 from dfp.learning.learner import Learner
+from dfp.policies.policy import Profile
 from dfp.problem.grid import Stream, generator
 from dfp.problem.options import Play
 
@@ -31,6 +32,7 @@ class DirectLearner(Learner):
         schedule: A dataclass, whose fields are saved in checkpoints.
     """
 
+    method = "direct"
     least_batches = 1
     schedule: Any
 
@@ -70,7 +72,7 @@ class DirectLearner(Learner):
         together = self._bursts.stacks_players and self.rules.order == "simultaneous"
         return self.sizes.groups(players) if together else players
 
-    def start(self, cluster: Cluster, memory: Memory) -> Belief:
+    def start(self, cluster: Cluster, memory: Memory, earlier: Profile | None = None) -> Belief:
         self.team = Team(cluster, self.grid.players, self.groups)
         initial = self.information.initial_play(self.grid.monitor(self.seed))
         level = initial.mean(0, dtype=np.float64).swapaxes(0, 1)
@@ -107,13 +109,7 @@ class DirectLearner(Learner):
     def _collect(self, players: Array | None = None) -> None:
         """Fetch the weights of ``players`` from their devices."""
         new = section("weights", self.team.map(lambda group: group.arrays("weights"), players))
-        count = self.grid.players
-        if players is not None and len(players) < count:
-            for name, rows in new.items():  # hidden layers that others have yet to grow are zero
-                zeros = np.zeros((count, *rows.shape[1:]), np.float32)
-                new[name] = self.weights.get(name, zeros).copy()
-                new[name][players] = rows
-        self.weights = new
+        self.weights = new if players is None else with_rows(self.weights, players, new)
 
     def begin(self, stage: int, belief: Belief) -> None:
         self.lesson, self.examiner.stage = self._lesson(stage), stage
@@ -171,9 +167,10 @@ class DirectLearner(Learner):
         state = self.team.map(lambda group: group.arrays("optimizer", "scales"))
         return state | prefixed("schedule", fields)
 
-    def restore(self, weights: Arrays, state: Arrays) -> None:
+    def restore(self, weights: Arrays, state: Arrays, belief: Belief) -> Belief:
         self.weights = weights
         for name in asdict(self.schedule):
             setattr(self.schedule, name, state[f"schedule/{name}"].tolist())
         own = {n: v for n, v in state.items() if n.startswith(("optimizer/", "scales/"))}
         self.team.place(own | prefixed("weights", weights))
+        return belief

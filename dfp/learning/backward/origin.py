@@ -1,0 +1,47 @@
+"""The linear policy that the first sweep starts from."""
+
+import numpy as np
+
+from dfp.arrays import Array, Arrays
+from dfp.information.information import Information
+from dfp.policies.feedback import Feedback
+from dfp.policies.policy import Profile
+from dfp.policies.simulation import Trajectories, replay
+
+RIDGE = 1e-3
+"""Directions in which play hardly varies, beside those in which it does, get no feedback."""
+
+
+def first_weights(
+    information: Information, policy: Feedback, earlier: Profile | None, noise: Array
+) -> Arrays:
+    """Weights that play like ``earlier``, or else like the initial belief, and stay finite."""
+    plays = [] if earlier is None else [earlier.simulate(noise)]
+    plays.append(replay(policy.grid, noise, information.initial_play(noise)))
+    for played in plays:
+        for ridge in (RIDGE, np.inf):
+            weights = _imitate(played, ridge)
+            if np.isfinite(Profile(policy, weights).simulate(noise).costs).all():
+                return weights
+    return weights
+
+
+def _imitate(played: Trajectories, ridge: float) -> Arrays:
+    """The regression of each step's controls on its states."""
+    paths, steps, players, k = played.controls.shape
+    states = np.nan_to_num(played.states[:, :-1].swapaxes(0, 1), posinf=0, neginf=0).astype(float)
+    controls = np.nan_to_num(played.controls.swapaxes(0, 1)).reshape(steps, paths, -1).astype(float)
+    centre, level, spread = (
+        states.mean(1, keepdims=True),
+        controls.mean(1, keepdims=True),
+        states.std(1, keepdims=True),
+    )
+    spread = np.where(spread > 1e-5 * np.abs(centre), spread, np.inf)
+    inputs = (states - centre) / spread
+    gram = inputs.mT @ inputs / paths + np.diag(np.full(states.shape[2], min(ridge, 1e300)))
+    gains = np.linalg.solve(gram, inputs.mT @ (controls - level) / paths) / spread.mT
+    weights = {"bias": (level - centre @ gains)[:, 0], "linear": gains.mT}
+    return {
+        name: value.reshape(steps, players, k, *value.shape[2:]).swapaxes(0, 1).astype(np.float32)
+        for name, value in weights.items()
+    }

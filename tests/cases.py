@@ -1,0 +1,413 @@
+"""Nonlinear and closed-loop games of real size, each with an exact answer found without dfp.
+
+A case is a game, its steps, and a function from the information structure to the equilibrium rule
+``(step, states [P, N, d]) -> controls [P, N, k]``.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from keras import ops
+from oracles import brownian, nonlinear_parts, worst_error
+from scipy import interpolate, ndimage, optimize
+
+import dfp
+
+
+class Case(NamedTuple):
+    game: dfp.Game
+    steps: int
+    rule: Callable
+
+    def exact(self, noise, information):
+        """The equilibrium's controls along the paths, by an Euler scheme of its own."""
+        game, h, rule = self.game, self.game.horizon / self.steps, self.rule(information)
+        x, controls = np.tile(game.x0, (len(noise), 1, 1)), []
+        for step in range(self.steps):
+            controls.append(rule(step, x))
+            point = [ops.convert_to_tensor(v, "float32") for v in (step * h, x, controls[-1])]
+            x = x + h * np.asarray(game.drift(*point))
+            for weight, dw in zip(
+                (game.common_diffusion, game.diffusion),
+                np.split(noise[:, step], [1], 1),
+                strict=True,
+            ):
+                value = np.asarray(weight(*point) if callable(weight) else weight)
+                x = x + ((value * dw[:, :, None]).sum(3) if value.ndim == 4 else value * dw)
+        return np.stack(controls, 1)
+
+    def error(self, solution, information):
+        noise = brownian(self.game, self.steps)
+        return worst_error(solution.simulate(noise).controls, self.exact(noise, information))
+
+
+def riccati(steps, motion, push, running, final, information, discount=1.0, shake=0.0):
+    """A linear-quadratic game's rule, for k = 1. z is the state, then a 1.
+
+    Next z is ``motion z + push a``. A step costs a form ``running[i]`` in (z, a), and the end
+    a form ``final[i]`` in z. ``shake`` is the covariance of a step's proportional noise.
+    """
+    size, value, gains = len(motion), np.array(final, float), []
+    everyone = np.arange(push.shape[1])
+    for _ in range(steps):
+        value = discount * value
+        both = np.hstack([motion, push])
+        total = running + both.T @ value @ both
+        total[:, :size, :size] += shake * value
+        own = total[everyone, size + everyone]
+        gain = -np.linalg.solve(own[:, size:], own[:, :size])
+        follow = np.vstack([np.eye(size), gain])
+        value = (follow.T @ total if information == "closed-loop" else total[:, :size]) @ follow
+        gains.insert(0, gain)
+    return lambda step, x: (x[:, : size - 1, 0] @ gains[step][:, :-1].T + gains[step][:, -1])[
+        ..., None
+    ]
+
+
+def form(*pairs):
+    """The symmetric matrix of the sum of (u . z)(v . z) over the pairs (u, v)."""
+    total = sum(np.outer(u, v) for u, v in pairs)
+    return (total + total.T) / 2
+
+
+def other(x, m=ops):
+    return m.flip(x, axis=1)
+
+
+def banks(n=5, steps=25, proportional=True):
+    """Unlike banks who each want to hold 60% of the mean."""
+    s, h, eye = np.linspace(0.3, 0.5, n), 2 / steps, np.eye(2 * n + 1)
+    weight = np.ones(n) if proportional else np.linspace(0.5, 1.5, n)
+
+    def miss(x):
+        return weight[:, None] * (0.6 * ops.mean(x, axis=1, keepdims=True) - x) ** 2 / 2
+
+    game = dfp.Game(
+        x0=np.linspace(0.5, 3, n),
+        horizon=2.0,
+        drift=lambda t, x, a: 0.3 * (ops.mean(x, axis=1, keepdims=True) - x) + a,
+        diffusion=lambda t, x, a: (x if proportional else 1 + 0 * x) * s[:, None],
+        common_diffusion=(lambda t, x, a: 0.25 * x) if proportional else 0.25,
+        running_cost=lambda t, x, a: a**2 / 2 + miss(x),
+        terminal_cost=miss,
+    )
+    gaps = 0.6 * eye[:n].mean(0) - eye[:n]
+    misses = np.array([w * form((gap, gap)) for w, gap in zip(weight, gaps, strict=True)])
+    running = h * (misses + [form((a, a)) for a in eye[n + 1 :]])
+    motion = np.eye(n + 1) + h * np.pad(0.3 * (1 / n - np.eye(n)), (0, 1))
+    shake = h * np.pad(np.diag(s**2) + 0.25**2, (0, 1)) * proportional
+    parts = motion, h * np.eye(n + 1, n), running, misses[:, : n + 1, : n + 1]
+    return Case(game, steps, lambda information: riccati(steps, *parts, information, shake=shake))
+
+
+def duopoly(steps=15):
+    """QuantEcon's example of a Markov perfect equilibrium."""
+    game = dfp.Game(
+        x0=[1.0, 1.0],
+        horizon=steps,
+        drift=lambda t, x, a: a,
+        diffusion=0.0,
+        running_cost=lambda t, x, a: 0.96**t * (12 * a**2 - (10 - 2 * x - 2 * other(x)) * x),
+        terminal_cost=lambda x: 0 * x,
+    )
+    q0, q1, one, a0, a1 = np.eye(5)
+    running = np.array(
+        [form((12 * a, a), (2 * q0 + 2 * q1 - 10 * one, q)) for q, a in ((q0, a0), (q1, a1))]
+    )
+    parts = np.eye(3), np.eye(3, 2), running, np.zeros((2, 3, 3))
+    return Case(game, steps, lambda information: riccati(steps, *parts, information, 0.96))
+
+
+def pollution(steps=20):
+    """After Dockner and Long. Each country holds a copy of the one stock."""
+    game = dfp.Game(
+        x0=[1.0, 1.0],
+        horizon=40.0,
+        drift=lambda t, x, a: a + other(a) - 0.1 * x,
+        diffusion=0.0,
+        running_cost=lambda t, x, a: ops.exp(-0.1 * t) * (a**2 / 2 - a + 0.01 * x**2),
+        terminal_cost=lambda x: 0 * x,
+    )
+    (stock, one, *emissions), h = np.eye(4), 40 / steps
+    running = h * np.array([form((e / 2 - one, e), (0.01 * stock, stock)) for e in emissions])
+    parts = np.diag([1 - 0.1 * h, 1]), np.array([[h, h], [0, 0]]), running, np.zeros((2, 2, 2))
+    return Case(
+        game, steps, lambda information: riccati(steps, *parts, information, np.exp(-0.1 * h))
+    )
+
+
+def zero_sum(steps=10):
+    """A pursuit in which the evader's best response to a pursuer who stands still is unbounded."""
+    sign, price = np.array([[1.0], [-1.0]]), np.array([[1.0], [-2.0]])
+    game = dfp.Game(
+        x0=[0.0, 1.0],
+        horizon=1.0,
+        drift=lambda t, x, a: a,
+        diffusion=0.2,
+        running_cost=lambda t, x, a: sign * ops.sum(price * a**2, axis=1, keepdims=True),
+        terminal_cost=lambda x: sign * 5 * (x - other(x)) ** 2,
+    )
+    (_, _, _, u0, u1), apart, h = np.eye(5), np.array([1.0, -1, 0]), 1 / steps
+    running, final = h * form((u0, u0), (-2 * u1, u1)), form((5 * apart, apart))
+    parts = np.eye(3), h * np.eye(3, 2), np.array([running, -running]), [final, -final]
+    return Case(game, steps, lambda information: riccati(steps, *parts, information))
+
+
+def linear_quadratic(game, steps):
+    def rule(information):
+        gains = game.gains(steps, information)
+        return lambda k, x: (x.reshape(len(x), -1) @ gains[k].T).reshape(len(x), game.players, -1)
+
+    return Case(game, steps, rule)
+
+
+def two_controls(steps=20):
+    """Three unlike players with two states and two controls each, and no noise."""
+    parameters = dfp.games.LinearQuadratic.random(seed=3).parameters
+    still = {"sigma": 0 * parameters["sigma"], "common": 0.0, "horizon": 3.0}
+    return linear_quadratic(dfp.games.LinearQuadratic(**parameters | still), steps)
+
+
+def unicycle(steps=33):
+    """The first example of pydgens. One player steers, one sets the speed, and both hold a copy."""
+    h = 3.3 / steps
+
+    def drift(t, x, a):
+        turn, speed = x[..., 2], x[..., 3]
+        rates = [a[:, i] + 0 * turn for i in range(2)]
+        return ops.stack([speed * ops.cos(turn), speed * ops.sin(turn), *rates], axis=2)
+
+    def running_cost(t, x, a):
+        misses = [x[:, 0, 0] ** 2 + x[:, 0, 1] ** 2, (x[:, 1, 3] - 1) ** 2]
+        return ops.stack(misses, axis=1) + a[..., 0] ** 2
+
+    game = dfp.Game(
+        x0=[[4.0, 4.0, 0.0, 0.0]] * 2,
+        horizon=3.3,
+        drift=drift,
+        diffusion=0.0,
+        running_cost=running_cost,
+        terminal_cost=lambda x: 0 * x[..., 0],
+    )
+
+    def rule(information):
+        """The speed's problem stands alone, so the two loops agree: two least-squares problems."""
+        past = h * np.tri(steps, k=-1)
+        push = np.linalg.solve(past.T @ past + np.eye(steps), past.T @ np.ones(steps))
+
+        def misses(turn):
+            velocity = past @ push * np.exp(1j * (past @ turn))
+            place = 4 + 4j + past @ velocity
+            return np.concatenate([place.real, place.imag, turn])
+
+        turn = optimize.least_squares(misses, -np.ones(steps), xtol=1e-12, ftol=1e-14).x
+        return lambda k, x: np.tile([[turn[k]], [push[k]]], (len(x), 1, 1))
+
+    return Case(game, steps, rule)
+
+
+def fish_war(steps=20, growth=0.8):
+    """After Levhari and Mirman: what two countries leave of a stock grows to its power ``growth``.
+
+    Utility is logarithmic, so each takes a share of the stock that a scalar recursion gives.
+    """
+    patience = np.array([0.9, 0.8])
+
+    def left(x, a):
+        return (x - a - other(a)) ** growth
+
+    game = dfp.Game(
+        x0=[1.0, 1.0],
+        horizon=steps,
+        drift=lambda t, x, a: left(x, a) - x,
+        diffusion=0.0,
+        running_cost=lambda t, x, a: -ops.exp(t * np.log(patience)[:, None]) * ops.log(a),
+        terminal_cost=lambda x: -(patience**steps)[:, None] * ops.log(x),
+    )
+
+    def rule(information):
+        worth, shares = np.ones(2), []
+        for _ in range(steps):
+            ahead = growth * patience * worth
+            shares.insert(0, 1 / ahead / (1 + (1 / ahead).sum()))
+            worth = 1 + ahead if information == "closed-loop" else 1 / shares[0]
+        return lambda k, x: shares[k][:, None] * x
+
+    return Case(game, steps, rule)
+
+
+def cake(steps=20, sigma=0.0):
+    """A fish war in which the stock grows at a constant rate."""
+    h, final = 5 / steps, np.array([1.0, 2.0])
+
+    def drift(t, x, a):
+        return 0.1 * x - a - other(a)
+
+    game = dfp.Game(
+        x0=[1.0, 1.0],
+        horizon=5.0,
+        drift=drift,
+        diffusion=0.0,
+        common_diffusion=lambda t, x, a: sigma * (x + h * drift(t, x, a)),
+        running_cost=lambda t, x, a: -ops.exp(-0.1 * t) * ops.log(a),
+        terminal_cost=lambda x: -np.exp(-0.5) * final[:, None] * ops.log(x),
+    )
+
+    def rule(information):
+        worth, shares = final, []
+        for _ in range(steps):
+            ahead = np.exp(-0.1 * h) * worth
+            shares.insert(0, (1 + 0.1 * h) / ahead / (1 + h * (1 / ahead).sum()))
+            worth = h + ahead if information == "closed-loop" else (1 + 0.1 * h) / shares[0]
+        return lambda k, x: shares[k][:, None] * x
+
+    return Case(game, steps, rule)
+
+
+def advertising(steps=8):
+    """After Prasad and Sethi. Each firm's state is her own share of the market."""
+    reach, margin, h = np.array([[1.0], [0.8]]), np.array([[2.0], [3.0]]), 2 / steps
+
+    def drift(t, x, a):
+        won = reach * a * ops.sqrt(1 - x)
+        return won - other(won) - 0.1 * (2 * x - 1)
+
+    game = dfp.Game(
+        x0=[0.2, 0.8],
+        horizon=2.0,
+        drift=drift,
+        diffusion=0.0,
+        common_diffusion=lambda t, x, a: 0.2 * x * (1 - x) * np.array([[1.0], [-1.0]]),
+        running_cost=lambda t, x, a: ops.exp(-0.05 * t) * (a**2 - margin * x),
+        terminal_cost=lambda x: 0 * x,
+        bounds=(0, None),
+    )
+
+    def rule(information):
+        """Each value is linear in the share, and each effort a multiple of a root."""
+        assert information == "closed-loop"
+        worth, efforts = np.zeros((2, 1)), []
+        for _ in range(steps):
+            worth = worth * np.exp(-0.05 * h)
+            effort = reach * worth / 2
+            efforts.insert(0, effort)
+            won = reach * effort
+            worth = h * (margin + effort**2) + worth * (1 - h * (won + won[::-1] + 0.2))
+        return lambda k, x: efforts[k] * np.sqrt(1 - x)
+
+    return Case(game, steps, rule)
+
+
+def pair_parts(m, index):
+    """Two unlike scalar players, written with ``m``; ``index`` picks the numbers, pair by pair."""
+    numbers = np.array([np.random.default_rng(i).uniform(0.7, 1.3, (6, 2)) for i in index])
+    start, pull, price, wave, reach, sigma = np.concatenate(numbers, 1)[..., None]
+    swap = np.arange(2 * len(index)) ^ 1
+
+    def rival(x):
+        return m.take(x, swap, axis=1)
+
+    def running_cost(t, x, a):
+        return price * a**2 / 2 + a**4 / 20 + 0.3 * a * rival(a) - wave * m.cos(2 * x) / 2
+
+    return dict(
+        x0=(start * np.where(swap % 2, 0.4, -0.5)[:, None]).ravel(),
+        drift=lambda t, x, a: a + 0.5 * pull * m.sin(rival(x) - x),
+        diffusion=lambda t, x, a: 0.7 * sigma + 0 * x,
+        running_cost=running_cost,
+        terminal_cost=lambda x: reach * m.log(m.cosh(1.5 * x - rival(x) / 2 - 0.5)),
+    )
+
+
+def mesh_rule(parts, steps, information, bounds=None, size=141, edge=5.0):
+    """The equilibrium of two scalar players with constant volatilities, on a mesh of the states.
+
+    An expectation is a Gaussian blur, splines interpolate, and derivatives are complex steps.
+    """
+    h, axis = 1 / steps, np.linspace(-edge, edge, size)
+    cell, eye = axis[1] - axis[0], np.eye(2)[..., None]
+    x = np.stack(np.meshgrid(axis, axis, indexing="ij"), 2).reshape(-1, 2, 1)
+    blur = np.ravel(parts["diffusion"](0, x[:1], x[:1])) * h**0.5 / cell
+    low, high = bounds or (-np.inf, np.inf)
+
+    def slopes(function, at):
+        """``[P, i, j]``: of output i in coordinate j."""
+        return np.concatenate([function(at + 1e-20j * e).imag * 1e20 for e in eye], 2)
+
+    def read(tables, at):
+        cells = (at[..., 0].T + edge) / cell
+        values = [
+            ndimage.map_coordinates(t, cells, mode="nearest", prefilter=False) for t in tables
+        ]
+        return np.stack(values, 1).reshape(-1, 2, 2)
+
+    def gradients(t, a, tables, in_state=False):
+        def moved(function):
+            return (lambda v: function(t, v, a)) if in_state else (lambda v: function(t, x, v))
+
+        costate = read(tables, x + h * parts["drift"](t, x, a))
+        drift, cost = (
+            slopes(moved(parts[n]), x if in_state else a) for n in ("drift", "running_cost")
+        )
+        return h * cost + costate @ (h * drift + in_state * np.eye(2))
+
+    costate, a, splines = slopes(parts["terminal_cost"], x), 0 * x, []
+    for step in reversed(range(steps)):
+        smooth = (
+            ndimage.gaussian_filter(y, blur, mode="nearest", truncate=6)
+            for y in costate.reshape(-1, 4).T.reshape(4, size, size)
+        )
+        tables = [ndimage.spline_filter(y, mode="nearest") for y in smooth]
+        for iteration in range(200):
+            own = np.diagonal(gradients(step * h, a, tables), 0, 1, 2)[..., None]
+            if iteration % 4 == 0:
+                bent = [gradients(step * h, a + 1e-4 * eye[i], tables)[:, i, i] for i in range(2)]
+                bend = np.maximum((np.stack(bent, 1)[..., None] - own) / 1e-4, h / 2)
+            raw = a - own / bend
+            a, before = np.clip(np.clip(raw, a - 1, a + 1), low, high), a
+            if np.abs(a - before)[np.abs(x).max((1, 2)) < 3].max() < 1e-5:
+                break
+        fits = [
+            interpolate.RectBivariateSpline(axis, axis, r.reshape(size, size))
+            for r in raw[..., 0].T
+        ]
+        splines.insert(0, fits)
+        costate = gradients(step * h, a, tables, in_state=True)
+        if information == "closed-loop":
+            gains = np.array([[f(axis, axis, dx=1), f(axis, axis, dy=1)] for f in fits])
+            gains = gains.reshape(2, 2, -1).transpose(2, 0, 1)
+            # The share of each cell in which the control is off its bounds.
+            span = cell * np.abs(gains).sum(2, keepdims=True) + 1e-12
+            free = np.clip(0.5 + np.minimum(raw - low, high - raw) / span, 0, 1)
+            costate += (gradients(step * h, a, tables) * (1 - np.eye(2))) @ (gains * free)
+
+    def rule(step, at):
+        raw = np.stack([f.ev(at[:, 0, 0], at[:, 1, 0]) for f in splines[step]], 1)
+        return np.clip(raw, low, high)[..., None]
+
+    return rule
+
+
+@cache
+def pair_rule(index, steps, information, bounds):
+    return mesh_rule(pair_parts(np, [index]), steps, information, bounds)
+
+
+def pairs(players=2, steps=25, bounds=None):
+    """Independent unlike pairs of nonlinear players. The solver is not told who is paired."""
+    count = players // 2
+
+    def rule(information):
+        rules = [pair_rule(i, steps, information, bounds) for i in range(count)]
+        return lambda k, x: np.hstack([r(k, x[:, 2 * i : 2 * i + 2]) for i, r in enumerate(rules)])
+
+    return Case(dfp.Game(horizon=1.0, bounds=bounds, **pair_parts(ops, range(count))), steps, rule)
+
+
+def waves(steps=25, bounds=None):
+    """The scenario tree's game with an exponential terminal cost, on a fine grid."""
+    game = dfp.Game(horizon=1.0, bounds=bounds, **nonlinear_parts("waves", ops))
+    parts = nonlinear_parts("waves", np)
+    return Case(game, steps, lambda information: mesh_rule(parts, steps, information, bounds))

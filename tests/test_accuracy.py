@@ -1,0 +1,105 @@
+"""Default solves of nonlinear and closed-loop games of real size, against exact answers."""
+
+import cases
+import numpy as np
+import pytest
+from helpers import solve
+from oracles import brownian, in_units, linear_miss, pursuit, scenario_tree, worst_error
+
+OPEN, CLOSED = "open-loop", "closed-loop"
+BOUNDS = (-0.5, 0.4)
+
+
+def case(name, make, information, limit, slow=True, fails=None, **play):
+    marks = [pytest.mark.slow] * slow + [pytest.mark.xfail(reason=fails, strict=True)] * bool(fails)
+    return pytest.param(make, information, limit, play, id=f"{name}-{information}", marks=marks)
+
+
+def still_pursuit(sigma):
+    return lambda: cases.linear_quadratic(pursuit(sigma=sigma), 20)
+
+
+@pytest.mark.parametrize(
+    ("make", "information", "limit", "play"),
+    [
+        case("duopoly", cases.duopoly, CLOSED, 0.005, slow=False),
+        case("zero-sum", cases.zero_sum, CLOSED, 0.005),
+        case("pollution", cases.pollution, CLOSED, 0.005),
+        case("unicycle", cases.unicycle, CLOSED, 0.005),
+        case("advertising", cases.advertising, CLOSED, 0.005, slow=False),
+        case("two-controls", cases.two_controls, CLOSED, 0.005),
+        case("pursuit-0", still_pursuit(0), CLOSED, 0.005, slow=False),
+        case("pursuit-0.003", still_pursuit(0.003), CLOSED, 0.005),
+        case("fish-war", cases.fish_war, CLOSED, 0.005, initial=0.01),
+        case("cake", cases.cake, CLOSED, 0.005, initial=0.001),
+        case(
+            "noisy-cake",
+            lambda: cases.cake(sigma=0.2),
+            CLOSED,
+            0.005,
+            fails="From a constant guess, paths with little stock cut every move short.",
+            initial=0.01,
+            max_stages=10,
+        ),
+        *(case("banks", cases.banks, loop, 0.002) for loop in (OPEN, CLOSED)),
+        *(case("pair", cases.pairs, loop, 0.005) for loop in (OPEN, CLOSED)),
+        *(
+            case("bounded-pair", lambda: cases.pairs(bounds=BOUNDS), loop, 0.01)
+            for loop in (OPEN, CLOSED)
+        ),
+        case("waves", cases.waves, OPEN, 0.01),
+        case("ten-players", lambda: cases.pairs(10), OPEN, 0.01),
+        case("fifty-banks", lambda: cases.banks(50, 20, proportional=False), CLOSED, 0.005),
+    ],
+)
+def test_the_defaults_find_the_equilibrium(make, information, limit, play):
+    made = make()
+    solution = solve(made.game, made.steps, information=information, **play)
+    error, seconds = (
+        made.error(solution, information),
+        solution.history.groupby("stage").seconds.max(),
+    )
+    print(f"error {error:.3%}, {solution.method}, {len(seconds)} stages, {seconds.sum():.0f} s")
+    assert solution.status == "converged"
+    assert error < limit
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [1e-3, 1e4])
+def test_sweeps_in_any_units(scale):
+    made = cases.advertising()
+    game = in_units(made.game, scale)
+    game.bounds = made.game.bounds
+    noise, solution = brownian(game, made.steps), solve(game, made.steps, information=CLOSED)
+    assert (solution.status, solution.method) == ("converged", "backward")
+    assert worst_error(solution.simulate(noise).controls / scale, made.exact(noise, CLOSED)) < 0.005
+
+
+@pytest.mark.parametrize(
+    ("make", "first"),
+    [
+        (cases.duopoly, [0.29806, 0.29806]),
+        (cases.pollution, [0.61592, 0.61592]),
+        (cases.unicycle, [-3.45214, 0.94823]),
+        (cases.zero_sum, [10 / 7, 5 / 7]),
+        (cases.advertising, [0.66464, 0.39494]),
+    ],
+)
+def test_the_exact_answers_have_the_known_first_controls(make, first):
+    made = make()
+    np.testing.assert_allclose(made.rule(CLOSED)(0, made.game.x0[None]).ravel(), first, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_mesh_agrees_with_the_scenario_tree():
+    noise, weights, tree = scenario_tree("waves")
+    assert worst_error(cases.waves(3).exact(noise, OPEN), tree, weights) < 1e-3
+
+
+@pytest.mark.slow
+def test_the_pairs_are_nonlinear_and_their_bounds_bind():
+    made = cases.pairs(bounds=BOUNDS)
+    noise = brownian(made.game, made.steps)
+    exact = made.exact(noise, OPEN)
+    assert np.isin(exact, BOUNDS).mean() > 0.2
+    assert linear_miss(noise, np.ones(len(noise)), exact) > 0.15
