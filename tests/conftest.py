@@ -2,10 +2,19 @@
 
 import gc
 import os
+from importlib.metadata import packages_distributions, version
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Compiling takes most of a small game's time. XLA aborts on a flag that its release lacks.
+if version(packages_distributions()["tensorflow"][0]).startswith("2.22."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_llvm_disable_expensive_passes=true "
+        "--xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
+    )
 
 import pytest  # noqa: E402
 import tensorflow as tf  # noqa: E402

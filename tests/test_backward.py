@@ -108,7 +108,7 @@ def test_the_direct_method_goes_on_if_the_sweeps_fail(tmp_path, monkeypatch):
     monkeypatch.setattr(BackwardLearner, "respond", fail_the_second_time)
     methods = [
         solve(game, 3, out=tmp_path, training=dfp.Training(**options), max_stages=stages).method
-        for stages in range(4, 9)
+        for stages in range(3, 7)
     ]
     assert methods.count("backward") == 1 and methods[-1] == "direct"
     assert "out" in dfp.load(tmp_path, game)._saved.weights

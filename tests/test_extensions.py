@@ -52,7 +52,9 @@ def test_play_follows_the_stated_rule_across_a_resume(
     np.testing.assert_allclose(controls, plays_on_paper(weights, order, 4), atol=5e-4)
 
 
-@pytest.mark.parametrize("options", [dict(belief="average"), dict(order="alternating")])
+@pytest.mark.parametrize(
+    "options", [dict(belief="average"), pytest.param(dict(order="alternating"), marks=slow)]
+)
 def test_cournot_converges(options):
     solution = solve(dfp.games.Cournot(), 2, **options)
     print(f"error {error_of(solution):.3%}")
@@ -103,7 +105,7 @@ def test_the_feedback_control_at_any_time_and_state(feedback):
 @pytest.mark.parametrize(
     ("game", "steps"),
     [
-        (pursuit(), 20),
+        pytest.param(pursuit(), 20, marks=slow),
         (dfp.games.InterBank([1, 5, 7], sigma=0), 10),
         pytest.param(pursuit(sigma=0.05), 20, marks=slow),
         pytest.param(tug_of_war(6), 20, marks=slow),

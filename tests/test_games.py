@@ -58,6 +58,7 @@ def test_linear_quadratic_games_in_any_units(game, scale):
     expect(solve(in_units(game, scale), 8), 0.005, lambda noise: scale * game.equilibrium(noise))
 
 
+@slow
 def test_position_and_velocity_over_a_long_horizon():
     expect(solve(pursuit(), 20), 0.005)
 

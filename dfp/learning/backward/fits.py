@@ -93,7 +93,7 @@ def least_squares(
         if units is not None:
             table[1 + size : features] = units[row]
         table *= np.sqrt(weight / weight.sum())
-        gram = table @ table.T
+        gram = tf.matmul(table, table, transpose_b=True).numpy()  # NumPy's threads would spin
         left, right = gram[:features, :features], gram[:features, features:]
         solution = np.linalg.solve(left + penalty, right)
         explained = np.sum(solution * (2 * right - left @ solution), 0)

@@ -34,6 +34,8 @@ from dfp.problem.options import Play, Training
 
 LANDED = 0.02
 """A move beyond trust is taken all the same if it ends within this share of it from the answer."""
+DISAGREEMENT = 0.05
+"""If the last two sweeps are this far apart, one of them is too far off to be called converged."""
 UNIT_FALL = 0.25
 """A unit falls by at most this at a time: at an exact answer, it would be measured as zero."""
 
@@ -199,7 +201,7 @@ class BackwardLearner(Learner):
         arrived = self._taken == 1 and self.approach.direct
         if self._taken:
             self.schedule.note_fit(self._misfit)
-        self.schedule.update(self.rules.accuracy, move, arrived, drifting)
+        self.schedule.update(self.rules.accuracy, move, arrived, drifting, self.grid.bounded)
         self.approach.succeed(move, self._taken, self.information.reactive)
 
     def retreat(self, before: Arrays, share: float) -> None:
@@ -217,6 +219,8 @@ class BackwardLearner(Learner):
     def doubt(self) -> str | None:
         if not self.schedule.arrived:
             return "the last sweep could not be followed in full"
+        if self.exhausted and self.schedule.move > DISAGREEMENT:
+            return "successive sweeps disagreed"
         # The check takes the rivals' slopes as given, so in closed loop it cannot vouch for them.
         if self.information.reactive and not self.exhausted:
             return "the players' feedback was still changing"

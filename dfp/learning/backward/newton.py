@@ -150,7 +150,7 @@ class OneStepGame:
     def _at(self, controls: Array) -> Position:
         controls = np.clip(controls, self.low, self.high)
         gradient, slopes = self.gradients(controls)
-        finite = np.isfinite(slopes.sum(0) @ np.ones(slopes.shape[2], np.float32))
+        finite = np.isfinite(np.einsum("npj->p", slopes))
         return Position(controls, np.where(finite[:, None, None], gradient, 0), slopes, finite)
 
     def _curvature(self, at: Position, radii: Array) -> Curvature:

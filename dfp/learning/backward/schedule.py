@@ -19,8 +19,9 @@ GAINING = 0.75
 """A move above this share of the last one is not closing in."""
 PATIENCE = 3
 """Sweeps that do not close in, after which more of the same is not expected to."""
-STILL = 3
-"""A trained sweep's move is the last one's error, which is about this many times its own."""
+STILL = 5
+"""A trained sweep's error is about its move. Within this multiple of the accuracy, the next sweep
+would cost as much as all before it, and only halve that."""
 
 
 @dataclass
@@ -78,8 +79,13 @@ class Schedule:
         if self.level == LINEAR:
             self.misfit = misfit
 
-    def update(self, accuracy: float, move: float, arrived: bool, drifting: bool) -> None:
-        """Take in a stage's move, and whether it carried on in the direction of the last."""
+    def update(
+        self, accuracy: float, move: float, arrived: bool, drifting: bool, kinked: bool = False
+    ) -> None:
+        """Take in a stage's move, and whether it carried on in the direction of the last.
+
+        Sweeps miss a ``kinked`` function in the same way, so there a small move proves little.
+        """
         gaining, self.move, self.arrived = move < GAINING * self.move, move, arrived
         # Play that drifts, or is held back, is still on its way, however slowly it goes.
         travelling = move > accuracy and (not arrived or (drifting and not gaining))
@@ -89,7 +95,8 @@ class Schedule:
         weary = self.strikes >= PATIENCE
         ready = weary or (self.is_ready() and not (travelling and self.level >= TRAINED))
         if self.level >= TRAINED:
-            self.exhausted = self.is_still(STILL * accuracy) or (ready and self.level == TOP)
+            still = self.is_still(accuracy if kinked else STILL * accuracy)
+            self.exhausted = still or (ready and self.level == TOP)
         elif self.suffices(accuracy) or not (arrived or self.is_bent):
             self.exhausted, ready = self.is_still(accuracy) or weary, False
         else:

@@ -18,6 +18,8 @@ CLOUD_PATHS = 8192
 """The most paths behind a cloud. More points than twice this share them, with different jitter."""
 POINTS, ITERATIONS = 2048, 60
 """For each step of the first trained sweep. Each level doubles both, and so halves the error."""
+KINKED = 2
+"""Bounds put kinks in the functions, which take this many times the steps to fit."""
 INCREMENTS = 13
 """The most for each point of a rough fit. With more noises, more points are the better buy."""
 LINEAR_WORK = 4096
@@ -72,7 +74,8 @@ class Sizes:
         if schedule.is_bent or level >= TRAINED:
             increments = INCREMENTS
         if level >= TRAINED:
-            iterations = self.training.iterations or ITERATIONS * 2 ** (level - TRAINED)
+            iterations = ITERATIONS * 2 ** (level - TRAINED) * (KINKED if grid.bounded else 1)
+            iterations = self.training.iterations or iterations
         tolerance = TIGHT if schedule.arrived else LOOSE
         if schedule.is_bent:
             tolerance = min(LOOSEST, 3 * schedule.scatter)

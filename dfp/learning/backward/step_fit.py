@@ -12,6 +12,8 @@ from dfp.learning.backward.trunks import TrunkTrainer
 
 COLD_START = 6
 """The last step has no later trunk to start from, and takes this many times the steps of Adam."""
+FAR_PAST = 0.1
+"""A target this many units past a bound gets half the weight."""
 NEGLIGIBLE = 0.01
 """A control below this share of its unit counts as zero when a fit is judged."""
 
@@ -54,6 +56,7 @@ class StepFit:
         if trunk:
             self._units[group] = fits.hidden_units(self._trainer.policy, trunk, self._inputs)
         targets = np.concatenate([raw, old], 2)
+        weights = weights * self._relevance(group, raw)
         heads, misses = fits.least_squares(self._inputs, self._units.get(group), targets, weights)
         floor = np.square(NEGLIGIBLE * self.orders.unit[group.players], dtype=np.float64).sum(1)
         frame = {"centre": self._centre, "spread": self._spread}
@@ -67,6 +70,12 @@ class StepFit:
                 ]
             }
         )
+
+    def _relevance(self, group: Group, raw: Array) -> Array:
+        """``[n, P]``. Far past a bound, a control is clipped however it is fitted."""
+        low, high = (side[group.players, None] for side in self.grid.limits)
+        past = np.abs(raw - np.clip(raw, low, high)) / self.orders.unit[group.players, None]
+        return 1 / (1 + np.square(np.nan_to_num(past.min(2)) / FAR_PAST))
 
     def _trunk(self, group: Group, rows: Array, raw: Array, weights: Array) -> Arrays:
         """The group's hidden layers. Training starts from the next step's, or the last sweep's."""
