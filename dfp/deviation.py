@@ -63,7 +63,7 @@ def solution_gap(plan: Plan, profile: Profile, method: str) -> pd.DataFrame:
         training = replace(training, network=plan.training.network)
 
     def controls(noise: Array) -> Array:
-        return profile.controls(grid.flat_noise(noise))
+        return profile.controls(noise.reshape(len(noise), grid.steps, -1))
 
     try:
         if not plan.information.reactive:

@@ -237,8 +237,9 @@ class Profile:
 
     def controls(self, noise: Array) -> Array:
         """The controls ``[P, steps, N, k]`` along each path."""
-        parts = _slices(len(noise), self.grid.chunk)
-        return np.concatenate([self.policy.controls(self.weights, noise[rows]) for rows in parts])
+        chunks = _slices(len(noise), self.grid.chunk)
+        parts = [self.policy.controls(self.weights, noise[rows]) for rows in chunks]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def simulate(self, noise: Array) -> Trajectories:
         """Play the profile on the given increments."""
