@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dfp import checks
-from dfp.analysis.gap import closed_loop_gap, open_loop_gap, unknown_gap
+from dfp.analysis.gap import bound_gap, unknown_gap
+from dfp.analysis.relaxation import FixedRivals, ReactingRivals
 from dfp.arrays import Array
 from dfp.errors import DivergenceError
-from dfp.learning.direct.fast import FastLearner
 from dfp.plan import Plan
 from dfp.play.probe import check_signature, probe
 from dfp.policies.policy import Profile
@@ -43,7 +44,8 @@ def nash_gap(
 
     Returns:
         A row per player, in units of cost: ``lower``, ``upper``, and their standard errors
-        ``lower_se`` and ``upper_se``. ``attrs["assumes"]`` says when the upper bound holds.
+        ``lower_se`` and ``upper_se``. ``attrs["assumes"]`` says when the upper bound holds,
+        and ``attrs["resolution"]`` lists the least gain that each row can tell from zero.
     """
     check_signature("policy", policy, ("noise",))
     plan = Plan.checked(game, steps, Play(initial=policy), training, _fresh(seed))
@@ -51,7 +53,7 @@ def nash_gap(
     checks.choice("training.method", training.method, ("auto", "direct"))
     _refuse_foresight(plan.grid, policy)
     probe(plan.information, plan.play)
-    return open_loop_gap(FastLearner(plan.information, plan.policy, plan.play, training, plan.seed))
+    return bound_gap(plan.direct(), plan.play, FixedRivals)
 
 
 def solution_gap(plan: Plan, profile: Profile, method: str) -> pd.DataFrame:
@@ -71,7 +73,7 @@ def solution_gap(plan: Plan, profile: Profile, method: str) -> pd.DataFrame:
         play = Play(information="closed-loop", initial=profile.feedback)
         training = replace(training, method=method)
         rival = Plan.checked(grid.game, grid.steps, play, training, _fresh(plan.seed))
-        return closed_loop_gap(rival.learners()[0], play, profile)
+        return bound_gap(rival.learners()[0], play, partial(ReactingRivals, profile=profile))
     except DivergenceError as error:  # the solver made those paths up, so the game is not at fault
         return unknown_gap(grid.players, str(error).partition(", on a path")[0])
 

@@ -1,6 +1,6 @@
 """Chooses a run's information structure, policy and learner, and refuses what cannot work.
 
-No other module asks which of them it has.
+Other modules are handed those objects, and read at most their flags.
 """
 
 from dataclasses import dataclass, replace

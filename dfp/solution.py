@@ -24,7 +24,7 @@ from dfp.policies.policy import Policy, Profile
 from dfp.problem.game import Game
 from dfp.problem.grid import Grid, Stream, generator
 from dfp.problem.options import Play, Training
-from dfp.runs.identity import describe_game, game_differences
+from dfp.runs.identity import describe_game, game_differences, play_differences
 from dfp.runs.storage import RunFolder
 
 if TYPE_CHECKING:
@@ -37,13 +37,15 @@ class Solution:
     Attributes:
         game: The game.
         steps: The number of Euler steps.
-        status: ``"converged"``, ``"stalled"`` (costs stopped changing, yet a player can still
-            gain) or ``"max_stages"``.
+        status: ``"converged"``, ``"stalled"`` (costs stopped changing, yet the answer is not
+            shown to be near an equilibrium) or ``"max_stages"``.
         method: ``"direct"`` or ``"backward"``, whichever gave the answer.
         reason: The status in a sentence, with what to try.
         costs: ``[N]``, on fresh paths.
         cost_errors: Their standard errors.
         residuals: ``[N]``, each player's estimated relative L2 distance from a best response.
+        error_limit: An upper confidence limit on every player's relative L2 distance from an
+            equilibrium. It is infinite if none is known.
         history: A row per stage and player: ``stage``, ``player``, ``cost`` (of her best response
             to the belief, on the validation paths), its relative ``change``, and the stage's
             ``seconds``.
@@ -51,7 +53,7 @@ class Solution:
 
     def __init__(self, plan: Plan, saved: Checkpoint) -> None:
         assert saved.result is not None
-        self._plan, self._saved, self._profile = plan, saved, _profile(plan, saved)
+        self._plan, self._saved, self._profile = plan, saved, stored_profile(plan, saved)
         self.method: str = saved.method
         self._gap: pd.DataFrame | None = None
         self.game, self.steps = plan.grid.game, plan.grid.steps
@@ -60,6 +62,7 @@ class Solution:
         self.costs = np.array(saved.result["costs"])
         self.cost_errors = np.array(saved.result["cost_errors"])
         self.residuals = np.array(saved.result["residuals"], float)
+        self.error_limit: float = saved.result.get("error_limit") or math.inf
         self.history = saved.frame()
 
     def __repr__(self) -> str:
@@ -123,7 +126,7 @@ class Solution:
         return player_model(policy, int(i), subnets, react)
 
     def nash_gap(self) -> pd.DataFrame:
-        """`dfp.nash_gap` of this solution. In closed loop only the lower bound is finite."""
+        """`dfp.nash_gap` of this solution. In closed loop the rivals react to a deviation."""
         if self._gap is None:
             self._gap = solution_gap(self._plan, self._profile, self.method)
         return self._gap.copy()
@@ -168,8 +171,10 @@ def load(folder: str | os.PathLike[str], game: Game | None = None) -> Solution:
         checks.instance("game", game, Game)
     try:
         plan = _stored_plan(saved.settings, game, run)
-        profile = _profile(plan, saved)
+        profile = stored_profile(plan, saved)
         _check_weights(profile.policy, saved.weights)
+        if game is not None:
+            _refuse(run, play_differences(saved, profile))
     except RunFolderError:
         raise
     except (KeyError, TypeError, ValueError) as error:
@@ -184,7 +189,8 @@ def load(folder: str | os.PathLike[str], game: Game | None = None) -> Solution:
     return Solution(plan, saved)
 
 
-def _profile(plan: Plan, saved: Checkpoint) -> Profile:
+def stored_profile(plan: Plan, saved: Checkpoint) -> Profile:
+    """Everyone's policy in a checkpoint."""
     return Profile(
         plan.policy_of(saved.method, saved.settings.get("backward_widths")), saved.weights
     )
@@ -199,15 +205,20 @@ def _stored_plan(settings: dict[str, Any], game: Game | None, run: RunFolder) ->
                 "Pass it in: dfp.load(folder, game=...)."
             )
         game = games.rebuild(stored["builtin"])
-    elif differences := game_differences(stored, describe_game(game)):
-        raise RunFolderError(
-            f"`game` is not the game of {run.path}: it differs in {'; '.join(differences)}."
-        )
+    else:
+        _refuse(run, game_differences(stored, describe_game(game)))
     play = {
         name: settings["play"][name] for name in ("information", "order", "tolerance", "accuracy")
     }
     grid = Grid(game, checks.integer("steps", settings["steps"]))
     return Plan(grid, Play(**play), Training(**settings["training"]), settings["seed"])
+
+
+def _refuse(run: RunFolder, differences: list[str]) -> None:
+    if differences:
+        raise RunFolderError(
+            f"`game` is not the game of {run.path}: it differs in {'; '.join(differences)}."
+        )
 
 
 def _check_weights(policy: Policy, weights: Arrays) -> None:

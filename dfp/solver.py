@@ -22,9 +22,10 @@ from dfp.play.progress import Progress
 from dfp.play.stages import Stages
 from dfp.problem.game import Game
 from dfp.problem.options import Play, Training
-from dfp.runs.identity import describe_run, run_differences
+from dfp.runs.identity import describe_run, play_differences, run_differences
 from dfp.runs.storage import RunFolder
-from dfp.solution import Solution
+from dfp.runs.witness import Witness
+from dfp.solution import Solution, stored_profile
 
 
 def solve(
@@ -66,7 +67,7 @@ def solve(
         settings = describe_run(plan.information, play, plan.sized_training, plan.seed)
         saved = Checkpoint(settings | {"backward_widths": list(plan.state_policy.widths)})
         if folder is not None:
-            saved = _resume(folder, saved, cluster, stack)
+            saved = _resume(folder, saved, plan, cluster, stack)
         result, limit = saved.result, play.max_stages or plan.direct().stage_limit
         if result is None or (result["status"] == "max_stages" and saved.stage < limit):
             saved = _play(plan, cluster, saved, folder, progress and cluster.chief)
@@ -85,8 +86,11 @@ def _play(
     if saved.stage:
         stages.restore(saved)
 
+    witness = Witness(plan.grid)
+
     def checkpoint(result: dict[str, Any] | None) -> Checkpoint:
-        arrays = stages.learner.weights, stages.relay.state(), stages.past
+        state = stages.relay.state() | prefixed("game", witness.record(stages.profile, plan.seed))
+        arrays = stages.learner.weights, state, stages.past
         new = Checkpoint(saved.settings, stages.history, *arrays, result, stages.learner.method)
         if folder is not None:
             cluster.on_chief(lambda: folder.write(new))
@@ -112,18 +116,20 @@ def _play(
 
 
 def _resume(
-    folder: RunFolder, fresh: Checkpoint, cluster: Cluster, stack: contextlib.ExitStack
+    folder: RunFolder, fresh: Checkpoint, plan: Plan, cluster: Cluster, stack: contextlib.ExitStack
 ) -> Checkpoint:
     """Lock the folder for as long as ``stack`` lives, and give every worker its checkpoint."""
 
+    def refuse(differences: list[str]) -> None:
+        if differences:
+            raise RunFolderError(
+                f"{folder.path} holds a run with different settings "
+                f"({'; '.join(differences)}). Use the same ones, or another folder."
+            )
+
     def refuse_other_runs() -> None:
         if not folder.vacant():
-            differences = run_differences(folder.manifest()["settings"], fresh.settings)
-            if differences:
-                raise RunFolderError(
-                    f"{folder.path} holds a run with different settings "
-                    f"({'; '.join(differences)}). Use the same ones, or another folder."
-                )
+            refuse(run_differences(folder.manifest()["settings"], fresh.settings))
 
     def read() -> Arrays:
         refuse_other_runs()  # before the lock, whose file must not land in a stranger's folder
@@ -132,6 +138,9 @@ def _resume(
         if folder.vacant():
             folder.write(fresh)
         saved = folder.read()
+        if saved.stage:
+            differences = play_differences(saved, stored_profile(plan, saved))
+            refuse([f"the game's {difference}" for difference in differences])
         if saved.result:
             folder.write_views(saved, replace=False)
         record = json.dumps([saved.history, saved.result, saved.method]).encode()

@@ -411,3 +411,144 @@ def waves(steps=25, bounds=None):
     game = dfp.Game(horizon=1.0, bounds=bounds, **nonlinear_parts("waves", ops))
     parts = nonlinear_parts("waves", np)
     return Case(game, steps, lambda information: mesh_rule(parts, steps, information, bounds))
+
+
+def known(game, steps):
+    """A built-in game whose equilibrium controls are constants."""
+    controls = game.equilibrium(np.zeros((1, 1)))[0]
+    return Case(game, steps, lambda _: lambda k, x: np.tile(controls, (len(x), 1, 1)))
+
+
+def portfolios(kind=dfp.games.CARAPortfolio, delta=(1, 2, 0.7), steps=10):
+    market = dict(
+        mu=[0.1, 0.2, 0.15], nu=[0.2, 0.3, 0.25], sigma=[0.2, 0.1, 0.3], theta=[0.3, 0.8, 0.5]
+    )
+    return known(kind([0, 0.5, 1], delta=delta, **market), steps)
+
+
+def investors(steps=6):
+    """After Lacker and Soret: each invests and consumes, with power utility relative to the rest.
+
+    The state is log wealth, and the controls are the shares invested and consumed. A cost is the
+    mean of an exponential of normal variables, so the equilibrium is one of a static game.
+    """
+    mu, nu, sigma, power, theta = np.array(
+        [[0.1, 0.2, 0.15], [0.2, 0.3, 0.25], [0.2, 0.1, 0.3], [-1, 0.5, -0.4], [0.3, 0.8, 0.5]]
+    )[..., None]
+    h, x0 = 1 / steps, np.array([0.0, 0.5, 1.0])
+    lead = power * (np.eye(3) - theta / 3)
+
+    def growth(a):
+        return mu * a[..., :1] - (nu**2 + sigma**2) * a[..., :1] ** 2 / 2 - a[..., 1:]
+
+    def loss(logs):
+        return -ops.exp(power * (logs - theta * ops.mean(logs, axis=1, keepdims=True))) / power
+
+    game = dfp.Game(
+        x0=x0,
+        horizon=1.0,
+        control_dim=2,
+        drift=lambda t, x, a: growth(a),
+        diffusion=lambda t, x, a: nu * a[..., :1],
+        common_diffusion=lambda t, x, a: sigma * a[..., :1],
+        running_cost=lambda t, x, a: loss(x + ops.log(a[..., 1:])),
+        terminal_cost=loss,
+        bounds=([-np.inf, 0.05], [np.inf, 3.0]),
+    )
+
+    def costs(a):
+        held = a[..., 0]
+        variance = (held * nu.T) ** 2 @ lead.T**2 + (held * sigma.T @ lead.T) ** 2
+        moves = h * (growth(a)[..., 0] @ lead.T + variance / 2)
+        logs = lead @ x0 + np.cumsum(np.vstack([0 * moves[:1], moves]), 0)
+        running = np.exp(logs[:-1] + np.log(a[..., 1]) @ lead.T).sum(0)
+        return -(h * running + np.exp(logs[-1])) / power[:, 0]
+
+    def slopes(flat):
+        a, probes = flat.reshape(steps, 3, 2), np.eye(flat.size).reshape(-1, steps, 3, 2)
+        return [costs(a + 1e-20j * e)[j // 2 % 3].imag * 1e20 for j, e in enumerate(probes)]
+
+    def rule(information):
+        a = optimize.fsolve(slopes, np.full(6 * steps, 0.7)).reshape(steps, 3, 2)
+        return lambda k, x: np.tile(a[k], (len(x), 1, 1))
+
+    return Case(game, steps, rule)
+
+
+def traders(steps=20, shares=1e6, penalty=1e3):
+    """One sells a large holding under a steep penalty on what is left; the other preys on her."""
+    h, impact, spread = 1 / steps, 2.5e-6, 2.5e-6
+    game = dfp.Game(
+        x0=[shares, 0.0],
+        horizon=1.0,
+        drift=lambda t, x, a: a,
+        diffusion=0.0,
+        running_cost=lambda t, x, a: (spread * a - impact * x) * (a + other(a)),
+        terminal_cost=lambda x: penalty * spread * x**2,
+    )
+    q0, q1, _, a0, a1 = np.eye(5)
+    running = [form((spread * a - impact * q, a0 + a1)) for q, a in ((q0, a0), (q1, a1))]
+    final = [penalty * spread * form((q[:3], q[:3])) for q in (q0, q1)]
+    parts = np.eye(3), h * np.eye(3, 2), h * np.array(running), final
+    return Case(game, steps, lambda information: riccati(steps, *parts, information))
+
+
+def followers(slope=0.95, steps=10):
+    """Each copies most of the other's control, so best responses contract slowly."""
+    game = dfp.Game(
+        x0=[1.0, 2.0],
+        horizon=1.0,
+        drift=lambda t, x, a: 0 * x,
+        diffusion=0.5,
+        running_cost=lambda t, x, a: (a - slope * other(a) - (1 - slope) * x) ** 2 + 1,
+        terminal_cost=lambda x: 0 * x,
+    )
+    return Case(game, steps, lambda _: lambda k, x: (x + slope * other(x, np)) / (1 + slope))
+
+
+class Crossing:
+    """Agents on a circle, each bound for the opposite point, who pay for coming close."""
+
+    def __init__(self, agents=2, steps=10, turn=0.0, sigma=0.0):
+        angles = turn + np.pi + 2 * np.pi * np.arange(agents) / agents
+        self.start, self.steps = np.round(np.c_[np.cos(angles), np.sin(angles)], 12), steps
+        self.game = dfp.Game(
+            x0=self.start,
+            horizon=2.0,
+            control_dim=2,
+            noise_dim=2,
+            drift=lambda t, x, a: a,
+            diffusion=sigma,
+            running_cost=lambda t, x, a: self.running(x, a, ops),
+            terminal_cost=lambda x: 10 * ops.sum((x + self.start) ** 2, axis=2),
+        )
+
+    @staticmethod
+    def running(x, a, m):
+        near = m.exp(-m.sum((x[:, :, None] - x[:, None]) ** 2, axis=3) / 0.25)
+        return m.sum(a**2, axis=2) + 20 * (m.sum(near, axis=2) - 1)
+
+    def costs(self, a):
+        """Everyone's cost ``[B, N]`` under controls ``[B, steps, N, 2]``, with no noise."""
+        h = 2 / self.steps
+        x = self.start + h * np.cumsum(np.concatenate([0 * a[:, :1], a], 1), 1)
+        running = self.running(*(v.reshape(-1, *a.shape[2:]) for v in (x[:, :-1], a)), np)
+        final = 10 * ((x[:, -1] + self.start) ** 2).sum(2)
+        return h * running.reshape(a.shape[:3]).sum(1) + final
+
+    def gains(self, controls, starts=12):
+        """What each agent gains by her best reply, found by BFGS from several starts."""
+        rng, size = np.random.default_rng(0), 2 * self.steps
+
+        def cost(own, agent):
+            a = np.tile(controls.astype(complex), (size, 1, 1, 1))
+            a[:, :, agent] = (own + 1e-20j * np.eye(size)).reshape(size, -1, 2)
+            values = self.costs(a)[:, agent]
+            return values[0].real, values.imag * 1e20
+
+        def least(agent):
+            swerves = np.linspace(1, -1, self.steps)[:, None] * rng.normal(0, 1.5, (starts, 1, 2))
+            tries = (controls[:, agent] + swerves).reshape(starts, -1)
+            return min(optimize.minimize(cost, own, (agent,), jac=True).fun for own in tries)
+
+        return self.costs(controls[None])[0] - [least(agent) for agent in range(len(self.start))]

@@ -59,9 +59,12 @@ def test_the_defaults_find_the_equilibrium(make, information, limit, play):
         made.error(solution, information),
         solution.history.groupby("stage").seconds.max(),
     )
-    print(f"error {error:.3%}, {solution.method}, {len(seconds)} stages, {seconds.sum():.0f} s")
+    print(
+        f"error {error:.3%}, limit {solution.error_limit:.3%}, {solution.method},",
+        f"{len(seconds)} stages, {seconds.sum():.0f} s",
+    )
     assert solution.status == "converged"
-    assert error < limit
+    assert error < min(limit, solution.error_limit)
 
 
 @pytest.mark.slow

@@ -44,7 +44,7 @@ def test_auto_moves_on_when_a_best_response_is_unbounded(tmp_path):
 
 
 def test_a_solved_game_has_no_closed_loop_gap(tug):
-    assert (tug.nash_gap().lower < 1e-5 * tug.costs).all()
+    assert (tug.nash_gap().upper < 1e-5 * tug.costs).all()
 
 
 @pytest.mark.parametrize(

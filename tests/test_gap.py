@@ -1,12 +1,15 @@
 """The bounds on the Nash gap."""
 
+import cases
 import numpy as np
 import pytest
 from helpers import solve
 from keras import ops
 from oracles import own_game, tug_of_war
+from scipy import optimize
 
 import dfp
+from dfp import deviation
 
 
 def zero(noise):
@@ -43,7 +46,8 @@ def test_a_solved_game_has_a_tiny_gap(solved):
     gap = solved.nash_gap()
     print(f"upper {(gap.upper / solved.costs).max():.1e} of the cost")
     assert (gap.upper < 1e-4 * solved.costs).all()
-    assert (gap.lower <= gap.upper + 4 * gap.lower_se).all()
+    assert (gap.lower <= gap.upper).all()
+    assert str(gap).count("below the resolution") == 8 and "below the" in gap._repr_html_()
     assert len(solved.plot(gap=True).axes) == 5
 
 
@@ -106,5 +110,39 @@ def test_the_closed_loop_lower_bound(method, belief):
         return np.append(game.x0, 1) @ value @ np.append(game.x0, 1) / 2
 
     gap = early.nash_gap()
-    assert gap.lower[0] == pytest.approx(cost(False) - cost(True), rel=0.05)
-    assert np.isinf(gap.upper).all()
+    for bound in (gap.lower[0], gap.upper[0]):
+        assert bound == pytest.approx(cost(False) - cost(True), rel=0.05)
+
+
+def test_a_solved_game_has_a_tiny_upper_bound_in_closed_loop(feedback):
+    gap = feedback.nash_gap()
+    print(f"upper {(gap.upper / feedback.costs).max():.1e} of the cost")
+    assert ((gap.lower <= gap.upper) & (gap.upper < 1e-4 * feedback.costs)).all()
+
+
+def test_neither_bound_is_fooled_by_symmetry():
+    """Two agents drive through each other, each at her best speed along that line."""
+    crossing, ahead = cases.Crossing(), np.array([[1.0, 0], [-1, 0]])
+
+    def slopes(speeds):
+        a = np.tile(speeds[:, None, None] * ahead, (10, 1, 1, 1)).astype(complex)
+        a[:, :, 0, 0] += 1e-20j * np.eye(10)
+        return crossing.costs(a)[:, 0].imag * 1e20
+
+    speeds = optimize.fsolve(slopes, np.array([0.7, 0.7, 0.7, 0.7, 1, 3, 1, 0.5, 0.5, 0.5]))
+    line = speeds[:, None, None] * ahead
+    gap = dfp.nash_gap(crossing.game, lambda noise: np.tile(line, (len(noise), 1, 1, 1)), 10)
+    exact = crossing.gains(line)
+    print(crossing.costs(line[None]), exact, gap.lower.values, gap.upper.values)
+    assert np.abs(slopes(speeds)).max() < 1e-6 and (exact > 1).all()
+    np.testing.assert_allclose(gap.lower, exact, rtol=0.01)
+    assert (gap.upper > exact - gap.attrs["resolution"]).all()
+
+
+def test_a_deviation_that_leaves_the_domain_gives_the_bounds_that_always_hold(solved, monkeypatch):
+    def fail(*_):
+        raise dfp.DivergenceError("`drift` gave a NaN, on a path that was played.")
+
+    monkeypatch.setattr(deviation, "bound_gap", fail)
+    gap = deviation.solution_gap(solved._plan, solved._profile, solved.method)
+    assert (gap.lower == 0).all() and np.isinf(gap.upper).all() and "`drift`" in str(gap)

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 import dfp
+from dfp.learning.check.audit import Audit
+from dfp.learning.check.residual import Distance
 from dfp.learning.direct import schedule
 from dfp.learning.direct.schedule import Budget, Schedule
-from dfp.learning.residual import Distance
 from dfp.play.motion import Motion, is_real, is_swing
-from dfp.play.referee import Referee
+from dfp.play.referee import Referee, promise
+from dfp.play.verdict import Ending
 
 BUDGET, RULES, SIZE = (
     Budget(linear=20, hidden=60, lms_rate=0.9, accuracy=1e-3),
@@ -81,17 +83,50 @@ def test_a_slow_contraction_is_not_accurate_yet():
     assert not Referee(motion=motion_of(0.9)).accurate(RULES, sure(5e-4))
 
 
+def referee_at(error, quiet):
+    return Referee(size=SIZE, limits=np.full(3, error), quiet=quiet, motion=motion_of(0.0))
+
+
+def audit_of(distance, spillover=0.0, gain=0.0):
+    return Audit(np.array([distance.value]), distance, spillover, 0.0, np.array([gain]))
+
+
 @pytest.mark.parametrize(
-    ("error", "quiet", "exhausted", "last", "status"),
+    ("error", "quiet", "exhausted", "doubted", "due"),
     [
-        (1e-4, 1, False, False, "converged"),
-        (1e-4, 0, False, False, None),
-        (0.01, 1, False, True, "max_stages"),
-        (0.01, 1, True, False, "converged"),
-        (0.2, 1, True, False, None),
-        (0.2, 3, True, False, "stalled"),
+        (1e-4, 1, False, False, True),
+        (0.01, 1, False, False, False),
+        (0.01, 1, True, False, True),
+        (1e-4, 1, True, True, False),
+        (1e-4, 3, True, True, True),
     ],
 )
-def test_the_status(error, quiet, exhausted, last, status):
-    referee = Referee(size=SIZE, limits=np.full(3, error), quiet=quiet, motion=motion_of(0.0))
-    assert referee.status(RULES, sure(error), exhausted, last) == status
+def test_when_an_audit_is_due(error, quiet, exhausted, doubted, due):
+    assert referee_at(error, quiet).at_rest(RULES, sure(error), exhausted, doubted) == due
+
+
+@pytest.mark.parametrize(
+    ("audit", "quiet", "accuracy", "shortfall"),
+    [
+        (audit_of(sure(0.01)), 1, 1e-3, None),
+        (audit_of(sure(0.03)), 1, 0.05, None),
+        (audit_of(sure(1e-4)), 0, 1e-3, "Reached the limit"),
+        (audit_of(sure(0.03)), 1, 1e-3, "is poor."),
+        (audit_of(sure(0.01), spillover=9), 1, 1e-3, "10-fold"),
+        (audit_of(Distance(0, 0, 0.1)), 1, 1e-3, "too blunt"),
+        (audit_of(sure(0.0), gain=1.5), 1, 1e-3, "can gain 1.5"),
+    ],
+)
+def test_the_status(audit, quiet, accuracy, shortfall):
+    referee, rules = referee_at(0.0, quiet), dfp.Play(accuracy=accuracy)
+    assert referee.passes(rules, audit, doubted=False) == (shortfall is None)
+    assert not referee.passes(rules, audit, doubted=True)
+    ending = Ending(dfp.games.Cournot(), 9, referee, audit, promise(rules), None)
+    assert (shortfall or "at most") in ending.verdict("max_stages").reason
+
+
+def test_noise_in_the_check_earns_no_further_round():
+    plan = Schedule()
+    for _ in range(40):
+        plan.update(Budget(20, 300, 0.9, 1e-3), Distance(0, 0.05, 0.2), 0.0, drifting=False)
+    assert plan.exhausted and plan.round == 0

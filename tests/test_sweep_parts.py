@@ -9,15 +9,12 @@ from dfp.learning.backward import fits
 from dfp.learning.backward.approach import Approach
 from dfp.learning.backward.cloud import Cloud
 from dfp.learning.backward.newton import OneStepGame
-from dfp.learning.backward.quadrature import Noises, Rule, inspect_noise
 from dfp.learning.backward.schedule import LINEAR, QUADRATIC, TOP, TRAINED, Schedule
 from dfp.learning.backward.trunks import first_trunks
-from dfp.learning.residual import Distance
-from dfp.play.referee import Referee
+from dfp.learning.quadrature import Noises, Rule, inspect_noise
 from dfp.policies.feedback import Feedback
 from dfp.policies.policy import Profile
 from dfp.problem.grid import Grid
-from dfp.problem.options import Play
 
 
 def constant_profile(game, steps=3, level=0.3):
@@ -147,10 +144,3 @@ def test_reactions_come_in_by_degrees_after_a_detour():
         weights.append(approach.reaction)
     assert weights == [0.25, 0.5, 0.75, 1.0]
     assert approach.fail(reactive=True) and approach.reaction == 0.875
-
-
-def test_a_doubted_answer_is_never_converged():
-    referee = Referee(size=np.ones(1), limits=np.zeros(3), quiet=3)
-    referee.motion.step = np.zeros((1, 1, 1, 1))
-    statuses = [referee.status(Play(), Distance(0, 0, 0), True, False, d) for d in (False, True)]
-    assert statuses == ["converged", "stalled"]

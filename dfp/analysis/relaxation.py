@@ -1,141 +1,143 @@
-"""The inner problem of the Nash gap's upper bound (information relaxation).
+"""What a player gains on each path, net of a penalty for foresight (information relaxation).
 
-With the control variate m as a penalty, let ``L(b) = J(b) - sum(b * m)`` on one path. The penalty
-has mean zero for any b that does not look ahead, so the mean of ``L(a) - min L(b)``, with b chosen
-path by path, bounds what the player can gain over a.
+Let m be a part of her cost's gradient whose mean given the past is zero, and on one path let
+``L(b) = J(b) - sum(b * m)``. The penalty has mean zero for any controls b that do not look ahead.
+So with a her played controls, the mean of ``L(a) - L(b)`` is the gain of such a b, and the mean of
+``L(a) - min L``, with b chosen path by path, is at least the gain of the best one.
 """
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 import tensorflow as tf
 
-from dfp.arrays import Array, Arrays, Tensor, Tensors
-from dfp.devices.compiled import Compiled
+from dfp.arrays import Array, Arrays, select
 from dfp.devices.group import Group
+from dfp.information.beliefs import Arena
+from dfp.learning import lbfgs
+from dfp.learning.check.costates import Costates
 from dfp.learning.direct.learner import DirectLearner
-from dfp.policies.policy import following
+from dfp.learning.examiner import probing_paths
+from dfp.learning.learner import Learner
+from dfp.policies.policy import Profile
 from dfp.problem.grid import Stream, generator
 
-ITERATIONS, MEMORY = 120, 8
+ITERATIONS = 120
+JITTER = 0.2
+"""The second start is this many units off, so that a saddle is not taken for a minimum."""
 
-Objective = Callable[[Array], tuple[Array, Array]]
-"""From controls ``[n, rows, P]`` to each player's and path's value ``[n, 1, P]`` and gradient."""
 
+class Relaxation(ABC):
+    """For a learner whose weights are best responses to its initial belief, which is ``rivals``."""
 
-class Relaxation:
-    """Solves the inner problems of groups whose best responses have been learned."""
+    def __init__(self, learner: Learner, rivals: Arrays) -> None:
+        self.learner, self.examiner, self.grid = learner, learner.examiner, learner.policy.grid
+        self._rivals = rivals
 
-    def __init__(self, learner: DirectLearner) -> None:
-        def follow(controls: Tensor, players: Tensor, batch: Tensors) -> tuple[Tensor, Tensor]:
-            result = learner.information.deviate(
-                learner.policy, following(controls), players, batch, {}
-            )
-            return result["cost"], result["gradient"]
+    @abstractmethod
+    def _played(self, arena: Arena) -> Array:
+        """The controls ``[P, steps, N, k]`` of the profile that is scored."""
 
-        self.learner, self._follow = learner, Compiled(follow, learner.sizes.training.jit)
+    @abstractmethod
+    def _penalty(self, group: Group, arena: Arena, learned: Arrays) -> Array:
+        """m ``[n, steps k, P]``, along the group's ``learned`` deviations."""
 
-    def gains(self, group: Group, batch: Arrays) -> Arrays:
-        """``gain`` ``[n, P]``: ``L(a) - min L``, or infinity where no minimum was found."""
-        learner, grid, scales = self.learner, self.learner.grid, group.section("scales")
-        coefficients, steps = group.section("optimizer")["variate"], grid.steps
-        noise = tf.constant(batch["noise"])
-        penalty = learner.sizes.variate.value(coefficients, scales, noise).numpy()
-        shape = (len(group.players), steps, grid.control_dim, -1)
-        tensors = tf.nest.map_structure(tf.convert_to_tensor, batch)
+    @abstractmethod
+    def _scales(self, group: Group) -> Arrays:
+        """Those of a calibration in which her later controls do not react to her earlier ones."""
 
-        def objective(controls: Array) -> tuple[Array, Array]:
-            given = controls.reshape(shape).astype(np.float32)
-            cost, gradient = self._follow(group.device, given, group.players, tensors)
-            charge = _dot(given.reshape(penalty.shape).astype(np.float64), penalty)
-            return cost.numpy()[:, None] - charge, gradient.numpy().reshape(penalty.shape) - penalty
+    def arena(self, noise: Array) -> Arena:
+        return Arena(self.learner.information.initial_batch(noise), self._rivals)
+
+    def gains(self, noise: Array, foresight: bool) -> Array:
+        """``[P, N]``: that of the learned response or, with ``foresight``, of the best controls.
+
+        The second is infinite where no minimum was found.
+        """
+        arena = self.arena(noise)
+        held = arena.rows(slice(None), held=self._played(arena))
+        work = partial(self._gains, arena=arena, held=held, foresight=foresight)
+        return self.learner.team.map(work)["gain"][:, 0].T
+
+    def _gains(self, group: Group, arena: Arena, held: Arena, foresight: bool) -> Arrays:
+        grid, learned = self.grid, self.examiner.respond(group, arena)
+        penalty = self._penalty(group, arena, learned)
+        played = held.paths["held"][:, :, group.players].transpose(2, 1, 3, 0)
+
+        def objective(change: Array) -> tuple[Array, Array]:
+            result = self.examiner.respond(group, held, change.reshape(played.shape))
+            value = result["cost"][:, None] - lbfgs.dot(change, penalty)
+            return value, result["gradient"].reshape(penalty.shape) - penalty
 
         def rows(values: Array) -> Array:
-            return np.tile(values, steps)[..., None]
+            return np.broadcast_to(values, played.shape).reshape(penalty.shape).astype(np.float64)
 
-        low, high = (rows(side[group.players]) for side in grid.limits)
-        played = batch["belief"][:, :, group.players].transpose(2, 1, 3, 0).reshape(penalty.shape)
-        learned = learner.examiner.respond(group, batch, {})["controls"].reshape(penalty.shape)
-        # The second start is jittered, so that a saddle is not taken for a minimum.
-        jitter = generator(learner.seed, Stream.GAP, 2).standard_normal(
-            penalty.shape[1:], np.float32
-        )
-        starts = played, np.clip(learned + 0.2 * rows(scales["unit"]) * jitter, low, high)
-        level, inverse = objective(played)[0], scales["inverse_root"].astype(np.float64)
-        # Single precision cannot tell apart values closer than this.
-        precision = 3e-7 * np.abs(level).mean(2, keepdims=True) + np.finfo(np.float32).tiny
+        best = rows(learned["controls"] - played)
+        level = objective(0 * best)[0]
+        if not foresight:
+            return {"gain": level - learned["cost"][:, None] + lbfgs.dot(best, penalty)}
+        scales, rng = self._scales(group), generator(self.examiner.seed, Stream.GAP, 2)
+        low, high = (rows(side[group.players, None, :, None] - played) for side in grid.limits)
+        jitter = JITTER * scales["unit"][:, None, :, None] * rng.standard_normal(played.shape[1:])
+        inverse = scales["inverse_root"].astype(np.float64)
+        given = (low, high, inverse @ inverse.mT, level, ITERATIONS)
         with np.errstate(all="ignore"):
-            found = [
-                minimise(objective, x, low, high, inverse @ inverse.mT, level, precision)
-                for x in starts
-            ]
-        return {"gain": (level - np.minimum(*found))[:, 0]}
+            starts = best, np.clip(rows(jitter), low, high)
+            found = [lbfgs.minimise(objective, start, *given)[1] for start in starts]
+        return {"gain": level - np.min([level, *found], 0)}
 
 
-def minimise(
-    objective: Objective,
-    x: Array,
-    low: Array,
-    high: Array,
-    metric: Array,
-    level: Array,
-    precision: Array,
-) -> Array:
-    """Projected L-BFGS, run on every player's and path's problem at once.
+class FixedRivals(Relaxation):
+    """Open loop. The penalty is the direct method's own control variate."""
 
-    ``metric`` is a guess of the inverse Hessian. Returns each minimum, less the decrease that is
-    still predicted, or minus infinity if that decrease is not small beside ``level - minimum``.
-    """
-    x = x.astype(np.float64)
-    value, gradient = objective(x)
-    length, pairs = np.ones_like(value), list[tuple[Array, Array, Array]]()
-    for _ in range(ITERATIONS):
-        free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
-        direction = free * _inverse_hessian(free * -gradient, pairs, metric)
-        left = (
-            np.maximum(
-                -_dot(gradient, direction), _dot(free * gradient, metric @ (free * gradient))
-            )
-            / 2
-        )
-        allowed = precision + 1e-3 * np.abs(level - value)
-        going = ~(left <= allowed) & (length > 1e-8) & np.isfinite(value)
-        if not going.any():
-            break
-        trial = np.clip(x + going * length * direction, low, high)
-        new_value, new_gradient = objective(trial)
-        move, turn = trial - x, new_gradient - gradient
-        # Near the minimum, rounding hides the decrease; a shrinking slope then vouches for it.
-        flatter = (new_value <= value + 10 * precision) & (
-            np.abs(_dot(move, new_gradient)) < -0.9 * _dot(move, gradient)
-        )
-        good = going & ((new_value < value) | flatter) & np.isfinite(_dot(turn, turn))
-        move, turn = np.where(good, move, 0), np.where(good, turn * free, 0)
-        bend = _dot(move, turn)
-        pairs = [*pairs[1 - MEMORY :], (move, turn, np.where(bend > 0, 1 / bend, 0))]
-        x, value, gradient = (
-            x + move,
-            np.where(good, new_value, value),
-            np.where(good, new_gradient, gradient),
-        )
-        longer = np.where(bend > 0, np.minimum(1, 4 * length), 4 * length)
-        length = np.where(good, longer, np.where(going, length / 4, length))
-    return np.where(left <= 10 * allowed, value - left, -np.inf)
+    learner: DirectLearner
+
+    def _played(self, arena: Arena) -> Array:
+        return arena.paths["belief"]
+
+    def _penalty(self, group: Group, arena: Arena, learned: Arrays) -> Array:
+        coefficients, noise = group.tensors("optimizer")["variate"], arena.paths["noise"]
+        variate = self.learner.sizes.variate
+        return variate.value(coefficients, group.tensors("scales"), tf.constant(noise)).numpy()
+
+    def _scales(self, group: Group) -> Arrays:
+        return group.section("scales")
 
 
-def _dot(left: Array, right: Array) -> Array:
-    return np.einsum("nrp,nrp->np", left, right)[:, None]
+class ReactingRivals(Relaxation):
+    """Closed loop. The penalty is the noise that her costate explains."""
 
+    def __init__(self, learner: Learner, rivals: Arrays, profile: Profile) -> None:
+        super().__init__(learner, rivals)
+        self._profile, self._costates = profile, Costates(self.examiner, profile)
+        self._guesses: dict[Group, Arrays] = {}
+        self._found: dict[Group, Arrays] = {}
+        self._rngs: dict[Group, np.random.Generator] = {}
+        learner.team.map(self._prepare)
 
-def _inverse_hessian(
-    vector: Array, pairs: list[tuple[Array, Array, Array]], metric: Array
-) -> Array:
-    """The two-loop recursion of L-BFGS."""
-    shares = []
-    for move, turn, weight in reversed(pairs):
-        shares.append(weight * _dot(move, vector))
-        vector = vector - shares[-1] * turn
-    vector = metric @ vector
-    for (move, turn, weight), share in zip(pairs, reversed(shares), strict=True):
-        vector = vector + (share - weight * _dot(turn, vector)) * move
-    return vector
+    def _prepare(self, group: Group) -> None:
+        rng = self._rngs[group] = generator(self.examiner.seed, Stream.GAP, 3)
+        arena = self.arena(self.grid.noise(rng, self._costates.paths))
+        held = self._holding(group, arena, self.examiner.respond(group, arena))
+        guess = select(self.learner.costates, group.players)
+        self._guesses[group] = guess or self._costates.fit(group, held, rng)
+        first = held.rows(slice(probing_paths(self.grid)))
+        self._found[group] = self.examiner.scales(group, first, rng)[0]
+
+    def _holding(self, group: Group, arena: Arena, learned: Arrays) -> Arena:
+        held = np.zeros((len(arena.paths["noise"]), *self.grid.play_shape), np.float32)
+        held[:, :, group.players] = learned["controls"].transpose(3, 1, 0, 2)
+        return arena.rows(slice(None), held=held)
+
+    def _played(self, arena: Arena) -> Array:
+        return self._profile.controls(arena.paths["noise"])
+
+    def _penalty(self, group: Group, arena: Arena, learned: Arrays) -> Array:
+        held = self._holding(group, arena, learned)
+        quiet = self._costates.respond(group, self._guesses[group], held, self._rngs[group])
+        noise = self.examiner.respond(group, held)["gradient"] - quiet["gradient"]
+        return noise.reshape(len(noise), -1, noise.shape[3])
+
+    def _scales(self, group: Group) -> Arrays:
+        return self._found[group]

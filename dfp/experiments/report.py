@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib import pyplot as plt
 
 from dfp.analysis import plots
+from dfp.analysis.gap import worded
 from dfp.experiments.scores import score, theory_of
 from dfp.games.theory import REFERENCES
 from dfp.refinement import Refinement
@@ -39,7 +40,7 @@ def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> 
         "stages": solution._saved.stage,
         "seconds": summary.get("seconds", result["seconds"]),
     }
-    if "nash_gap" not in summary or not (folder / "solution.png").exists():
+    if "nash_gap_resolution" not in summary or not (folder / "solution.png").exists():
         start = time.perf_counter()
         gap, scores = solution.nash_gap(), score(solution, PATHS)
         scored = time.perf_counter()
@@ -60,6 +61,7 @@ def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> 
             "l1_state_error": scores.state_error,
             "nash_gap": {n: [v if np.isfinite(v) else None for v in gap[n]] for n in gap},
             "nash_gap_assumes": gap.attrs["assumes"],
+            "nash_gap_resolution": gap.attrs["resolution"],
         }
     names = REFERENCES[2:] if plan.information.reactive else REFERENCES
     summary["convergence_factor"] = theory.convergence_factor()
@@ -86,10 +88,10 @@ def _text(solution: Solution, refined: Refinement | None, summary: dict[str, Any
             "grid error": refined.grid_errors,
         }
     gap = pd.DataFrame(summary["nash_gap"], dtype=float).fillna({"upper": np.inf})
-    table = pd.DataFrame(columns | {"gap >=": gap["lower"], "gap <=": gap["upper"]}).rename_axis(
-        columns="player"
-    )
-    small = {name: "{:.1e}".format for name in ("s.e.", "its s.e.", "gap >=", "gap <=")}
+    for title, name in (("gap >=", "lower"), ("gap <=", "upper")):
+        columns[title] = worded(gap[name], summary["nash_gap_resolution"], "{:.1e}")
+    table = pd.DataFrame(columns).rename_axis(columns="player")
+    small = {name: "{:.1e}".format for name in ("s.e.", "its s.e.")}
     factor, closed = summary["convergence_factor"], solution._plan.information.reactive
     theorem = "applies" if factor < 1 else "does not apply (it is sufficient, not necessary)"
     play = solution._plan.play

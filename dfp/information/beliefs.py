@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dfp import checks
-from dfp.arrays import Array, Arrays
+from dfp.arrays import Array, Arrays, select
 from dfp.problem.grid import Grid
 from dfp.problem.options import Play
 
@@ -21,6 +21,10 @@ class Arena:
 
     paths: Arrays
     rivals: Arrays
+
+    def rows(self, rows: Array | slice, **more: Array) -> "Arena":
+        """Some of its paths, with any ``more`` arrays on them."""
+        return Arena(select(self.paths, rows) | more, self.rivals)
 
 
 def stage_shares(play: Play, stage: int) -> Array:
@@ -94,6 +98,9 @@ class Belief(ABC):
     def arena(self, name: str) -> Arena:
         """The ``"training"`` or ``"validation"`` paths, with the belief."""
 
+    def against(self, weights: Arrays, noise: Array | None = None) -> Arena:
+        """The given paths, or else the validation paths, with everyone playing ``weights``."""
+        return self._against(weights, self._noise["validation"] if noise is None else noise)
+
     @abstractmethod
-    def against(self, weights: Arrays) -> Arena:
-        """The validation paths, with everyone playing ``weights``."""
+    def _against(self, weights: Arrays, noise: Array) -> Arena: ...

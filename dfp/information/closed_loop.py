@@ -11,7 +11,7 @@ import tensorflow as tf
 from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, rms, section
 from dfp.information.beliefs import Arena, Belief, Memory, Playback
 from dfp.information.information import Information
-from dfp.information.rollout import deviate
+from dfp.information.rollout import Act
 from dfp.policies.feedback import Feedback
 from dfp.policies.policy import Controller, Policy
 from dfp.policies.simulation import Reaction, clip, replay, roll_out, user_states
@@ -75,9 +75,7 @@ class ClosedLoop(Information):
     def initial_batch(self, noise: Array) -> Arrays:
         return {"noise": noise, "start": np.tile(self.grid.start, (len(noise), 1))}
 
-    def deviate(
-        self, policy: Policy, own: Controller, players: Tensor, batch: Tensors, rivals: Tensors
-    ) -> Tensors:
+    def _act(self, policy: Policy, own: Controller, batch: Tensors, rivals: Tensors) -> Act:
         react = self.believed(policy, batch, rivals)
 
         def act(step: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,7 +83,7 @@ class ClosedLoop(Information):
             belief = react(step, tf.reshape(states, [count * paths, size]))
             return own(step, states), tf.reshape(belief, [count, paths, *belief.shape[1:]])
 
-        return deviate(self.grid, players, act, batch["start"], batch["noise"], batch.get("nudge"))
+        return act
 
     def believed(self, policy: Policy, batch: Tensors, rivals: Tensors) -> Reaction:
         assert isinstance(policy, Feedback)
@@ -109,14 +107,13 @@ class PolicyBelief(Belief):
         self, information: ClosedLoop, memory: Memory, validation: Array, spread: Array
     ) -> None:
         super().__init__(information.grid, memory, validation)
-        self._spread = spread
-        self._starts = {"validation": information.initial_batch(validation)["start"]}
+        self._information, self._spread = information, spread
         self._newest: Arrays = {}
 
     def draw(self, rng: np.random.Generator, paths: int) -> None:
         super().draw(rng, paths)
         jitter = rng.standard_normal((paths, self.grid.state_size), dtype=np.float32)
-        self._starts["training"] = self.grid.start + self._spread * np.clip(jitter, -3, 3)
+        self._starts = self.grid.start + self._spread * np.clip(jitter, -3, 3)
 
     def _update(self, shares: Array, weights: Arrays, players: Array) -> None:
         self._newest = weights
@@ -124,18 +121,21 @@ class PolicyBelief(Belief):
     def arena(self, name: str) -> Arena:
         newest = max(map(len, self._shares)) - 1
         table = np.stack([np.pad(s, (0, newest + 1 - len(s))) for s in self._shares], axis=1)
+        paths = self._information.initial_batch(self._noise[name])
+        if name == "training":
+            paths["start"] = self._starts
         if self.memory.last_only and newest:  # one slot: each player's newest policy
-            return self._arena(name, np.stack([table[0], 1 - table[0]]), [self._newest])
+            return self._arena(paths, np.stack([table[0], 1 - table[0]]), [self._newest])
         stages = [stage for stage in range(1, newest + 1) if table[stage].any()]
         profiles = [self._newest if s == newest else self.memory.weights(s) for s in stages]
-        return self._arena(name, table[[0, *stages]], profiles)
+        return self._arena(paths, table[[0, *stages]], profiles)
 
-    def against(self, weights: Arrays) -> Arena:
+    def _against(self, weights: Arrays, noise: Array) -> Arena:
         self._newest = weights
         shares = np.array([[0.0], [1.0]]).repeat(self.grid.players, axis=1)
-        return self._arena("validation", shares, [weights])
+        return self._arena(self._information.initial_batch(noise), shares, [weights])
 
-    def _arena(self, name: str, shares: Array, profiles: list[Arrays]) -> Arena:
+    def _arena(self, paths: Arrays, shares: Array, profiles: list[Arrays]) -> Arena:
         slots = 1
         while slots < len(profiles):  # few sizes, since each is compiled anew
             slots *= 4
@@ -145,5 +145,4 @@ class PolicyBelief(Belief):
             for key, like in self._newest.items()
         }
         shares = np.pad(shares, [(0, slots + 1 - len(shares)), (0, 0)]).astype(np.float32)
-        paths = {"noise": self._noise[name], "start": self._starts[name]}
         return Arena(paths, prefixed("weights", weights) | {"shares": shares})

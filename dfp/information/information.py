@@ -8,6 +8,7 @@ import numpy as np
 from dfp import checks
 from dfp.arrays import Array, Arrays, Tensor, Tensors
 from dfp.information.beliefs import Belief, Memory, Playback
+from dfp.information.rollout import Act, Costate, deviate
 from dfp.policies.policy import Controller, Policy
 from dfp.policies.simulation import Reaction
 from dfp.problem.grid import Grid
@@ -17,7 +18,7 @@ class Information(ABC):
     """What the players know, and so how the rivals behave while one of them deviates.
 
     A batch and its ``rivals`` are rows of an `Arena` of this structure's `Belief`. Every batch
-    has ``noise``, and may have a ``nudge``.
+    has ``noise``; `rollout.deviate` says what else it may have.
 
     Attributes:
         initial: The initial belief, as in `Play`.
@@ -63,11 +64,21 @@ class Information(ABC):
     def initial_batch(self, noise: Array) -> Arrays:
         """The batch in which everyone holds to the initial belief, from x0."""
 
-    @abstractmethod
     def deviate(
-        self, policy: Policy, own: Controller, players: Tensor, batch: Tensors, rivals: Tensors
+        self,
+        policy: Policy,
+        own: Controller,
+        players: Tensor,
+        batch: Tensors,
+        rivals: Tensors,
+        costate: Costate | None = None,
     ) -> Tensors:
         """`rollout.deviate`, with each of ``players`` acting by ``own`` against the belief."""
+        return deviate(self.grid, players, self._act(policy, own, batch, rivals), batch, costate)
+
+    @abstractmethod
+    def _act(self, policy: Policy, own: Controller, batch: Tensors, rivals: Tensors) -> Act:
+        """What a deviating player and her rivals do at each step."""
 
     @abstractmethod
     def believed(self, policy: Policy, batch: Tensors, rivals: Tensors) -> Reaction:

@@ -7,13 +7,12 @@ For a policy that reads the state, a batch also has the ``trail`` of states that
 import math
 
 import numpy as np
-import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
 from dfp.information.beliefs import Arena, Belief, Memory, Playback
 from dfp.information.closed_loop import ClosedLoop, PolicyBelief
 from dfp.information.information import Information
-from dfp.information.rollout import at_step, deviate
+from dfp.information.rollout import Act, at_step
 from dfp.policies.policy import Controller, Policy, Profile
 from dfp.policies.simulation import Reaction, roll_out
 
@@ -44,16 +43,13 @@ class OpenLoop(Information):
     def initial_batch(self, noise: Array) -> Arrays:
         return {"noise": noise, "belief": self.initial_play(noise)}
 
-    def deviate(
-        self, policy: Policy, own: Controller, players: Tensor, batch: Tensors, rivals: Tensors
-    ) -> Tensors:
+    def _act(self, policy: Policy, own: Controller, batch: Tensors, rivals: Tensors) -> Act:
         def act(step: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
             if policy.reads_state:  # it reads where the belief leads, not where she deviates to
                 states = at_step(batch["trail"], step)[None]
             return own(step, states), at_step(batch["belief"], step)[None]
 
-        start = tf.constant(self.grid.start)
-        return deviate(self.grid, players, act, start, batch["noise"], batch.get("nudge"))
+        return act
 
     def believed(self, policy: Policy, batch: Tensors, rivals: Tensors) -> Reaction:
         return lambda step, _: batch["belief"][:, step]
@@ -100,8 +96,7 @@ class PlayedBelief(Belief):
         belief = self._sums[name].astype(np.float32, copy=False)
         return Arena({"noise": self._noise[name], "belief": belief}, {})
 
-    def against(self, weights: Arrays) -> Arena:
-        noise = self._noise["validation"]
+    def _against(self, weights: Arrays, noise: Array) -> Arena:
         return Arena({"noise": noise, "belief": self._playback(weights, noise, None)}, {})
 
 
@@ -112,8 +107,8 @@ class MappedBelief(PolicyBelief):
         super().__init__(maps, memory, validation, np.zeros(1))
         self._maps, self._policy = maps, policy
 
-    def _arena(self, name: str, shares: Array, profiles: list[Arrays]) -> Arena:
-        noise, rivals = self._noise[name], super()._arena(name, shares, profiles).rivals
+    def _arena(self, paths: Arrays, shares: Array, profiles: list[Arrays]) -> Arena:
+        noise, rivals = paths["noise"], super()._arena(paths, shares, profiles).rivals
         if len(profiles) == 1 and (shares[1] == 1).all():
             played = Profile(self._policy, profiles[0]).simulate(noise)
         else:

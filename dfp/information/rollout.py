@@ -11,61 +11,101 @@ from typing import Any
 import tensorflow as tf
 
 from dfp.arrays import Tensor, Tensors
-from dfp.policies.simulation import Dynamics
+from dfp.policies.simulation import Dynamics, clip
 from dfp.problem.grid import Grid
 
 Act = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From the step and the states ``[n, P, D]`` to the deviating players' unclipped controls
 ``[n, P, k]`` and the belief about everyone's ``[n or 1, P, N, k]``."""
+Costate = Callable[[Tensor, Tensor], Tensor]
+"""From a step and states ``[n, R, D]`` to a guess of each player's cost-to-go's gradient there."""
 
 
 def deviate(
-    grid: Grid, players: Tensor, act: Act, start: Tensor, noise: Tensor, nudge: Tensor = None
+    grid: Grid, players: Tensor, act: Act, batch: Tensors, costate: Costate | None = None
 ) -> Tensors:
-    """Roll out one deviation for each of ``players`` from the states ``start`` ``[P, D]``.
+    """Roll out one deviation for each of ``players`` on the batch's ``noise``.
 
     Returns each player's ``cost`` ``[n, P]``; her ``controls``, and the ``gradient`` of her cost
     with respect to them, both ``[n, steps, k, P]``; and the ``states`` ``[n, steps, P, D]``.
-    A ``nudge`` ``[n, steps, k, P]`` is added to the controls, within the bounds.
+    The batch may hold a ``start`` ``[P, D]``, a ``nudge`` ``[n, steps, k, P]`` to her controls and
+    a ``shift`` ``[P, steps, N, k]`` to her rivals'. Both keep within the bounds.
+
+    With a ``costate``, its value at each next state is swapped for its mean over the batch's
+    ``nodes`` ``[P, steps, Q, M]``, weighted by ``masses`` ``[P, steps, Q]``. That leaves the
+    gradient's mean given the past as it is, and removes the noise that the costate explains.
+    The result then has the ``adjoints`` too, in the shape of the states.
     """
-    steps, dynamics = grid.steps, Dynamics(grid)
-    count, paths = players.shape[0], noise.shape[0]
+    steps, dynamics, noise = grid.steps, Dynamics(grid), batch["noise"]
+    count, paths, size = players.shape[0], noise.shape[0], grid.state_size
     own = tf.equal(players[:, None], tf.range(grid.players))[:, None]
     low, high = (tf.gather(side, players)[:, None] for side in grid.limits)
-    nudge = None if nudge is None else tf.transpose(nudge, [1, 0, 3, 2])
+    nudge = tf.transpose(batch["nudge"], [1, 0, 3, 2]) if "nudge" in batch else None
 
     def fold(values: Tensor, rank: int = 1) -> Tensor:
         each = values.shape[-rank:]
         return tf.reshape(tf.broadcast_to(values, [count, paths, *each]), [count * paths, *each])
 
     def mine(costs: Tensor) -> Tensor:
-        return tf.reduce_sum(tf.where(own, tf.reshape(costs, [count, paths, -1]), 0.0), axis=2)
+        return tf.reduce_sum(tf.where(own, tf.reshape(costs, [count, -1, grid.players]), 0.0), 2)
 
-    def clip(control: Tensor) -> Tensor:
+    def within(control: Tensor) -> Tensor:
         return tf.minimum(tf.maximum(control, low), high) if grid.bounded else control
 
-    def advance(step: Tensor, state: Tensor, zero: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        control, belief = act(step, tf.reshape(state, [count, paths, grid.state_size]))
-        control = clip(control)
+    def choose(step: Tensor, state: Tensor, zero: Tensor) -> tuple[Tensor, Tensor]:
+        control, belief = act(step, tf.reshape(state, [count, paths, size]))
+        control = within(control)
         if nudge is not None:
-            moved = tf.stop_gradient(clip(control + nudge[step]))
+            moved = tf.stop_gradient(within(control + nudge[step]))
             control = moved + (control - tf.stop_gradient(control))
-        play = fold(tf.where(own[..., None], (control + zero)[:, :, None], belief), rank=2)
+        if "shift" in batch:
+            belief = clip(grid, belief + at_step(batch["shift"], step))
+        return fold(tf.where(own[..., None], (control + zero)[:, :, None], belief), rank=2), control
+
+    def advance(step: Tensor, state: Tensor, play: Tensor) -> tuple[Tensor, Tensor]:
         state, cost = dynamics.advance(step, state, play, fold(at_step(noise, step)))
-        return state, mine(cost), control
+        return state, mine(cost)
+
+    def end(state: Tensor) -> tuple[Tensor, Tensor]:
+        with tf.GradientTape() as tape:
+            tape.watch(state)
+            cost = mine(dynamics.terminal(state))
+        return cost, _pull(tape, [cost], [state], [tf.ones_like(cost)])[0]
+
+    def branch(step: Tensor, state: Tensor, play: Tensor) -> Tensor:
+        nodes = fold(at_step(batch["nodes"], step), rank=2)
+        state, play = (_repeat(values, nodes.shape[1]) for values in (state, play))
+        return dynamics.advance(step, state, play, tf.reshape(nodes, [-1, grid.step_noises]))[0]
+
+    def guess(step: Tensor, states: Tensor) -> Tensor:
+        def fitted() -> Tensor:
+            assert costate is not None
+            return tf.reshape(costate(step, tf.reshape(states, [count, -1, size])), states.shape)
+
+        values = tf.cond(step < steps, fitted, lambda: end(tf.identity(states))[1])
+        return tf.where(tf.math.is_finite(values), values, 0.0)
 
     def forward(step: Tensor, state: Tensor, total: Tensor, states: Any, controls: Any) -> Any:
-        following, cost, control = advance(step, state, zero)
+        play, control = choose(step, state, zero)
+        following, cost = advance(step, state, play)
         records = states.write(step, state), controls.write(step, control)
         return step + 1, following, total + cost, *records
 
-    def backward(step: Tensor, adjoint: Tensor, gradients: Any) -> Any:
+    def backward(step: Tensor, adjoint: Tensor, gradients: Any, *adjoints: Any) -> Any:
         state, probe = states[step], tf.identity(zero)
         with tf.GradientTape() as tape:
             tape.watch([state, probe])
-            following, cost, _ = advance(step, state, probe)
-        adjoint, gradient = _pull(tape, [following, cost], [state, probe], [adjoint, ones])
-        return step - 1, adjoint, gradients.write(step, gradient)
+            play = choose(step, state, probe)[0]
+            outputs, seeds = list(advance(step, state, play)), [adjoint, ones]
+            if costate:
+                outputs.append(branch(step, state, play))
+        if costate:
+            masses = tf.reshape(fold(at_step(batch["masses"], step)), [-1, 1])
+            seeds[0] -= guess(step + 1, outputs[0])
+            seeds.append(masses * guess(step + 1, outputs[2]))
+        adjoint, gradient = _pull(tape, outputs, [state, probe], seeds)
+        records = gradients.write(step, gradient), *(a.write(step, adjoint) for a in adjoints)
+        return step - 1, adjoint, *records
 
     def record(like: Tensor) -> Any:
         return tf.TensorArray(tf.float32, steps, element_shape=like.shape)
@@ -73,22 +113,28 @@ def deviate(
     def by_player(values: Any) -> Tensor:
         return tf.transpose(tf.ensure_shape(values.stack(), [steps, *zero.shape]), [1, 0, 3, 2])
 
-    zero, state = tf.zeros([count, paths, grid.control_dim]), fold(start)
-    ones = tf.ones([count, paths])
+    def unfold(values: Tensor) -> Tensor:
+        return tf.transpose(tf.reshape(values, [steps, count, paths, size]), [1, 0, 2, 3])
+
+    zero, ones = tf.zeros([count, paths, grid.control_dim]), tf.ones([count, paths])
+    state = fold(batch["start"] if "start" in batch else tf.constant(grid.start))
     initial = (0, state, 0 * ones, record(state), record(zero))
     _, state, total, states, controls = tf.while_loop(lambda s, *_: s < steps, forward, initial)
-    states = tf.ensure_shape(states.stack(), [steps, *state.shape])
-    with tf.GradientTape() as tape:
-        tape.watch(state)
-        final = mine(dynamics.terminal(state))
-    (adjoint,) = _pull(tape, [final], [state], [ones])
-    gradients = tf.while_loop(lambda s, *_: s >= 0, backward, (steps - 1, adjoint, record(zero)))[2]
+    states, (final, adjoint) = tf.ensure_shape(states.stack(), [steps, *state.shape]), end(state)
+    last = (steps - 1, adjoint, record(zero), *([record(state)] if costate else []))
+    _, _, gradients, *adjoints = tf.while_loop(lambda s, *_: s >= 0, backward, last)
     return {
         "cost": total + final,
         "controls": by_player(controls),
         "gradient": by_player(gradients),
-        "states": tf.transpose(tf.reshape(states, [steps, count, paths, -1]), [1, 0, 2, 3]),
-    }
+        "states": unfold(states),
+    } | ({"adjoints": unfold(adjoints[0].stack())} if costate else {})
+
+
+def _repeat(values: Tensor, times: int) -> Tensor:
+    """`tf.repeat` along the first axis, with a gradient that XLA can compile."""
+    rows, *each = values.shape
+    return tf.reshape(tf.broadcast_to(values[:, None], [rows, times, *each]), [-1, *each])
 
 
 def at_step(values: Tensor, step: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ The result, for n players and ``rows = steps * k``:
 * ``size`` ``[n, k]``: the size of the control itself, or a stand-in while it is zero;
 * ``root`` and ``inverse_root`` ``[n, rows, rows]``: lower-triangular L and its inverse, where
   L'L is the mean Hessian of the cost in the player's own controls;
-* ``curvature`` ``[n, steps, k]``: that Hessian's diagonal.
+* ``curvature`` ``[n, steps, k]``: that Hessian's diagonal;
+* ``unevenness`` ``[n]``: how many times more the cost curves on average than on a typical path.
 
 Curvature comes from differences of gradients over a finite distance. They need no second
 derivative of the user's functions, and they stay informative across a kink.
@@ -21,6 +22,14 @@ from dfp.problem.grid import Grid
 
 RETREATS = 4
 """A nudge that leaves the game's domain is shortened this often, and its path then left out."""
+OF_COST, OF_OTHERS = 1e-4, 0.01
+"""A unit changes the cost by at least these shares of it, and of what her other controls do."""
+FAR = 5
+"""A Newton step of more units than this is beyond what a stage of training can cover."""
+FLAT = 1e-6
+"""Beside the mean, a path's curvature that is only rounding."""
+CONCAVE = 1e-3
+"""Beside the Hessian's diagonal, a negative curvature that is more than rounding."""
 
 Respond = Callable[[Array], Arrays]
 """Rolls out the players' deviations on fixed paths, with a nudge ``[n, steps, k, P]``.
@@ -36,7 +45,9 @@ def calibrate(
     unit: Array | None,
     coupled: bool,
 ) -> tuple[Arrays, Array]:
-    """The scales at the present policy, and a push ``[n, steps, k]`` off any saddle it rests on.
+    """The scales at the present policy, and a direction ``[n, steps, k]`` of negative curvature.
+
+    The direction is one unit long, or zero for a player whose cost curves up in every one.
 
     ``base`` is the response to no nudge, ``signs`` ``[steps, k, P / 2]`` are random signs, and
     ``unit`` is the last calibration's. Steps that are not ``coupled`` get a Hessian each.
@@ -46,7 +57,7 @@ def calibrate(
     controls = base["controls"]
     size = rms(controls, (1, 3))
     free = (controls > low[:, None, :, None]) & (controls < high[:, None, :, None])
-    hessian = _hessian(respond, unit, controls.shape)
+    hessian, bends = _hessian(respond, unit, controls.shape)
     count, steps, k, _ = controls.shape
     # Where the cost is flat, pretend that the optimum is a few dozen units away.
     floor = (rms(base["gradient"], 3) / (30 * unit[:, None])).reshape(count, -1)
@@ -54,30 +65,28 @@ def calibrate(
     largest = (diagonal.reshape(count, steps, k) * unit[:, None] ** 2).max((1, 2), keepdims=True)
     least = np.where(largest > 0, 1e-9 * largest, 1.0) / unit[:, None] ** 2
     diagonal = np.maximum(diagonal, np.broadcast_to(least, (count, steps, k)).reshape(count, -1))
-    if not coupled:
-        hessian *= np.kron(np.eye(steps), np.ones((k, k)))
     if grid.bounded:  # a control held at a bound is coupled to no other
         share = free.reshape(count, steps * k, -1).astype(np.float64)
-        hessian *= share @ share.mT / share.shape[2]
-    root, saddle = _causal_root(hessian, diagonal)
-    # Symmetry can start a player where the gradient vanishes but the cost curves down.
-    pull = rms(base["gradient"], 3) / diagonal.reshape(count, steps, k) / unit[:, None]
-    resting = saddle & (pull.max((1, 2)) < 1e-5)
-    inward = np.where(controls.mean(3) < high[:, None], 1.0, -1.0)
-    push = (
-        resting[:, None, None]
-        * inward
-        * unit[:, None]
-        * np.linspace(0.02, 0.04, steps * k).reshape(steps, k)
-    )
+        together, rows = share @ share.mT / share.shape[2], np.arange(steps * k)
+        together[:, rows, rows] = 1
+        hessian *= together
+    falling = _falling(hessian, diagonal).reshape(count, steps, k)
+    length = rms(falling / unit[:, None], (1, 2))
+    if not coupled:
+        hessian *= np.kron(np.eye(steps), np.ones((k, k)))
+    root = _causal_root(hessian, diagonal)
+    inverse = np.tril(np.linalg.inv(root))
+    unit = _lengthened(respond, base["gradient"], inverse, unit, high - low)
+    bends = np.abs(bends / diagonal[..., None]).mean(1) + FLAT
     scales = {
         "unit": unit,
         "size": np.where(size > 0, np.maximum(size, 0.05 * unit), unit),
+        "unevenness": np.maximum(1, bends.mean(1) / np.median(bends, 1)),
         "root": root,
-        "inverse_root": np.tril(np.linalg.inv(root)),
+        "inverse_root": inverse,
         "curvature": diagonal.reshape(count, steps, k),
     }
-    return scales, push.astype(np.float32)
+    return scales, falling / np.where(length > 0, length, 1)[:, None, None]
 
 
 def _differences(respond: Respond, nudge: Array) -> tuple[Array, Array]:
@@ -89,33 +98,66 @@ def _differences(respond: Respond, nudge: Array) -> tuple[Array, Array]:
 
 
 def _unit(respond: Respond, base: Arrays, signs: Array, span: Array, unit: Array | None) -> Array:
-    """The nudge that changes the gradient by its own size, or the control's size if larger."""
+    """The nudge that changes the gradient by its own size, or the control's size if larger.
+
+    Both vanish where a control is best left at zero, so it must also tell on the cost.
+    """
     slope, size = rms(base["gradient"], (1, 3)), rms(base["controls"], (1, 3))
     cap = np.where(span > 0, span / 2, np.inf)
     unit = np.minimum(np.ones_like(slope) if unit is None else unit.astype(np.float64), cap)
-    for j in range(slope.shape[1]):
-        searching = span[:, j] > 0
+    bend = np.zeros_like(unit)
+
+    def search(j: int, searching: Array, telling: Array) -> None:
         for attempt in range(12):
+            if not searching.any():
+                return
             nudge = np.zeros((len(unit), *signs.shape))
             nudge[:, :, j] = 0.25 * unit[:, j, None, None] * signs[:, j]
             change = 2 * rms(_differences(respond, nudge)[0][:, :, j], (1, 2))
+            finite, bend[:, j] = np.isfinite(change), np.nan_to_num(change / unit[:, j], posinf=0)
             ratio = np.where(slope[:, j] > 0, slope[:, j] / change, 1.0)
-            ratio = np.where(np.isfinite(change), ratio, 0.0)
+            ratio = np.fmax(ratio, np.sqrt(telling / (change * unit[:, j])) * (change > 0))
             # A shrinking exponent ends the overshooting that a steep cost would keep up.
-            wanted = unit[:, j] * np.clip(ratio, 1e-2, 1e2) ** (1 if attempt < 4 else 0.5)
-            least = np.where(np.isfinite(change), np.maximum(size[:, j], 1e-12), 0.0)
-            wanted = np.minimum(np.maximum(wanted, least), cap[:, j])
+            growth = np.clip(np.where(finite, ratio, 0), 1e-2, 1e2) ** (1 if attempt < 4 else 0.5)
+            least = np.where(finite, np.maximum(size[:, j], 1e-12), 0.0)
+            wanted = np.minimum(np.maximum(unit[:, j] * growth, least), cap[:, j])
             settled = np.abs(np.log(wanted / unit[:, j])) < 0.5
             unit[:, j] = np.where(searching, wanted, unit[:, j])
-            searching &= ~settled
-            if not searching.any():
-                break
+            searching = searching & ~settled
+
+    telling = OF_COST * np.abs(base["cost"].mean(1, np.float64)) / len(signs)
+    for j in range(slope.shape[1]):
+        search(j, span[:, j] > 0, telling)
+    telling = np.maximum(telling, OF_OTHERS * (bend * size**2).max(1))
+    for j, weak in enumerate(telling / 4 > (bend * unit**2).T):
+        search(j, weak & (bend[:, j] > 0), telling)
     return unit
 
 
-def _hessian(respond: Respond, unit: Array, shape: tuple[int, ...]) -> Array:
+def _lengthened(
+    respond: Respond, gradient: Array, inverse: Array, unit: Array, span: Array
+) -> Array:
+    """The size of the Newton step, where that is many units and it ends at the minimum.
+
+    One steep direction, such as a terminal penalty, makes the unit far too short for the others.
+    """
+
+    def newton(gradient: Array) -> Array:
+        mean = gradient.mean(3, dtype=np.float64)
+        return -(inverse @ (inverse.mT @ mean.reshape(len(mean), -1, 1))).reshape(mean.shape)
+
+    length = rms(step := newton(gradient), 1)
+    if not (far := (length > FAR * unit) & (length < span / 2)).any():
+        return unit
+    left = rms(newton(respond(step[..., None])["gradient"]), 1)
+    return np.where(far & (left < length / FAR), length, unit)
+
+
+def _hessian(respond: Respond, unit: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The mean Hessian, and its diagonal on each path ``[n, rows, P / 2]``."""
     count, steps, k, paths = shape
     hessian = np.zeros((count, steps * k, steps * k))
+    bends = np.zeros((count, steps * k, paths // 2))
     for row in range(steps * k):
         step, j = divmod(row, k)
         nudge = np.zeros((count, steps, k, paths // 2), np.float32)
@@ -129,24 +171,29 @@ def _hessian(respond: Respond, unit: Array, shape: tuple[int, ...]) -> Array:
         gradient, controls = (np.where(outside, 0, part) for part in (gradient, controls))
         distance = controls[:, step, j].mean(1, keepdims=True)
         hessian[:, :, row] = gradient.mean(3).reshape(count, -1) / distance
-    return np.nan_to_num(hessian, nan=0.0, posinf=0.0, neginf=0.0)
+        bends[:, row] = gradient[:, step, j] / distance
+    return np.nan_to_num(hessian, posinf=0, neginf=0), np.nan_to_num(bends, posinf=0, neginf=0)
 
 
-def _causal_root(hessian: Array, diagonal: Array) -> tuple[Array, Array]:
+def _falling(hessian: Array, diagonal: Array) -> Array:
+    """``[n, rows]``: the direction in which ``hessian`` curves down most, if it does."""
+    scale = np.sqrt(diagonal)
+    values, vectors = np.linalg.eigh((hessian + hessian.mT) / 2 / scale[..., None] / scale[:, None])
+    return vectors[..., 0] / scale * (values[:, :1] < -CONCAVE)
+
+
+def _causal_root(hessian: Array, diagonal: Array) -> Array:
     """Lower-triangular L such that L'L is a positive definite stand-in for ``hessian``.
 
     Being triangular, its inverse turns controls that do not look ahead into others that do not.
-    Also returns whether ``hessian`` clearly curves down in some direction.
     """
     scale, rows = np.sqrt(diagonal), np.arange(hessian.shape[1])
     scaled = hessian / scale[:, :, None] / scale[:, None, :]
-    concave = scaled[:, rows, rows].min(1) < -0.5
     scaled[:, rows, rows] = 1.0
     # A true Hessian is symmetric, so the asymmetry tells how small an eigenvalue can be trusted.
     doubt = np.linalg.norm(scaled - scaled.mT, 2, axis=(1, 2))
     values, vectors = np.linalg.eigh((scaled + scaled.mT) / 2)
-    saddle = concave | (values[:, 0] < -0.01 - doubt)
     doubt += 2 * np.maximum(-values[:, 0], 0) + 1e-7 * values[:, -1]
     repaired = (vectors * np.maximum(np.abs(values), doubt[:, None])[:, None]) @ vectors.mT
     root = np.linalg.cholesky(repaired[:, ::-1, ::-1])[:, ::-1, ::-1].mT
-    return root * scale[:, None, :], saddle
+    return root * scale[:, None, :]

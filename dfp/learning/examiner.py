@@ -1,39 +1,46 @@
 """Measures a group's present weights: their costs, their scales and their residuals."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
 import tensorflow as tf
 
-from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, select
+from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, rms, select
 from dfp.devices.compiled import Compiled
 from dfp.devices.group import Group
 from dfp.information.beliefs import Arena
 from dfp.information.information import Information
-from dfp.learning import calibration, residual
+from dfp.information.rollout import Costate
+from dfp.learning import calibration
+from dfp.learning.check import residual, saddles
 from dfp.policies.diagnosis import diagnose
 from dfp.policies.policy import Policy, clipped_play
-from dfp.problem.grid import Stream, generator
+from dfp.problem.grid import Grid, Stream, generator
+
+LEAST_BATCH = 128
+"""Paths in one compiled call, however small the batches of training are."""
+
+
+def probing_paths(grid: Grid) -> int:
+    """Paths behind a curvature or a spillover, which take a rollout for each direction."""
+    return LEAST_BATCH * (1 if grid.players * grid.state_size * grid.steps > 4000 else 4)
 
 
 class Examiner:
-    """Works on batches of ``batch`` paths. Groups of one size share its compiled functions.
+    """Works in calls of ``batch`` paths. Groups of one size share its compiled functions.
 
     Attributes:
         stage: The stage in play, for random streams and error messages.
     """
 
     def __init__(
-        self,
-        information: Information,
-        policy: Policy,
-        batch: int,
-        branching: residual.Branching,
-        seed: int,
-        jit: bool,
+        self, information: Information, policy: Policy, batch: int, seed: int, jit: bool
     ) -> None:
         self.information, self.policy, self.grid = information, policy, policy.grid
-        self.batch, self.branching, self.seed, self.stage = batch, branching, seed, 0
+        self.batch, self.seed, self.jit, self.stage = max(batch, LEAST_BATCH), seed, jit, 0
+        self.branching = residual.Branching.of(self.grid)
         wanted = ["cost", "controls", "gradient"] + ["states"] * policy.reads_state
         self._respond = Compiled(lambda *given: _only(wanted, self.deviate(*given)), jit)
         self._raw = Compiled(lambda *given: policy.stacked(*given)[0], jit)
@@ -44,65 +51,133 @@ class Examiner:
         return self._respond.seconds + self._raw.seconds
 
     def validation_noise(self) -> Array:
-        return residual.validation_noise(self.grid, self.branching, self.seed)
+        rng = generator(self.seed, Stream.VALIDATION)
+        return residual.bundled_noise(self.grid, self.branching, rng)
 
     def deviate(
-        self, weights: Tensors, players: Tensor, batch: Tensors, rivals: Tensors
+        self,
+        weights: Tensors,
+        players: Tensor,
+        batch: Tensors,
+        rivals: Tensors,
+        costate: Costate | None = None,
     ) -> Tensors:
         """The players' deviations from the belief, with their networks in inference mode."""
         own = self.policy.controller(weights, batch["noise"])
-        return self.information.deviate(self.policy, own, players, batch, rivals)
+        return self.information.deviate(self.policy, own, players, batch, rivals, costate)
 
     def respond(
-        self, group: Group, batch: Arrays, rivals: Arrays, nudge: Array | None = None
+        self,
+        group: Group,
+        arena: Arena,
+        nudge: Array | None = None,
+        names: Sequence[str] = ("cost", "controls", "gradient"),
     ) -> Arrays:
-        """The group's deviations on one batch. Only nudged ones may be non-finite."""
-        group.check_halt()
-        weights = group.tensors("weights")
-        shape = (len(group.players), self.grid.steps, self.grid.control_dim, len(batch["noise"]))
-        given = batch | {"nudge": np.zeros(shape, np.float32) if nudge is None else nudge}
-        result = self._respond(group.device, weights, group.players, given, rivals)
-        result = {name: value.numpy() for name, value in result.items()}
-        if nudge is None:
-            finite = np.isfinite(result["cost"]).all(1)
-            finite &= np.isfinite(result["gradient"]).all((1, 2, 3))
-            if not finite.all():
-                self.diverge(group, weights, batch, rivals, finite)
-        return result
+        """Parts of the group's deviations. Only nudged ones may be non-finite."""
+        calm = {"shift": np.zeros((self.batch, *self.grid.play_shape), np.float32)}
+
+        def call(weights: Tensors, batch: Arrays) -> Tensors:
+            result = self._respond(group.device, weights, group.players, calm | batch, arena.rivals)
+            if nudge is None:
+                finite = np.isfinite(result["cost"]).all(1)
+                finite &= np.isfinite(result["gradient"]).all((1, 2, 3))
+                if not finite.all():
+                    self.diverge(group, weights, batch, arena.rivals, finite)
+            return _only(names, result)
+
+        return self.in_batches(group, call, arena.paths, nudge)
+
+    def in_batches(
+        self,
+        group: Group,
+        call: Callable[[Tensors, Arrays], Tensors],
+        paths: Arrays,
+        nudge: Array | None = None,
+    ) -> Arrays:
+        """The results of `rollout.deviate`, from a ``call`` with weights for each full batch.
+
+        If the paths have ``held`` controls ``[P, steps, N, k]``, a deviating player plays her own
+        column of those, in place of her policy.
+        """
+        count, weights, parts = len(paths["noise"]), group.tensors("weights"), []
+        shape, paths = (
+            (len(group.players), self.grid.steps, self.grid.control_dim, count),
+            {**paths},
+        )
+        nudge = np.zeros(1, np.float32) if nudge is None else nudge
+        if "held" in paths:  # as a nudge to a policy of zero, which needs no other graph
+            own = (paths.pop("held") - np.clip(0, *self.grid.limits))[:, :, group.players]
+            weights = {name: tf.zeros_like(value) for name, value in weights.items()}
+            nudge = nudge + own.transpose(2, 1, 3, 0)
+        nudge = np.broadcast_to(nudge.astype(np.float32, copy=False), shape)
+        for start in range(0, count, self.batch):
+            group.check_halt()
+            stop = start + self.batch
+            rows = slice(start, stop) if stop <= count else np.arange(start, stop) % count
+            parts.append(call(weights, select(paths, rows) | {"nudge": nudge[..., rows]}))
+
+        def joined(name: str) -> Array:
+            axis = -2 if name in ("states", "adjoints") else -1
+            whole = np.concatenate([part[name].numpy() for part in parts], axis)
+            return np.split(whole, [count], axis)[0]
+
+        return {name: joined(name) for name in parts[0]}
 
     def assess(self, group: Group, validation: Arena) -> Arrays:
         """Costs on the validation paths, and the distance from a best response to their belief."""
-        size, paths = self.batch, len(validation.paths["noise"])
-        batches = (select(validation.paths, slice(s, s + size)) for s in range(0, paths, size))
-        parts = [self.respond(group, batch, validation.rivals) for batch in batches]
-        names = ("cost", "controls", "gradient")
-        result = {name: np.concatenate([part[name] for part in parts], -1) for name in names}
-        scales = group.section("scales")
+        result, scales = self.respond(group, validation), group.section("scales")
         return residual.assess(self.grid, self.branching, group.players, result, scales)
+
+    def scales(self, group: Group, arena: Arena, rng: np.random.Generator) -> tuple[Arrays, Array]:
+        """`calibration.calibrate` on the arena's paths, which are an even number."""
+        grid, half = self.grid, len(arena.paths["noise"]) // 2
+        twice = arena.rows(np.tile(np.arange(half), 2))
+        signs = rng.choice([-1.0, 1.0], (grid.steps, grid.control_dim, half))
+        names = ["cost", "controls", "gradient"] + ["states"] * self.policy.reads_state
+        base = self.respond(group, arena, names=names)
+        with np.errstate(all="ignore"):
+            scales, falling = calibration.calibrate(
+                grid,
+                group.players,
+                lambda nudge: self.respond(group, twice, nudge),
+                base,
+                signs,
+                group.section("scales").get("unit"),
+                coupled=not self.information.reactive or "held" in arena.paths,
+            )
+            scales |= self.policy.input_scales(base)
+            return {name: value.astype(np.float32) for name, value in scales.items()}, falling
 
     def calibrate(self, group: Group, arena: Arena) -> Array:
         """Store the group's scales, measured on the arena's first batch.
 
-        Returns a push ``[n, steps, k]`` off any saddle that a player rests on.
+        Returns ``[n]``, whether each player's cost seemed to curve down in some direction.
         """
-        grid, half = self.grid, self.batch // 2
-        twice = select(arena.paths, np.tile(np.arange(half), 2))
         rng = generator(self.seed, Stream.CALIBRATION, self.stage)
-        signs = rng.choice([-1.0, 1.0], (grid.steps, grid.control_dim, half))
-        base = self.respond(group, select(arena.paths, slice(2 * half)), arena.rivals)
+        first = arena.rows(slice(min(self.batch, len(arena.paths["noise"])) // 2 * 2))
+        scales, falling = self.scales(group, first, rng)
+        group.store(prefixed("scales", scales))
+        return rms(falling, (1, 2)) > 0
+
+    def explore(self, group: Group, arena: Arena, far: bool) -> Arrays:
+        """Some fresh scales, and each player's ``push`` with its ``gain``.
+
+        With ``far`` it may lead into another valley, and the result's ``far`` says whose does.
+        In closed loop none is sought, since the rivals' policies are only extrapolations there.
+        """
+        rng = generator(self.seed, Stream.AUDIT, self.stage, 0, 1)
+        draws, respond = rng.random(self.grid.players), partial(self.respond, group, arena)
+        scales, falling = self.scales(group, arena, rng)
         with np.errstate(all="ignore"):
-            scales, push = calibration.calibrate(
-                grid,
-                group.players,
-                lambda nudge: self.respond(group, twice, arena.rivals, nudge),
-                base,
-                signs,
-                group.section("scales").get("unit"),
-                coupled=not self.information.reactive,
-            )
-            scales |= self.policy.input_scales(base)
-            group.store(prefixed("scales", {n: v.astype(np.float32) for n, v in scales.items()}))
-        return push
+            found = saddles.step_off(respond, falling, draws[group.players], far)
+            other = saddles.nothing(falling.shape)
+            if far and not self.information.reactive:
+                low, high = (side[group.players] for side in self.grid.limits)
+                other = saddles.search(respond, scales, (low, high), rng)
+        jumps = (other["gain"] > 0) & (found["gain"] == 0)
+        for name in found:
+            found[name][jumps] = other[name][jumps]
+        return found | {"far": jumps} | _only(("unit", "inverse_root", "unevenness"), scales)
 
     def play(self, group: Group, weights: Arrays, noise: Array) -> Array:
         """The group's controls ``[n, P, steps, k]`` under everyone's noise-reading ``weights``."""
@@ -138,5 +213,5 @@ class Examiner:
         raise diagnose(self.grid, when, player, batch["noise"], react, batch.get("start"))
 
 
-def _only(names: list[str], tensors: Tensors) -> Tensors:
+def _only(names: Sequence[str], tensors: Tensors) -> Tensors:
     return {name: tensors[name] for name in names}

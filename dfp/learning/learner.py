@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 
-from dfp.arrays import Array, Arrays
+from dfp.arrays import Array, Arrays, prefixed
 from dfp.devices.cluster import Cluster
 from dfp.devices.team import Team
 from dfp.information.beliefs import Belief, Memory
 from dfp.information.information import Information
+from dfp.learning.check.residual import Distance
 from dfp.learning.examiner import Examiner
-from dfp.learning.residual import Distance
 from dfp.policies.policy import Policy, Profile
 
 GIB = 2**30
@@ -17,7 +17,8 @@ GIB = 2**30
 class Learner(ABC):
     """It owns its state, its sizes and its schedule. Making one allocates nothing until `start`.
 
-    A report has the arrays of `residual.assess`, with a row for each player.
+    A report has the arrays of `residual.assess`, with a row for each player. It may add
+    ``concave``: whose cost seemed to curve down, so that play should be tried for a saddle.
 
     Attributes:
         method: Its name in `Training`.
@@ -60,13 +61,26 @@ class Learner(ABC):
     def respond(self, belief: Belief, players: Array) -> Arrays:
         """Move the weights of ``players`` to a best response to the belief, and report on it."""
 
-    @abstractmethod
     def check(self, stage: int, belief: Belief) -> Arrays:
         """A report on everyone's weights against each other's."""
+        self.examiner.stage, arena = stage, belief.against(self.weights)
+        return self.team.map(lambda group: self.examiner.assess(group, arena))
 
     @abstractmethod
-    def review(self, error: Distance, move: float, drifting: bool) -> None:
-        """Take in a stage's outcome: its ``error``, and how far play moved, relatively."""
+    def review(self, error: Distance, move: float, drifting: bool, aim: float) -> None:
+        """Take in a stage's ``error``, how far play moved, and the error to aim for."""
+
+    def insist(self) -> bool:
+        """Train harder from the next stage on, though exhausted. False if it has no way to."""
+        return False
+
+    def step_off(self, push: Array) -> None:
+        """Add ``push`` ``[N, steps, k]`` to the controls, and train from there as from a start."""
+        self._set(self.weights | {"bias": self.policy.shifted(self.weights["bias"], push)})
+
+    def _set(self, weights: Arrays) -> None:
+        self.weights = weights
+        self.team.place(prefixed("weights", weights))
 
     @abstractmethod
     def retreat(self, before: Arrays, share: float) -> None:
@@ -76,6 +90,11 @@ class Learner(ABC):
     @abstractmethod
     def exhausted(self) -> bool:
         """Whether more training is not expected to improve the best responses."""
+
+    @property
+    def costates(self) -> Arrays:
+        """Everyone's costates, in the form that `Costates` takes, if it has learned any."""
+        return {}
 
     @property
     def polishing(self) -> bool:

@@ -9,6 +9,7 @@ from dfp.arrays import Arrays, prefixed, section
 from dfp.devices.cluster import Cluster
 from dfp.errors import DivergenceError
 from dfp.information.beliefs import Memory
+from dfp.learning.check.audit import Auditor
 from dfp.learning.learner import Learner
 from dfp.play.referee import Referee
 from dfp.policies.policy import Profile
@@ -17,7 +18,7 @@ from dfp.policies.policy import Profile
 class Relay:
     """The reserve takes over if the game outgrows the first learner, or makes it diverge.
 
-    Without a reserve, the first learner plays throughout. Each has its own belief and referee.
+    Without a reserve, the first learner plays throughout. Each has its own belief and judges.
 
     Attributes:
         learner: The one that plays now.
@@ -41,6 +42,7 @@ class Relay:
     def _start(self, learner: Learner, skipped: range, earlier: Profile | None = None) -> None:
         self.learner, self._memory = learner, replace(self._memory, skipped=skipped)
         self.belief = learner.start(self._cluster, self._memory, earlier)
+        self.auditor = Auditor(learner)
         self._started.add(learner)
 
     def respond(self, played: int, work: Callable[[], Arrays]) -> tuple[Arrays, Arrays]:

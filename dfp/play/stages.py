@@ -1,7 +1,6 @@
 """Algorithm 1: the stages of fictitious play."""
 
 import time
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,21 +8,16 @@ import numpy as np
 from dfp.arrays import Array, Arrays, join
 from dfp.devices.cluster import Cluster
 from dfp.information.beliefs import Belief, Memory
+from dfp.learning.check.audit import Audit
+from dfp.learning.check.escape import escape, present
 from dfp.learning.learner import Learner
 from dfp.play.checkpoint import Archive, Checkpoint
-from dfp.play.referee import Referee
+from dfp.play.motion import Motion
+from dfp.play.referee import ESCAPES, Referee, promise
 from dfp.play.relay import Relay
+from dfp.play.verdict import Ending, Verdict
 from dfp.policies.policy import Profile
 from dfp.problem.options import Play
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """How play ended, with each player's relative distance from a best response."""
-
-    status: str
-    reason: str
-    residuals: list[float]
 
 
 class Stages:
@@ -74,7 +68,7 @@ class Stages:
         self._review(before)
         if self.rules.belief != "last":
             self.past[self.stage] = self.learner.weights
-        if not self._frozen:
+        if not self._frozen and not (self._concave(report) and self._escape(far=False)):
             self.judge()
         seconds = time.perf_counter() - start
         for player, cost in enumerate(report["cost"].tolist()):
@@ -100,7 +94,7 @@ class Stages:
         learner, referee, motion = self.learner, self.referee, self.referee.motion
         step = self._controls(learner.weights) - self._controls(before)
         drifting = motion.take(step, referee.size, referee.error.high, self.rules.accuracy)
-        learner.review(referee.error, motion.move(referee.size), drifting)
+        learner.review(referee.error, motion.move(referee.size), drifting, referee.aim(self.rules))
         if self.rules.damping and self.rules.belief == "last" and learner.dampable:
             motion.calm()
         if motion.damping < 1 and not self._frozen:
@@ -111,16 +105,56 @@ class Stages:
 
     def judge(self) -> None:
         """Set `verdict` if play ends with the stage just played."""
-        referee, last, exhausted = self.referee, self.stage >= self.limit, self.learner.exhausted
-        doubt = self.learner.doubt
-        if doubt and self.relay.kept and not last:  # the first learner has yet to try its best
+        referee, learner, last = self.referee, self.learner, self.stage >= self.limit
+        if not last and not self._at_rest():
             return
-        if not last and not referee.hopeful(self.rules, exhausted, bool(doubt)):
+        learner.examiner.stage, promised = self.stage, promise(self.rules)
+        audit = self.relay.auditor.audit(self.belief, referee.size, promised)
+        if referee.passes(self.rules, audit, bool(learner.doubt)) and (
+            not last or learner.exhausted or self._at_rest()
+        ):
+            status = "converged"
+        elif last:
+            status = "max_stages"
+        elif self._go_on(audit):
+            referee.audited = self.stage
             return
-        check = self.learner.check(self.stage, self.belief)
-        if status := referee.status(self.rules, referee.worst(check), exhausted, last, bool(doubt)):
-            reason = referee.explain(self.grid.game, status, self.stage, check, doubt)
-            self.verdict = Verdict(status, reason, referee.distances(check).tolist())
+        else:
+            status = "stalled"
+        ending = Ending(self.grid.game, self.stage, referee, audit, promised, learner.doubt)
+        self.verdict = ending.verdict(status)
+
+    def _at_rest(self) -> bool:
+        referee, learner = self.referee, self.learner
+        exhausted, doubted = learner.exhausted, bool(learner.doubt)
+        if referee.audited == self.stage or (doubted and self.relay.kept):
+            return False  # in the second case, the first learner has yet to try its best
+        if not referee.hopeful(self.rules, exhausted, doubted):
+            return False
+        gain = referee.worst(learner.check(self.stage, self.belief))
+        return referee.at_rest(self.rules, gain, exhausted, doubted)
+
+    def _go_on(self, audit: Audit) -> bool:
+        """Act on an audit that failed. False if nothing would help."""
+        referee, learner = self.referee, self.learner
+        if audit.gain.any():
+            return self._escape(far=True)
+        if learner.exhausted and (learner.doubt or audit.blunt or not learner.insist()):
+            return False
+        referee.tighten(self.rules, audit)
+        return True
+
+    def _concave(self, report: Arrays) -> bool:
+        return self.stage < self.limit and bool(np.any(report.get("concave")))
+
+    def _escape(self, far: bool) -> bool:
+        """Lead play off any saddle. How it moved until then no longer tells anything."""
+        referee, learner = self.referee, self.learner
+        if referee.escapes == ESCAPES or not escape(learner, present(learner, self.belief), far):
+            return False
+        referee.escapes, referee.quiet = referee.escapes + 1, 0
+        referee.motion = Motion(0 * referee.motion.step)
+        return True
 
     def restore(self, saved: Checkpoint) -> None:
         """Continue from a checkpoint."""

@@ -141,3 +141,18 @@ class Feedback(FeedForward):
                 offset = weights[kernel] @ scales["centre"][..., None]
                 weights[bias] = weights[bias] - offset[..., 0]
         return weights
+
+
+def regress(states: Array, targets: Array, ridge: float) -> Arrays:
+    """The ``bias`` and ``linear`` path that fit ``targets`` ``[..., P, O]`` at ``[..., P, D]``."""
+    states, targets = (
+        np.nan_to_num(v, posinf=0, neginf=0).astype(float) for v in (states, targets)
+    )
+    centre, level = (values.mean(-2, keepdims=True) for values in (states, targets))
+    spread, (paths, size) = states.std(-2, keepdims=True), states.shape[-2:]
+    spread = np.where(spread > 1e-5 * np.abs(centre), spread, np.inf)
+    inputs = (states - centre) / spread
+    gram = inputs.mT @ inputs / paths + np.diag(np.full(size, min(ridge, 1e300)))
+    gains = np.linalg.solve(gram, inputs.mT @ (targets - level) / paths) / spread.mT
+    weights = {"bias": (level - centre @ gains)[..., 0, :], "linear": gains.mT}
+    return {name: value.astype(np.float32) for name, value in weights.items()}

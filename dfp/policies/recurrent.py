@@ -117,9 +117,10 @@ class Recurrent(NoisePolicy):
         return 8 * self.units
 
     def shifted(self, bias: Array, level: Array) -> Array:
-        """One polynomial cannot follow ``level`` from step to step, so it takes the mean."""
+        """It takes the polynomial that is nearest to ``level``."""
+        degrees = min(POLYNOMIALS, self.steps)
         bias = bias.copy()
-        bias[:, 0] += level.mean(1)
+        bias[:, :degrees] += np.linalg.pinv(_basis(self.steps)[:, :degrees]) @ level
         return bias
 
     def initial(self, rng: np.random.Generator, hidden: bool) -> Arrays:

@@ -30,6 +30,8 @@ class Stream(IntEnum):
     MONITOR = 8
     GAP = 9
     SWEEP = 10
+    AUDIT = 11
+    WITNESS = 12
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:

@@ -23,7 +23,8 @@ class Play:
             it maps ``(t, x)`` to ``[P, N, k]`` with ``keras.ops``.
         tolerance: The paper's rule: every cost must change by less than this, relatively.
         accuracy: Training goes on until each control is this close to a best response (in
-            relative L2 distance), or until more training no longer helps.
+            relative L2 distance), or until more training no longer helps. Above 0.02, it is
+            also the distance from an equilibrium that ``"converged"`` promises.
         max_stages: The stage limit. None means 100, or 10 under ``Training.paper()``.
         damping: If the last stage's play is answered and the answers oscillate, move only
             part of the way to each best response.

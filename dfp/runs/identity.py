@@ -1,6 +1,7 @@
 """What identifies a run, as plain JSON, and how two identities differ.
 
-Code is never stored. A function is recognised by its values at a few fixed points.
+Code is never stored. A function is recognised by its values: at a few fixed points from the start,
+and where play goes once there is some.
 """
 
 import dataclasses
@@ -11,15 +12,23 @@ import numpy as np
 import tensorflow as tf
 
 from dfp import games
-from dfp.arrays import Array
-from dfp.problem.game import Game
-from dfp.information.information import Information
-from dfp.problem.options import Play, Training
+from dfp.analysis.evaluation import evaluate
+from dfp.arrays import Array, section
+from dfp.errors import DivergenceError
 from dfp.information.beliefs import stage_shares
+from dfp.information.information import Information
+from dfp.play.checkpoint import Checkpoint
 from dfp.policies.diagnosis import functions
+from dfp.policies.policy import Profile
+from dfp.problem.game import Game
+from dfp.problem.options import Play, Training
+from dfp.runs.witness import Witness
 
 FREE = ("max_stages", "memory_limit", "jit")
 """Options that may change when a run resumes."""
+PATHS, SIGMAS, ROUNDING = 2**17, 6, 1e-4
+"""An older run's costs are found again on at most this many paths, and may be off by so many
+standard errors and this share of themselves."""
 
 
 def _waves(shape: tuple[int, ...], phase: float) -> Array:
@@ -58,7 +67,9 @@ def describe_game(game: Game) -> dict[str, Any]:
     }
 
 
-def describe_run(information: Information, rules: Play, training: Training, seed: int) -> dict[str, Any]:
+def describe_run(
+    information: Information, rules: Play, training: Training, seed: int
+) -> dict[str, Any]:
     """The game and every setting. ``training`` has its sizes filled in."""
     grid = information.grid
     play = {field.name: getattr(rules, field.name) for field in dataclasses.fields(rules)}
@@ -84,7 +95,35 @@ def game_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]
     if stored["sizes"] != given["sizes"]:
         return [f"sizes (N, d, k, m): stored {stored['sizes']}, given {given['sizes']}"]
     plain = [name for name in ("x0", "horizon", "bounds") if stored[name] != given[name]]
-    return plain + _sample_differences(stored["samples"], given["samples"])
+    found = plain + _sample_differences(stored["samples"], given["samples"])
+    old, new = stored["builtin"], given["builtin"]
+    if found or not old or not new or old["name"] != new["name"]:
+        return found
+    return [
+        f"parameter {name}"
+        for name, value in old["parameters"].items()
+        if name != "names" and not _same(value, new["parameters"].get(name, value))
+    ]
+
+
+def play_differences(saved: Checkpoint, profile: Profile) -> list[str]:
+    """Where the profile's game differs from the one that the checkpoint was made with.
+
+    Before format 3, only a finished run can tell: its policies must still give its costs.
+    """
+    if record := section("game", saved.state):
+        return Witness(profile.grid).differences(record)
+    if saved.result is None:
+        return []
+    paths = min(saved.settings["training"]["evaluation_paths"], PATHS)
+    try:
+        found = evaluate(profile, saved.stage, paths, saved.settings["seed"])
+    except DivergenceError:
+        return ["costs, which are no longer finite"]
+    old, new = np.array(saved.result["costs"]), np.array(found["costs"])
+    error = np.hypot(saved.result["cost_errors"], found["cost_errors"])
+    wrong = np.flatnonzero(np.abs(new - old) > SIGMAS * error + ROUNDING * np.abs(old))
+    return [f"cost for player {i}: stored {old[i]:.6g}, now {new[i]:.6g}" for i in wrong[:1]]
 
 
 def run_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
@@ -103,14 +142,15 @@ def run_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     return found or _sample_differences(old["samples"], new["samples"])
 
 
-def _sample_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
-    def same(old: Any, new: Any) -> bool:
-        old, new = np.array(old, float), np.array(new, float)
-        size = np.abs(old[np.isfinite(old)]).max(initial=0)
-        return old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-5 * size, equal_nan=True)
+def _same(old: Any, new: Any) -> bool:
+    old, new = np.array(old, float), np.array(new, float)
+    size = np.abs(old[np.isfinite(old)]).max(initial=0)
+    return old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-5 * size, equal_nan=True)
 
+
+def _sample_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     return [
         name
         for name, rows in stored.items()
-        if len(rows) != len(given.get(name, [])) or not all(map(same, rows, given[name]))
+        if len(rows) != len(given.get(name, [])) or not all(map(_same, rows, given[name]))
     ]

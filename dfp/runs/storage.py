@@ -21,12 +21,12 @@ import tensorflow as tf
 
 import dfp
 from dfp import checks
-from dfp.runs import files
 from dfp.arrays import Arrays
-from dfp.play.checkpoint import COLUMNS, Checkpoint
 from dfp.errors import RunFolderError
+from dfp.play.checkpoint import COLUMNS, Checkpoint
+from dfp.runs import files
 
-FORMAT, VERSION = "dfp-run", 2
+FORMAT, VERSION = "dfp-run", 3
 MANIFEST, LOCK = "run.json", "run.lock"
 MANIFEST_BYTES = 2**27
 _ARRAY_FILE = re.compile(r"(policy|state)-\d{5,}\.npz(\.partial)?")

@@ -16,17 +16,19 @@ from dfp.information.information import Information
 from dfp.learning.backward.approach import NEAR, PATIENCE, Approach
 from dfp.learning.backward.cloud import Cloud
 from dfp.learning.backward.failure import Unsolved
+from dfp.learning.backward.fits import HEADS, trunk_of
 from dfp.learning.backward.moves import moves
 from dfp.learning.backward.orders import Orders
 from dfp.learning.backward.origin import first_weights
-from dfp.learning.backward.quadrature import inspect_noise
 from dfp.learning.backward.schedule import LINEAR, QUADRATIC, TOP, TRAINED, Schedule
 from dfp.learning.backward.sizes import BATCH, CLOUD_PATHS, Sizes
 from dfp.learning.backward.sweep import Outcome, Sweeper
 from dfp.learning.backward.trunks import TrunkTrainer, first_trunks
-from dfp.learning.examiner import Examiner
+from dfp.learning.check.residual import Distance
+from dfp.learning.check.spillover import CANCELLING, Spillover
+from dfp.learning.examiner import Examiner, probing_paths
 from dfp.learning.learner import Learner
-from dfp.learning.residual import Distance
+from dfp.learning.quadrature import inspect_noise
 from dfp.policies.feedback import Feedback
 from dfp.policies.policy import Profile
 from dfp.problem.grid import Stream, generator
@@ -52,8 +54,8 @@ class BackwardLearner(Learner):
         self.information, self.policy, self.grid = information, policy, policy.grid
         self.rules, self.training, self.seed = rules, training, seed
         self.sizes, self.schedule, self.approach = Sizes(policy, training), Schedule(), Approach()
-        batch, branching = self.sizes.check_batch, self.sizes.branching
-        self.examiner = Examiner(information, policy, batch, branching, seed, training.jit)
+        self.examiner = Examiner(information, policy, probing_paths(self.grid), seed, training.jit)
+        self._heads: Arrays = {}
         self._checked: tuple[Arrays, Arrays] | None = None
 
     @property
@@ -101,23 +103,29 @@ class BackwardLearner(Learner):
         validation = self.examiner.validation_noise()
         return self.information.map_belief(maps, self.policy, self._memory, validation)
 
-    def _set(self, weights: Arrays) -> None:
-        self.weights = weights
-        self.team.place(prefixed("weights", weights))
-
     def begin(self, stage: int, belief: Belief) -> None:
         self.examiner.stage, self._anchor = stage, self.weights
-        self._taken, self._misfit = 1.0, 0.0
+        self._taken, self._misfit, self._concave = 1.0, 0.0, np.zeros(self.grid.players, bool)
         if not self._unit.any():
-            self._calibrate(belief.against(self.weights), np.arange(self.grid.players))
+            arena = belief.against(self.weights)
+            self._calibrate(arena, np.arange(self.grid.players))
+            self._allow_for_rivals(arena.rows(slice(self.examiner.batch)))
+
+    def _allow_for_rivals(self, arena: Arena) -> None:
+        """A player may have no reason to act until the others do, and a sweep moves them all."""
+        inverse = self.team.map(lambda group: group.section("scales"))["inverse_root"]
+        spillover = Spillover(self.examiner, self.team, arena, inverse, self._unit.min(1))
+        answers = spillover.answers(self._unit[:, None].repeat(self.grid.steps, 1))
+        self._unit = np.maximum(self._unit, CANCELLING * answers).astype(np.float32)
 
     def _calibrate(self, arena: Arena, players: Array) -> None:
         def calibrate(group: Group) -> Arrays:
-            self.examiner.calibrate(group, arena)
-            return {"unit": group.section("scales")["unit"]}
+            concave = self.examiner.calibrate(group, arena)
+            return {"unit": group.section("scales")["unit"], "concave": concave}
 
-        unit = self.team.map(calibrate, players)["unit"]
-        self._unit[players] = np.maximum(unit, UNIT_FALL * self._unit[players])
+        found = self.team.map(calibrate, players)
+        self._concave[players] = found["concave"]
+        self._unit[players] = np.maximum(found["unit"], UNIT_FALL * self._unit[players])
 
     def respond(self, belief: Belief, players: Array) -> Arrays:
         frozen = None if self._joint else belief.arena("validation")
@@ -130,7 +138,7 @@ class BackwardLearner(Learner):
 
         report = self._improve(players, frozen.rivals if frozen else None, assess)
         self._checked = (self.weights, report) if self._joint else None
-        return report
+        return report | {"concave": self._concave[players]}
 
     def _improve(
         self, players: Array, rivals: Arrays | None, assess: Callable[[bool], Arrays]
@@ -185,6 +193,8 @@ class BackwardLearner(Learner):
             left, length = report["distance2"].sum(), np.square(move.length[players]).sum()
             if move.trusted or left <= LANDED**2 * length:
                 self._anchor = with_rows(self._anchor, players, outcome.old)
+                heads = {name: w for name, w in outcome.costate.items() if name in HEADS}
+                self._heads = with_rows(self._heads or {"rows": self._unit}, players, heads)
                 self._taken = min(self._taken, move.share)
                 self._misfit = max(self._misfit, outcome.misfit)
                 return report
@@ -194,15 +204,21 @@ class BackwardLearner(Learner):
     def check(self, stage: int, belief: Belief) -> Arrays:
         if self._checked and self._checked[0] is self.weights:
             return self._checked[1]
-        self.examiner.stage, arena = stage, belief.against(self.weights)
-        return self.team.map(lambda group: self.examiner.assess(group, arena))
+        return super().check(stage, belief)
 
-    def review(self, error: Distance, move: float, drifting: bool) -> None:
+    def review(self, error: Distance, move: float, drifting: bool, aim: float) -> None:
         arrived = self._taken == 1 and self.approach.direct
         if self._taken:
             self.schedule.note_fit(self._misfit)
-        self.schedule.update(self.rules.accuracy, move, arrived, drifting, self.grid.bounded)
+        self.schedule.update(aim, move, arrived, drifting, self.grid.bounded)
         self.approach.succeed(move, self._taken, self.information.reactive)
+
+    def insist(self) -> bool:
+        return self.schedule.raise_level()
+
+    def step_off(self, push: Array) -> None:
+        super().step_off(push)
+        self.schedule, self.approach = Schedule(), Approach()
 
     def retreat(self, before: Arrays, share: float) -> None:
         self._set(self.policy.between(self._anchor, self.weights, np.float32(1 - share)))
@@ -210,6 +226,11 @@ class BackwardLearner(Learner):
     @property
     def exhausted(self) -> bool:
         return self.schedule.exhausted
+
+    @property
+    def costates(self) -> Arrays:
+        """The last sweep's. They share the hidden layers of the policies."""
+        return self._heads and self._heads | trunk_of(self.weights)
 
     @property
     def polishing(self) -> bool:
@@ -231,7 +252,7 @@ class BackwardLearner(Learner):
 
     def state(self) -> Arrays:
         state = prefixed("schedule", asdict(self.schedule)) | prefixed("origin", self._origin)
-        state |= prefixed("approach", asdict(self.approach))
+        state |= prefixed("approach", asdict(self.approach)) | prefixed("costate", self._heads)
         state |= {"unit": self._unit.copy(), "origin_is_believed": self._origin_is_believed}
         state |= self.team.map(lambda group: group.arrays("scales"))
         return {name: np.asarray(value) for name, value in state.items()}
@@ -240,6 +261,7 @@ class BackwardLearner(Learner):
         self.schedule = Schedule(**{n: v.item() for n, v in section("schedule", state).items()})
         self.approach = Approach(**{n: v.item() for n, v in section("approach", state).items()})
         self._unit, self._origin = state["unit"].copy(), section("origin", state)
+        self._heads = section("costate", state)
         self._origin_is_believed = bool(state["origin_is_believed"])
         self._set(weights)
         self.team.place(prefixed("scales", section("scales", state)))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from dfp.arrays import Array, Arrays
 from dfp.learning.backward.cloud import Cloud
 from dfp.learning.backward.newton import Answer
-from dfp.learning.backward.quadrature import Noises
 from dfp.learning.backward.sizes import Effort
+from dfp.learning.quadrature import Noises
 
 
 @dataclass(frozen=True)

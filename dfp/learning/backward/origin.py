@@ -4,7 +4,7 @@ import numpy as np
 
 from dfp.arrays import Array, Arrays
 from dfp.information.information import Information
-from dfp.policies.feedback import Feedback
+from dfp.policies.feedback import Feedback, regress
 from dfp.policies.policy import Profile
 from dfp.policies.simulation import Trajectories, replay
 
@@ -29,19 +29,9 @@ def first_weights(
 def _imitate(played: Trajectories, ridge: float) -> Arrays:
     """The regression of each step's controls on its states."""
     paths, steps, players, k = played.controls.shape
-    states = np.nan_to_num(played.states[:, :-1].swapaxes(0, 1), posinf=0, neginf=0).astype(float)
-    controls = np.nan_to_num(played.controls.swapaxes(0, 1)).reshape(steps, paths, -1).astype(float)
-    centre, level, spread = (
-        states.mean(1, keepdims=True),
-        controls.mean(1, keepdims=True),
-        states.std(1, keepdims=True),
-    )
-    spread = np.where(spread > 1e-5 * np.abs(centre), spread, np.inf)
-    inputs = (states - centre) / spread
-    gram = inputs.mT @ inputs / paths + np.diag(np.full(states.shape[2], min(ridge, 1e300)))
-    gains = np.linalg.solve(gram, inputs.mT @ (controls - level) / paths) / spread.mT
-    weights = {"bias": (level - centre @ gains)[:, 0], "linear": gains.mT}
+    controls = played.controls.swapaxes(0, 1).reshape(steps, paths, -1)
+    weights = regress(played.states[:, :-1].swapaxes(0, 1), controls, ridge)
     return {
-        name: value.reshape(steps, players, k, *value.shape[2:]).swapaxes(0, 1).astype(np.float32)
+        name: value.reshape(steps, players, k, *value.shape[2:]).swapaxes(0, 1)
         for name, value in weights.items()
     }

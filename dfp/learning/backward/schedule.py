@@ -102,4 +102,12 @@ class Schedule:
         else:
             self.exhausted = False
         if ready and not self.exhausted:
-            self.level, self.strikes = max(self.level + 1, TRAINED * self.is_bent), 0
+            self.raise_level()
+
+    def raise_level(self) -> bool:
+        """Go on to the next level that can help, if there is one."""
+        if self.level == TOP:
+            return False
+        self.level = max(self.level + 1, TRAINED * self.is_bent)
+        self.strikes, self.exhausted = 0, False
+        return True

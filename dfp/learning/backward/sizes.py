@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 from dfp.learning.backward.schedule import LINEAR, TOP, TRAINED, Schedule
+from dfp.learning.check.residual import Branching
+from dfp.learning.examiner import probing_paths
 from dfp.learning.learner import GIB
-from dfp.learning.residual import Branching
 from dfp.policies.policy import Policy
 from dfp.problem.options import Training
 
@@ -85,17 +86,6 @@ class Sizes:
         )
 
     @property
-    def check_batch(self) -> int:
-        grid = self.policy.grid
-        return 128 if grid.players * grid.state_size * grid.steps > 4000 else 512
-
-    @property
-    def branching(self) -> Branching:
-        grid, batch = self.policy.grid, self.check_batch
-        bundles = batch * math.ceil(max(1024, 2 * grid.steps) / batch)
-        return Branching(bundles, 4 if grid.players > 16 else 8)
-
-    @property
     def memory(self) -> int:
         """An estimate of the peak memory in bytes, with the hidden layers in use."""
         grid, points = self.policy.grid, self.points(TOP)
@@ -104,7 +94,7 @@ class Sizes:
             5 * min(points // 2, CLOUD_PATHS) * grid.steps * (size + grid.step_noises + controls)
         )
         step = grid.players * points * (4 * (size + controls) + 2 * self.policy.widths[-1])
-        check = math.prod(self.branching) * grid.steps * (grid.step_noises + 6 * controls)
-        check += 2 * grid.players * self.check_batch * grid.steps * size
+        check = math.prod(Branching.of(grid)) * grid.steps * (grid.step_noises + 6 * controls)
+        check += 2 * grid.players * probing_paths(grid) * grid.steps * size
         own = 8 * (self.policy.weight_count + (grid.steps * grid.control_dim) ** 2)
         return GIB + 4 * (cloud + step + check + grid.players * own)

@@ -11,11 +11,11 @@ from dfp.information.closed_loop import ClosedLoop
 from dfp.learning.backward.failure import verify
 from dfp.learning.backward.newton import OneStepGame
 from dfp.learning.backward.orders import Orders, Step
-from dfp.learning.backward.quadrature import Rule
 from dfp.learning.backward.sizes import LOOSEST
 from dfp.learning.backward.slopes import Points, Slopes
 from dfp.learning.backward.step_fit import StepFit, stacked, weights_of
 from dfp.learning.backward.trunks import TrunkTrainer
+from dfp.learning.quadrature import Rule
 from dfp.policies.feedback import Feedback
 
 
@@ -26,11 +26,13 @@ class Outcome:
     Attributes:
         new: The movers' weights.
         old: Their last policies, refitted on the same hidden layers, so that the two can be mixed.
+        costate: Their costates, as weights of the same form.
         misfit: The worst player's relative error of fit, for her control or her costate.
     """
 
     new: Arrays
     old: Arrays
+    costate: Arrays
     misfit: float
 
 
@@ -59,10 +61,11 @@ class Sweeper:
             costate = section("trunk", fitted[-1]) | section("costate", fitted[-1])
             later = with_rows(later, orders.players, costate)
             tolerance = max(orders.effort.tolerance, min(LOOSEST, _misfit(fitted[-1:]) / 3))
-        new, old = (
-            stacked([weights_of(name, one) for one in fitted[::-1]]) for name in ("new", "old")
+        new, old, costate = (
+            stacked([weights_of(name, one) for one in fitted[::-1]])
+            for name in ("new", "old", "costate")
         )
-        return Outcome(new, old, _misfit(fitted))
+        return Outcome(new, old, costate, _misfit(fitted))
 
     def _blank(self, orders: Orders) -> Arrays:
         """A costate of the right shapes for the last step, which does not read it."""

@@ -1,17 +1,19 @@
 """The direct method's ``"fast"`` preset. docs/method.md gives the recipe."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from dfp.arrays import Array
 from dfp.devices.group import Group
 from dfp.information.beliefs import Arena
 from dfp.information.information import Information
+from dfp.learning.check.residual import Distance
 from dfp.learning.direct.learner import DirectLearner
 from dfp.learning.direct.optimizer import NewtonAdam
 from dfp.learning.direct.schedule import ROUND, Budget, Lesson, Schedule
 from dfp.learning.direct.sizes import Sizes
-from dfp.learning.residual import Distance
 from dfp.policies.policy import Policy
 from dfp.problem.options import Play, Training
 
@@ -41,8 +43,15 @@ class FastLearner(DirectLearner):
         order = np.concatenate([rng.permutation(paths) for _ in range(0, needed, paths)])
         self.fit(group, arena, order[:needed], self.lesson.rates)
 
-    def review(self, error: Distance, move: float, drifting: bool) -> None:
-        self.schedule.update(self._budget, error, move, drifting)
+    def review(self, error: Distance, move: float, drifting: bool, aim: float) -> None:
+        self.schedule.update(replace(self._budget, accuracy=aim), error, move, drifting)
+
+    def insist(self) -> bool:
+        return self.schedule.next_round()
+
+    def step_off(self, push: Array) -> None:
+        super().step_off(push)
+        self.schedule = Schedule(round=self.schedule.round)
 
     @property
     def exhausted(self) -> bool:

@@ -46,9 +46,7 @@ class DirectLearner(Learner):
         if training.paths is not None and training.paths < needed:
             expected = f"at least {needed} with batch_size={sizes.batch}"
             raise ValueError(checks.complaint("paths", expected, training.paths))
-        self.examiner = Examiner(
-            information, self.policy, sizes.batch, sizes.branching, seed, training.jit
-        )
+        self.examiner = Examiner(information, self.policy, sizes.batch, seed, training.jit)
         self._bursts = ENGINES[training.engine](information, optimizer, training.jit)
 
     @abstractmethod
@@ -79,7 +77,8 @@ class DirectLearner(Learner):
 
         def start(group: Group) -> None:
             self._add(group, self._drawn(group, hidden=not self.policy.linear_path))
-            self._shift(group, level[group.players])
+            bias = self.policy.shifted(group.section("weights")["bias"], level[group.players])
+            group.store({"weights/bias": bias})
 
         self.team.map(start)
         self._collect()
@@ -102,10 +101,6 @@ class DirectLearner(Learner):
         arrays = prefixed("weights", weights) | prefixed("optimizer", state)
         group.store({name: value for name, value in arrays.items() if name not in group.variables})
 
-    def _shift(self, group: Group, level: Array) -> None:
-        bias = group.variables["weights/bias"].numpy()
-        group.store({"weights/bias": self.policy.shifted(bias, level)})
-
     def _collect(self, players: Array | None = None) -> None:
         """Fetch the weights of ``players`` from their devices."""
         new = section("weights", self.team.map(lambda group: group.arrays("weights"), players))
@@ -123,13 +118,14 @@ class DirectLearner(Learner):
         validation = belief.arena("validation")
 
         def learn(group: Group) -> Arrays:
-            if lesson.calibrate and (push := self.examiner.calibrate(group, training)).any():
-                self._shift(group, push)
+            concave = np.zeros(len(group.players), bool)
+            if lesson.calibrate:
+                concave = self.examiner.calibrate(group, training)
             if lesson.hidden and not self.policy.has_hidden(section("weights", group.variables)):
                 drawn = self._drawn(group, hidden=True)
                 self._add(group, self.policy.restate(drawn, group.section("scales")))
             self._train(group, training, generator(self.seed, Stream.SHUFFLE, lesson.stage))
-            return self.examiner.assess(group, validation)
+            return self.examiner.assess(group, validation) | {"concave": concave}
 
         report = self.team.map(learn, players)
         self._collect(players)
@@ -154,13 +150,8 @@ class DirectLearner(Learner):
                 self.examiner.diverge(group, good, batch, arena.rivals, finite.numpy())
         group.store(prefixed("weights", weights) | prefixed("optimizer", state))
 
-    def check(self, stage: int, belief: Belief) -> Arrays:
-        self.examiner.stage, arena = stage, belief.against(self.weights)
-        return self.team.map(lambda group: self.examiner.assess(group, arena))
-
     def retreat(self, before: Arrays, share: float) -> None:
-        self.weights = self.policy.between(before, self.weights, np.float32(1 - share))
-        self.team.place(prefixed("weights", self.weights))
+        self._set(self.policy.between(before, self.weights, np.float32(1 - share)))
 
     def state(self) -> Arrays:
         fields = {name: np.asarray(value) for name, value in asdict(self.schedule).items()}

@@ -9,11 +9,11 @@ from dfp.devices.compiled import Compiled
 from dfp.devices.group import Group
 from dfp.information.beliefs import Arena
 from dfp.information.information import Information
+from dfp.learning.check.residual import Distance
 from dfp.learning.direct.learner import DirectLearner
 from dfp.learning.direct.optimizer import Adam
 from dfp.learning.direct.schedule import Lesson, calibration_due, is_unsettled
 from dfp.learning.direct.sizes import Sizes
-from dfp.learning.residual import Branching, Distance
 from dfp.policies.policy import Policy
 from dfp.problem.options import Play, Training
 
@@ -22,14 +22,10 @@ PATHS, STAGES, VALIDATION_SHARE = 2**16, 10, 0.25
 
 
 class PaperSizes(Sizes):
-    """The published paths, and the smallest bundles: the check is no part of the protocol."""
+    """The published paths."""
 
     def pool(self, iterations: int) -> int:
         return (self.training.paths or PATHS) // self.batch * self.batch
-
-    @property
-    def branching(self) -> Branching:
-        return super().branching._replace(size=4)
 
 
 @dataclass
@@ -83,7 +79,7 @@ class PaperLearner(DirectLearner):
                 break
         group.store(best)
 
-    def review(self, error: Distance, move: float, drifting: bool) -> None:
+    def review(self, error: Distance, move: float, drifting: bool, aim: float) -> None:
         self.schedule = Record([*self.schedule.errors, error.high], is_unsettled(error, move))
 
     @property

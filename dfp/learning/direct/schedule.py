@@ -7,7 +7,7 @@ longer round follows. Distances and moves are relative to the size of the contro
 
 from dataclasses import dataclass, field
 
-from dfp.learning.residual import Distance
+from dfp.learning.check.residual import Distance
 
 ROUND = 10
 """Stages in a round: the paper's count for a whole run."""
@@ -146,16 +146,21 @@ class Schedule:
         self.trained += self._iterations(budget)
         self.position += 1
         if self.position == ROUND and self.deserves_another_round(budget, error, move):
-            self.round, self.position = self.round + 1, 0
+            self.next_round()
         elif self.position > ROUND and not drifting:
             self.brake = max(FIRMEST_BRAKE, BRAKING * self.brake)
 
+    def next_round(self) -> bool:
+        """Begin a longer round, if one is left."""
+        if self.round + 1 == len(EFFORTS):
+            return False
+        self.round, self.position, self.brake = self.round + 1, 0, 1.0
+        return True
+
     def deserves_another_round(self, budget: Budget, error: Distance, move: float) -> bool:
-        """Whether a longer round is left, and the error may be large enough to pay for it."""
+        """Whether a longer round is left, and the error is large enough to pay for it."""
         cheap = budget.hidden > CHEAP_ITERATIONS
         # Noise can hide an error from the check, but then it also shakes the controls.
         doubt = max(error.low, 0 if self.drifting else SHAKE * move)
-        if cheap and self.round == 0:
-            doubt = error.high
         worth = budget.accuracy * (CHEAP_DOUBT if cheap else DEAR_DOUBT)
         return self.round + 1 < len(EFFORTS) and doubt > worth

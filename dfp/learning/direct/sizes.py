@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from dfp.devices.team import LANES
+from dfp.learning.check.residual import Branching
 from dfp.learning.direct.variate import Variate
 from dfp.learning.learner import GIB
-from dfp.learning.residual import Branching
 from dfp.policies.policy import Policy
 from dfp.problem.options import Training
 
@@ -77,12 +77,6 @@ class Sizes:
         return max(1, min(20, 2**23 // (self._path_numbers * self.batch)))
 
     @property
-    def branching(self) -> Branching:
-        bundles = self.batch * math.ceil(max(1024, 2 * self.policy.steps) / self.batch)
-        affordable = min(self.pool(self.iterations(hidden=True)), 2**23 // self._path_numbers)
-        return Branching(bundles, max(4, affordable // (16 * bundles) * 8))
-
-    @property
     def _player_bytes(self) -> int:
         """Working set of one player's optimiser step."""
         grid = self.policy.grid
@@ -110,7 +104,7 @@ class Sizes:
         # Weights and two Adam moments, on the device and on the host, and the last stage's.
         player = 7 * policy.weight_count + 3 * rows * self.variate.size + 8 * rows**2
         player += 3 * grid.steps * policy.inputs**2 if policy.reads_state else 0  # the whitening
-        paths = self.pool(self.iterations(hidden=True)) + math.prod(self.branching)
+        paths = self.pool(self.iterations(hidden=True)) + math.prod(Branching.of(grid))
         data = 2 * paths * self._path_numbers
         working = 3 * LANES * max(self._group_bytes, self._player_bytes)
         return GIB * 3 // 4 + 4 * (grid.players * player + data) + working

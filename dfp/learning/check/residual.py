@@ -1,7 +1,7 @@
-"""The cheap check that a player cannot still gain.
+"""Each player's residual: her distance from a best response.
 
 At a best response, the gradient of the cost with respect to each control has mean zero given the
-past. The validation paths come in bundles that share their past up to one step and then branch.
+past. The paths come in bundles that share their past up to one step and then branch.
 Each half of a bundle estimates that conditional mean, independently, so the product of the two
 estimates is unbiased for its square. No network is involved, so the check also sees what the
 networks cannot represent. Branches come in antithetic pairs, which cancels linear noise exactly;
@@ -14,14 +14,27 @@ from typing import NamedTuple
 import numpy as np
 
 from dfp.arrays import Array, Arrays, rms
-from dfp.problem.grid import Grid, Stream, generator
+from dfp.problem.grid import Grid
+
+SIGMAS = (-3, 0, 2)
+"""The standard errors in a `Distance`. Its low side is wider, as it is a maximum over players."""
+BUNDLES, CROWD = 1024, 16
+"""Bundles in a first look, which holds 8 paths in each, or 4 with more players than the second."""
+HINDSIGHT, ROUNDING = 0.02, 1e-3
+"""A control counts as zero below the first share of what foresight would add to it, and below the
+second share of a change that would double the cost. Single precision resolves no less."""
 
 
 class Branching(NamedTuple):
-    """The validation paths: the number of bundles, and of paths in each."""
+    """A sample: the number of bundles, and of paths in each. It depends on the grid alone."""
 
     bundles: int
     size: int
+
+    @classmethod
+    def of(cls, grid: Grid, size: int | None = None, bundles: int = BUNDLES) -> "Branching":
+        """At least two bundles for each step, so that its variance can be told."""
+        return cls(max(bundles, 2 * grid.steps), size or (4 if grid.players > CROWD else 8))
 
 
 @dataclass(frozen=True)
@@ -35,11 +48,25 @@ class Distance:
     value: float
     high: float
 
+    @classmethod
+    def worst(cls, report: Arrays, size: Array) -> "Distance":
+        return cls(*(float(distances(report, size, sigmas).max()) for sigmas in SIGMAS))
 
-def validation_noise(grid: Grid, branching: Branching, seed: int) -> Array:
-    """The fixed validation paths, bundle after bundle. Bundle b branches at step b mod steps."""
+    @property
+    def blunt(self) -> bool:
+        """Whether sampling noise makes up most of ``high``."""
+        return self.low < self.high / 2
+
+
+def distances(report: Arrays, size: Array, sigmas: float = 0.0) -> Array:
+    """Each player's distance beside her ``size``, moved by standard errors."""
+    square = np.maximum(report["distance2"] + sigmas * report["distance2_se"], 0)
+    return np.sqrt(square) / np.maximum(size, np.finfo(np.float32).tiny)
+
+
+def bundled_noise(grid: Grid, branching: Branching, rng: np.random.Generator) -> Array:
+    """Paths, bundle after bundle. Bundle b branches at step b mod steps."""
     (bundles, size), shape = branching, (grid.steps, grid.step_noises)
-    rng = generator(seed, Stream.VALIDATION)
     trunk = grid.noise(rng, bundles)[:, None, None]
     kin = 4 if size % 8 == 0 else 2
     branches = grid.noise(rng, bundles * size // kin).reshape(bundles, -1, 1, *shape)
@@ -53,7 +80,7 @@ def validation_noise(grid: Grid, branching: Branching, seed: int) -> Array:
 def assess(
     grid: Grid, branching: Branching, players: Array, result: Arrays, scales: Arrays
 ) -> Arrays:
-    """Summarise the players' deviations on the validation paths. Every entry is ``[n]``.
+    """Summarise the players' deviations on bundled paths. Every entry is ``[n]``.
 
     ``distance2`` estimates the mean square of the Newton step from the controls to a best
     response, and ``distance2_se`` is its standard error. ``size`` is the controls' rms, and
@@ -72,26 +99,28 @@ def assess(
         return values.reshape(count, steps, k, bundles, 2)[:, split, :, everyone]
 
     inverse = inverse.astype(np.float64)
-    reach = np.square(inverse).sum(1).reshape(count, steps, k)[:, split].swapaxes(0, 1)
     free = gradient * ((controls > low) & (controls < high))
-    white = at_split(inverse.mT @ halves(free))
+    white = inverse.mT @ halves(free)
     if grid.bounded:  # at a bound, only a pull to the inside counts
         own = np.diagonal(inverse, axis1=1, axis2=2)[..., None]
         room = low < high
-        white += at_split(own * np.minimum(halves(gradient * (room & (controls <= low))), 0))
-        white += at_split(own * np.maximum(halves(gradient * (room & (controls >= high))), 0))
-    weight = bundles / (steps * k * np.bincount(split)[split])
-    samples = (reach * white[..., 0] * white[..., 1]).sum(2) * weight[:, None]
+        white += own * np.minimum(halves(gradient * (room & (controls <= low))), 0)
+        white += own * np.maximum(halves(gradient * (room & (controls >= high))), 0)
+    # The step's square is a sum over pairs of steps. A bundle gives those that begin at its own.
+    reach, step = inverse.mT @ inverse, np.arange(steps).repeat(k)
+    later = at_split((reach * (1 + np.sign(step - step[:, None]))) @ white)
+    samples = (at_split(white) * later[..., ::-1]).sum(2).mean(2) / (steps * k)
+    strata = [samples[first::steps] for first in range(steps)]
 
     cost = result["cost"].mean(1, dtype=np.float64)
     sample = free[..., :: size * max(1, bundles // 128) + 1].reshape(count, steps * k, -1)
     hindsight = rms(inverse @ (inverse.mT @ sample), (1, 2))
-    rounding = 1e-3 * np.sqrt(np.abs(cost) * reach.mean((0, 2)) / (steps * k))
+    doubling = np.sqrt(np.abs(cost) * np.trace(reach, axis1=1, axis2=2)) / (steps * k)
     return {
         "cost": cost,
         "spread": result["cost"].std(1, dtype=np.float64),
-        "distance2": samples.mean(0),
-        "distance2_se": samples.std(0) / np.sqrt(bundles),
+        "distance2": sum(each.mean(0) for each in strata),
+        "distance2_se": np.sqrt(sum(each.var(0, ddof=1) / len(each) for each in strata)),
         "size": rms(controls, (1, 2, 3)),
-        "floor": np.maximum(0.02 * hindsight, rounding),
+        "floor": np.maximum(HINDSIGHT * hindsight, ROUNDING * doubling),
     }

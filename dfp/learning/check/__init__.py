@@ -1,0 +1,1 @@
+"""How far a profile is from an equilibrium, whichever learner found it."""

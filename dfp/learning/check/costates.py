@@ -1,0 +1,81 @@
+"""A control variate for the gradient, from a guess of each player's costate at any state.
+
+A guess is a set of `Feedback` weights with D outputs: the learner's own, if it has one, or else a
+linear fit. Neither has seen the paths that it is used on, so the gradient stays unbiased.
+"""
+
+import numpy as np
+import tensorflow as tf
+
+from dfp.arrays import Arrays, Tensors
+from dfp.devices.compiled import Compiled
+from dfp.devices.group import Group
+from dfp.information.beliefs import Arena
+from dfp.learning.examiner import Examiner
+from dfp.learning.quadrature import Rule, inspect_noise
+from dfp.policies.feedback import Feedback, regress
+from dfp.policies.policy import Profile
+
+NODES = 25
+"""The most increments for one step's mean. With more noises, it takes one opposite pair."""
+PATHS, PATHS_PER_INPUT = 1024, 32
+"""The least behind a linear fit."""
+PASSES = 3
+"""Each fits the adjoints that the last one quietened, and so has a fraction of its noise."""
+RIDGE = 1e-7
+"""Directions in which play varies less than this, beside the others, get no slope."""
+
+
+class Costates:
+    """Deviations whose gradients are quietened. Groups of one size share its compiled function.
+
+    The ``profile`` shows which noises matter.
+    """
+
+    def __init__(self, examiner: Examiner, profile: Profile) -> None:
+        self.examiner, self.grid = examiner, examiner.grid
+        played = profile.simulate(self.grid.monitor(examiner.seed))
+        self.rule = Rule.within(self.grid, inspect_noise(self.grid, played), NODES)
+        self._form = Feedback(self.grid, examiner.policy.widths)
+        self._respond = Compiled(self._trace, examiner.jit)
+
+    @property
+    def paths(self) -> int:
+        """How many paths `fit` needs."""
+        return max(PATHS, PATHS_PER_INPUT * self.grid.state_size)
+
+    def fit(self, group: Group, arena: Arena, rng: np.random.Generator) -> Arrays:
+        """Linear costates for the group, along its deviations on the arena's paths."""
+        shape = (len(group.players), self.grid.steps, self.grid.state_size)
+        guess = {"bias": np.zeros(shape, "f"), "linear": np.zeros((*shape, shape[-1]), "f")}
+        for _ in range(PASSES):
+            result = self.respond(group, guess, arena, rng, ("states", "adjoints"))
+            guess = regress(result["states"], result["adjoints"], RIDGE)
+        return guess
+
+    def respond(
+        self,
+        group: Group,
+        guess: Arrays,
+        arena: Arena,
+        rng: np.random.Generator,
+        names: tuple[str, ...] = ("cost", "controls", "gradient"),
+    ) -> Arrays:
+        """`Examiner.respond`, with the control variate."""
+        given = tf.nest.map_structure(tf.convert_to_tensor, (guess, group.players, arena.rivals))
+        shape = (-1, self.grid.steps, self.rule.size)
+
+        def call(weights: Tensors, batch: Arrays) -> Tensors:
+            nodes, masses = self.rule.draw(rng, len(batch["noise"]) * self.grid.steps)
+            batch["nodes"] = nodes.swapaxes(0, 1).reshape(*shape, self.grid.step_noises)
+            batch["masses"] = masses.T.reshape(shape)
+            result = self._respond(group.device, weights, batch, *given)
+            return {name: result[name] for name in names}
+
+        return self.examiner.in_batches(group, call, arena.paths)
+
+    def _trace(
+        self, weights: Tensors, batch: Tensors, guess: Tensors, players: Tensors, rivals: Tensors
+    ) -> Tensors:
+        costate = self._form.controller(guess, batch["noise"])
+        return self.examiner.deviate(weights, players, batch, rivals, costate)

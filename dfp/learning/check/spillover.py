@@ -1,0 +1,124 @@
+"""What a residual does not show: the rivals' errors move a player's best response too.
+
+Let r be the step to everyone's best response, and T the slope of the best responses in the rivals'
+controls. The way to the equilibrium is ``r + T r + T T r + ...``, which is long if play contracts
+slowly. T is measured by shifting controls alike on all paths, on a Krylov space of a few shifts.
+All sizes are relative to each player's controls.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from dfp.arrays import Array, Arrays, rms
+from dfp.devices.group import Group
+from dfp.devices.team import Team
+from dfp.information.beliefs import Arena
+from dfp.learning.examiner import Examiner
+
+SHIFT = 0.02
+"""The size of a shift. Single precision then gives slopes to about 1e-4."""
+FADED = 1e-3
+"""At any step, a control counts as at least this share of its size."""
+DIRECTIONS = 10
+"""The Krylov space's size. Slow modes lie at an end of the spectrum, which it finds first."""
+LEAST_SLOPE = 1e-3
+"""Where I - T is flatter than this, equilibria are not isolated as far as can be measured."""
+CANCELLING = 0.1
+"""A control below this share of its answer to the rivals' is a difference of larger terms."""
+CUTS, SIGMAS = 4, 4
+"""The steps at which feedback is tried, and the standard errors by which it must miss to count."""
+
+
+class Spillover:
+    """Works on the arena's paths, with everyone's ``inverse_root`` from a calibration.
+
+    Attributes:
+        size: ``[N]``, the size of each player's controls, raised where they nearly cancel.
+    """
+
+    def __init__(
+        self, examiner: Examiner, team: Team, arena: Arena, inverse_root: Array, size: Array
+    ) -> None:
+        self._examiner, self._team, self.grid, self.size = examiner, team, examiner.grid, size
+        half = arena.rows(slice(len(arena.paths["noise"]) // 2))
+        self._twice = arena.rows(np.tile(np.arange(len(half.paths["noise"])), 2))
+        controls = team.map(partial(examiner.respond, arena=half, names=["controls"]))["controls"]
+        low, high = (side[:, None, :, None] for side in self.grid.limits)
+        self._free = (controls > low) & (controls < high)
+        self._newton = inverse_root.astype(np.float64) @ inverse_root.mT
+        # A control that fades over time is shifted by less where it is small.
+        self._local = np.maximum(rms(controls, 3), FADED * size[:, None, None])
+
+    def _steps(self, shift: Array, own: bool) -> Array:
+        """``[N, steps, k, P]``: the change in each path's Newton step under ``shift``.
+
+        With ``own``, a player's own controls shift too. Paths that leave the domain give zero.
+        """
+        scale = SHIFT / max(float(np.abs(shift / self._local).max()) / 3, 1.0)
+        moves = scale * shift[..., None] * self._free
+        moves = np.concatenate([moves, -moves], 3, dtype=np.float32)
+        arena = self._twice.rows(slice(None), shift=moves.transpose(3, 1, 0, 2))
+
+        def respond(group: Group) -> Arrays:
+            return self._examiner.respond(group, arena, moves[group.players] * own, ["gradient"])
+
+        with np.errstate(all="ignore"):
+            up, down = np.split(self._team.map(respond)["gradient"].astype(np.float64), 2, 3)
+            change = np.nan_to_num((down - up) / (2 * scale), posinf=0, neginf=0) * self._free
+        return (self._newton @ change.reshape(len(shift), -1, up.shape[3])).reshape(up.shape)
+
+    def _pattern(self, rng: np.random.Generator) -> Array:
+        """A shift ``[N, steps, k]`` as large as the controls, and of one sign over time."""
+        shape = (self.grid.players, 1, self.grid.control_dim)
+        return self._local * rng.choice([-1, 1], shape) * rng.uniform(0.5, 1.5, shape)
+
+    def answers(self, shift: Array) -> Array:
+        """``[N, k]``: the size of each player's answer when her rivals move by ``shift``."""
+        return rms(self._steps(shift, own=False).mean(3), 1)
+
+    def factors(self, rng: np.random.Generator) -> tuple[float, float]:
+        """``T r + T T r + ...`` as a multiple of r: at its worst, and for a typical r."""
+        start = self._pattern(rng) + self._local * rng.normal(0.5, 0.5, self._local.shape)
+        self.size = np.maximum(self.size, CANCELLING * rms(self.answers(start), 1))
+        size = np.maximum(self.size, np.finfo(np.float32).tiny)[:, None, None]
+
+        def slope(vector: Array) -> Array:
+            length = len(vector) ** 0.5
+            shift = length * size * vector.reshape(start.shape)
+            return (self._steps(shift, own=False).mean(3) / size).ravel() / length
+
+        return stretches(slope, (start / size).ravel())
+
+    def feedback(self, rng: np.random.Generator) -> float:
+        """The error in the policies' slopes, which the played states may be too few to show.
+
+        In closed loop a control must be a best response at any state. So the Newton step must not
+        change when all play differently until then. The result is its change, for a whole shift.
+        """
+        steps = self.grid.steps
+        cuts = np.unique(np.geomspace(1, steps, CUTS + 1).round().astype(int))
+        squares = np.zeros(self.grid.players)
+        for cut, end in zip(cuts, cuts[1:], strict=False):
+            before = (np.arange(steps) < cut)[:, None]
+            change = self._steps(self._pattern(rng) * before, own=True)[:, cut:end]
+            error = change.std(3) / change.shape[3] ** 0.5
+            squares += np.square(np.maximum(np.abs(change.mean(3)) - SIGMAS * error, 0)).sum((1, 2))
+        misses = np.sqrt(squares / (steps * self.grid.control_dim))
+        return float((misses / np.maximum(self.size, np.finfo(np.float32).tiny)).max())
+
+
+def stretches(slope: Callable[[Array], Array], start: Array) -> tuple[float, float]:
+    """How ``T / (I - T)`` stretches the Krylov space of ``start``, and ``start`` itself."""
+    basis, images, vector = np.zeros((0, len(start))), [], start
+    while len(basis) < min(DIRECTIONS, len(start)) and (length := np.linalg.norm(vector)) > 1e-5:
+        basis = np.vstack([basis, vector / length])
+        images.append(vector := slope(basis[-1]))
+        for _ in range(2):  # once leaves rounding that a short vector would magnify
+            vector = vector - basis.T @ (basis @ vector)
+    if not images:
+        return 0.0, 0.0
+    left, values, right = np.linalg.svd(basis - images, full_matrices=False)
+    series = (left / np.maximum(values, LEAST_SLOPE)).T @ images
+    return float(np.linalg.norm(series, 2)), float(np.linalg.norm(right @ basis[0] @ series))

@@ -1,0 +1,86 @@
+"""Minimises many small functions at once: one for each player and path."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dfp.arrays import Array
+
+MEMORY = 8
+"""Past steps behind the inverse Hessian."""
+
+Objective = Callable[[Array], tuple[Array, Array]]
+"""From controls ``[n, rows, P]`` to each player's and path's value ``[n, 1, P]`` and gradient."""
+
+
+def minimise(
+    objective: Objective,
+    x: Array,
+    low: Array,
+    high: Array,
+    metric: Array,
+    level: Array,
+    iterations: int,
+) -> tuple[Array, Array]:
+    """Projected L-BFGS, run on every player's and path's problem at once.
+
+    ``metric`` is a guess of the inverse Hessian. Returns the points, and each minimum less the
+    decrease still predicted, or minus infinity if that is not small beside ``level - minimum``.
+    """
+    # Single precision cannot tell apart values closer than this.
+    precision = 3e-7 * np.abs(level).mean(2, keepdims=True) + np.finfo(np.float32).tiny
+    x = x.astype(np.float64)
+    value, gradient = objective(x)
+    length, pairs = np.ones_like(value), list[tuple[Array, Array, Array]]()
+    for _ in range(iterations):
+        free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
+        direction = free * _inverse_hessian(free * -gradient, pairs, metric)
+        left = (
+            np.maximum(-dot(gradient, direction), dot(free * gradient, metric @ (free * gradient)))
+            / 2
+        )
+        allowed = precision + 1e-3 * np.abs(level - value)
+        going = ~(left <= allowed) & (length > 1e-8) & np.isfinite(value)
+        if not going.any():
+            break
+        trial = np.clip(x + going * length * direction, low, high)
+        new_value, new_gradient = objective(trial)
+        move, turn = trial - x, new_gradient - gradient
+        # Near the minimum, rounding hides the decrease; a shrinking slope then vouches for it.
+        flatter = (new_value <= value + 10 * precision) & (
+            np.abs(dot(move, new_gradient)) < -0.9 * dot(move, gradient)
+        )
+        # So does it hide the last little way to a bound.
+        arrives = ((trial != x) & ((trial <= low) | (trial >= high))).any(1, keepdims=True)
+        flatter |= arrives & (new_value <= value + precision)
+        good = going & ((new_value < value) | flatter) & np.isfinite(dot(turn, turn))
+        move, turn = np.where(good, move, 0), np.where(good, turn * free, 0)
+        bend = dot(move, turn)
+        pairs = [*pairs[1 - MEMORY :], (move, turn, np.where(bend > 0, 1 / bend, 0))]
+        x, value, gradient = (
+            x + move,
+            np.where(good, new_value, value),
+            np.where(good, new_gradient, gradient),
+        )
+        longer = np.where(bend > 0, np.minimum(1, 4 * length), 4 * length)
+        length = np.where(good, longer, np.where(going, length / 4, length))
+    return x, np.where(left <= 10 * allowed, value - left, -np.inf)
+
+
+def dot(left: Array, right: Array) -> Array:
+    """``[n, 1, P]``, for two arrays ``[n, rows, P]``."""
+    return np.einsum("nrp,nrp->np", left, right)[:, None]
+
+
+def _inverse_hessian(
+    vector: Array, pairs: list[tuple[Array, Array, Array]], metric: Array
+) -> Array:
+    """The two-loop recursion of L-BFGS."""
+    shares = []
+    for move, turn, weight in reversed(pairs):
+        shares.append(weight * dot(move, vector))
+        vector = vector - shares[-1] * turn
+    vector = metric @ vector
+    for (move, turn, weight), share in zip(pairs, reversed(shares), strict=True):
+        vector = vector + (share - weight * dot(turn, vector)) * move
+    return vector

@@ -1,0 +1,113 @@
+"""How play ended, in a word and in a sentence."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfp.learning.check.audit import Audit
+from dfp.play.referee import SEEN_SWINGING, Referee
+from dfp.problem.game import Game, describe_player
+
+SLOW = 2
+"""A spillover above this is worth a mention."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """``residuals`` and ``error_limit`` are those of `Solution`. None stands for no limit."""
+
+    status: str
+    reason: str
+    residuals: list[float]
+    error_limit: float | None
+
+
+@dataclass(frozen=True)
+class Ending:
+    """The last ``stage`` of a run, with its audit and any ``doubt`` of the learner's."""
+
+    game: Game
+    stage: int
+    referee: Referee
+    audit: Audit
+    promise: float
+    doubt: str | None
+
+    def verdict(self, status: str) -> Verdict:
+        reason = {"converged": self._converged, "stalled": self._stalled}.get(status, self._cut)()
+        return Verdict(status, reason, self.audit.residuals.tolist(), self._limit)
+
+    @property
+    def _limit(self) -> float | None:
+        """Off a minimum, a Newton step says nothing of the way to an equilibrium."""
+        unknown = self.audit.gain.any() or not math.isfinite(self.audit.limit)
+        return None if unknown else self.audit.limit
+
+    @property
+    def _finding(self) -> str:
+        audit = self.audit
+        if audit.gain.any():
+            player = describe_player(self.game, int(audit.gain.argmax()))
+            return f"{player} is not at a minimum of her cost, and can gain {audit.gain.max():.3g}"
+        player = describe_player(self.game, int(audit.residuals.argmax()))
+        text = f"{player} is about {audit.residuals.max():.2%} from a best response"
+        if self._limit is not None:  # rounded up, so that it still holds as printed
+            text += f" (at most {math.ceil(audit.limit * 1e4) / 1e4:.2%} from an equilibrium)"
+        return text
+
+    @property
+    def _shortfall(self) -> str:
+        """Why the audit does not show the promise, if it does not."""
+        audit = self.audit
+        if audit.gain.any():
+            return " The answer is poor."
+        if audit.limit <= self.promise:
+            return ""
+        text = " The answer is poor"
+        if audit.blunt:
+            text = f" The check is too blunt on this game's noise to show {self.promise:.0%}"
+        elif audit.reacts_badly:
+            text += " in how players react to a deviation"
+        if audit.spillover > SLOW:
+            text += f"; the players' errors can feed on each other {1 + audit.spillover:.0f}-fold"
+        return text + "."
+
+    def _converged(self) -> str:
+        damping = self.referee.motion.damping
+        return (
+            f"Costs changed by {self.referee.change:.1e} in stage {self.stage}, and at worst "
+            f"{self._finding}."
+        ) + f" Play oscillated, so moves were damped to {damping:.2f}." * (damping < 1)
+
+    def _stalled(self) -> str:
+        text = (
+            f"Costs stopped changing by stage {self.stage}, and {self._finding}.{self._shortfall}"
+        )
+        if self.doubt:
+            return (
+                f"{text} But {self.doubt}, so play may be further off than that. "
+                "Try a nearer Play(initial=...), or `bounds`."
+            )
+        if self.audit.gain.any():
+            return f"{text} Try a Play(initial=...) that breaks the symmetry."
+        if self.audit.blunt:
+            return f"{text} The answer may be good. Try `nash_gap()`, or method='backward'."
+        return (
+            f"{text} Try wider networks (widths), more iterations, a larger batch_size or another "
+            "learning_rate."
+        )
+
+    def _cut(self) -> str:
+        finding = self._finding + (f", but {self.doubt}" if self.doubt else "")
+        if self.referee.motion.swings >= SEEN_SWINGING:
+            return (
+                f"Play was oscillating at the limit of {self.stage} stages: {finding}."
+                f"{self._shortfall} Try Play(belief='average') or Play(order='alternating')."
+            )
+        change = self.referee.change
+        changed = f"costs last changed by {change:.1e}, and " * bool(np.isfinite(change))
+        return (
+            f"Reached the limit of {self.stage} stages: {changed}{finding}.{self._shortfall} "
+            "Try a higher max_stages."
+        )

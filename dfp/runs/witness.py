@@ -1,0 +1,132 @@
+"""Recognises a game by its functions' values and slopes where its play goes, at every step.
+
+A record has the points ``states`` ``[steps + 1, P, D]`` and ``controls`` ``[steps + 1, P, N, k]``,
+and for each function ``<name>/weights``, ``<name>/value``, ``<name>/in_x`` and ``<name>/in_a``.
+The last two are slopes of a weighted sum of its values. They show a term that is too small beside
+the others to tell on the value. Each number is judged alone, against its own rounding.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import tensorflow as tf
+
+from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, rms, section
+from dfp.devices.compiled import Compiled
+from dfp.policies.diagnosis import functions
+from dfp.policies.policy import Profile
+from dfp.policies.simulation import user_states
+from dfp.problem.game import describe_player
+from dfp.problem.grid import Grid, Stream, generator
+
+NUMBERS, FEWEST, MOST = 2**15, 4, 128
+"""The states hold about this many numbers, on a number of paths between the other two."""
+NEAR, WIDE = 0.01, 0.3
+"""Half of the points are off the play by the first share, and half by the second. So a term shows
+even if it vanishes in equilibrium."""
+SHAKE, SHAKES = 2e-5, 3
+"""A number may differ by as much as it moves when its inputs do by this share, in so many tries."""
+ROUNDING = 5e-5
+"""And by this share of its size: some hundred roundings in single precision."""
+
+
+class Witness:
+    """Evaluates a grid's game on the CPU, whose arithmetic does not depend on any setting."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self._functions = {
+            name: Compiled(partial(_trace, grid, function), jit=False)
+            for name, function in functions(grid.game).items()
+        }
+
+    def record(self, profile: Profile, seed: int) -> Arrays:
+        grid, rng = self.grid, generator(seed, Stream.WITNESS)
+        paths = int(np.clip(NUMBERS // (grid.steps * grid.state_size), FEWEST, MOST))
+        states, controls, _ = profile.simulate(grid.noise(rng, paths))
+        controls = np.concatenate([controls, controls[:, -1:]], 1)
+        states = _scattered(states.reshape(paths, grid.steps + 1, *grid.game.x0.shape), rng)
+        states, controls = states.reshape(grid.steps + 1, paths, -1), _scattered(controls, rng)
+        record = {"states": states, "controls": np.clip(controls, *grid.limits)}
+        for name in self._functions:
+            record |= prefixed(name, self._evaluate(name, record))
+        return record
+
+    def differences(self, record: Arrays) -> list[str]:
+        """Each function that differs from the ``record``, with a player and time where it does."""
+        faults = (self._fault(name, record) for name in self._functions if section(name, record))
+        return [fault for fault in faults if fault]
+
+    def _fault(self, name: str, record: Arrays) -> str | None:
+        stored, rng = section(name, record), generator(0, Stream.WITNESS)
+        found, shaken = self._evaluate(name, record, stored["weights"]), []
+        del found["weights"]
+        if found["value"].shape != stored["value"].shape:
+            return name
+        for _ in range(SHAKES):
+            moves = {n: SHAKE * rng.uniform(-1, 1, record[n].shape) for n in ("states", "controls")}
+            for sign in (1, -1):
+                points = {n: (record[n] * (1 + sign * m)).astype("f") for n, m in moves.items()}
+                shaken.append(self._evaluate(name, points, stored["weights"]))
+        for part, new in found.items():
+            with np.errstate(all="ignore"):
+                slack = np.max([np.abs(each[part] - new) for each in shaken], 0)
+                slack = slack + _sizes(slack) + ROUNDING * (np.abs(new) + _sizes(new))
+                wrong = np.abs(new - stored[part]) > slack
+                wrong |= np.isfinite(slack) & ~np.isfinite(stored[part])
+                wrong |= np.isfinite(stored[part]) & np.isnan([s[part] for s in shaken]).all(0)
+            if wrong.any():
+                index, _, player = np.argwhere(wrong)[0][:3]
+                time = self.grid.times[self._steps(name)[index]]
+                return f"{name}, for {describe_player(self.grid.game, player)} at t = {time:g}"
+        return None
+
+    def _steps(self, name: str) -> range:
+        steps = self.grid.steps
+        return range(steps, steps + 1) if name == "terminal_cost" else range(steps)
+
+    def _evaluate(self, name: str, points: Arrays, weights: Array | None = None) -> Arrays:
+        """``weights`` are ``[steps, N]``, by default such that all players count alike.
+
+        The other arrays are ``[steps, P, N, ...]``.
+        """
+        steps, function, parts = self._steps(name), self._functions[name], []
+        if weights is None:
+            values = self._evaluate(name, points, np.ones((len(steps), self.grid.players), "f"))
+            sizes = _sizes(values["value"])[:, 0].max(2)
+            weights = (1 / np.where(sizes > 1e-30, sizes, 1)).astype(np.float32)
+        for step, weight in zip(steps, weights, strict=True):
+            given = points["states"][step], points["controls"][step], weight
+            parts.append(function("/CPU:0", np.float32(step * self.grid.dt), *given))
+        found = {part: np.stack([each[part].numpy() for each in parts]) for part in parts[0]}
+        return found | {"weights": weights}
+
+
+def _trace(grid: Grid, function: Callable[..., Tensor], *given: Tensor) -> Tensors:
+    t, states, a, weights = given
+    x = user_states(grid, states)
+    with tf.GradientTape() as tape:
+        tape.watch([x, a])
+        value = tf.reshape(tf.cast(function(t, x, a), tf.float32), [x.shape[0], grid.players, -1])
+    # Unequal shares keep the slopes of opposite outputs, as in a zero-sum game, from cancelling.
+    shares = np.linspace(0.5, 1, math.prod(value.shape[1:]), dtype="f").reshape(value.shape[1:])
+    seed = tf.broadcast_to(weights[:, None] * shares, value.shape)
+    slopes = map(tf.convert_to_tensor, tape.gradient(value, [x, a], seed, "zero"))
+    return {"value": value, **dict(zip(("in_x", "in_a"), slopes, strict=True))}
+
+
+def _scattered(values: Array, rng: np.random.Generator) -> Array:
+    """``[steps + 1, P, N, size]``, from ``[P, steps + 1, N, size]``. Zeros move as their kin do."""
+    values = np.nan_to_num(values.swapaxes(0, 1), posinf=0, neginf=0)
+    own, kin = rms(values, (0, 1)), rms(values, (0, 1, 3))[:, None]
+    least = np.where(own > 1e-4 * kin, own, np.where(kin > 0, kin, rms(values) or 1))
+    shares = np.resize([NEAR, WIDE], values.shape[1])[:, None, None]
+    reach = shares * np.maximum(np.abs(values), shares * least)
+    return (values + reach * rng.uniform(-1, 1, values.shape)).astype(np.float32)
+
+
+def _sizes(values: Array) -> Array:
+    """The typical size over the points, which the few near a singularity do not decide."""
+    return np.median(np.where(np.isfinite(values), np.abs(values), 0), 1, keepdims=True)
