@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dfp.deviation import nash_gap
     from dfp.errors import ConvergenceWarning, DivergenceError, RunFolderError
     from dfp.problem.game import Game
+    from dfp.problem.joint import JointGame
     from dfp.problem.options import Play, Training
     from dfp.refinement import refine
     from dfp.solution import Solution, load
@@ -22,6 +23,7 @@ __all__ = [
     "ConvergenceWarning",
     "DivergenceError",
     "Game",
+    "JointGame",
     "Play",
     "RunFolderError",
     "Solution",
@@ -38,6 +40,7 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "DivergenceError": "errors",
     "Game": "problem.game",
+    "JointGame": "problem.joint",
     "Play": "problem.options",
     "RunFolderError": "errors",
     "Solution": "solution",

@@ -1,5 +1,6 @@
 """Checks on arguments. Each error gives the name, what was expected and what came."""
 
+import inspect
 import math
 import numbers
 import reprlib
@@ -58,6 +59,20 @@ def instance(name: str, value: Any, kind: type) -> None:
     """Require an instance of ``kind``."""
     if not isinstance(value, kind):
         raise TypeError(complaint(name, f"a {kind.__name__}", value))
+
+
+def signature(name: str, function: Any, arguments: tuple[str, ...]) -> None:
+    """Require that ``function`` can be called with the named positional arguments."""
+    expected = f"a function of ({', '.join(arguments)})"
+    if not callable(function):
+        raise TypeError(complaint(name, expected, function))
+    try:
+        found = inspect.signature(function)
+        found.bind(*arguments)
+    except ValueError:  # a builtin, with no signature to inspect
+        return
+    except TypeError:
+        raise TypeError(f"`{name}` must be {expected}. Received one of {found}") from None
 
 
 def array(name: str, value: Any, shape: tuple[int, ...] | None = None, inf: bool = False) -> Array:

@@ -11,19 +11,19 @@ import pandas as pd
 from dfp import checks
 from dfp.analysis.gap import bound_gap, unknown_gap
 from dfp.analysis.relaxation import FixedRivals, ReactingRivals
-from dfp.arrays import Array
 from dfp.errors import DivergenceError
+from dfp.information.open_loop import OpenLoop
 from dfp.plan import Plan
-from dfp.play.probe import check_signature, probe
+from dfp.play.probe import probe
 from dfp.policies.policy import Profile
-from dfp.problem.game import Game
-from dfp.problem.grid import Grid, Stream, generator
+from dfp.problem.base import BaseGame, function
+from dfp.problem.grid import Stream, generator
 from dfp.problem.options import Play, Training
 
 
 def nash_gap(
-    game: Game,
-    policy: Callable[[Array], Any],
+    game: BaseGame,
+    policy: Callable[..., Any],
     steps: int,
     *,
     seed: int = 0,
@@ -38,6 +38,7 @@ def nash_gap(
         game: The game.
         policy: Maps noise ``[P, steps, N + 1, m]`` to controls ``[P, steps, N, k]``, as NumPy
             arrays. It is refused if a control depends on its own step's noise, or later noise.
+            If the initial state is random, it may take that as a second argument.
         steps: The number of Euler steps.
         seed: Fixes the paths.
         training: How the best responses are learned, by the direct method's ``"fast"`` preset.
@@ -47,11 +48,11 @@ def nash_gap(
         ``lower_se`` and ``upper_se``. ``attrs["assumes"]`` says when the upper bound holds,
         and ``attrs["resolution"]`` lists the least gain that each row can tell from zero.
     """
-    check_signature("policy", policy, ("noise",))
+    function("policy", policy)
     plan = Plan.checked(game, steps, Play(initial=policy), training, _fresh(seed))
     checks.choice("training.preset", training.preset, ("fast",))
     checks.choice("training.method", training.method, ("auto", "direct"))
-    _refuse_foresight(plan.grid, policy)
+    _refuse_foresight(OpenLoop(plan.grid, policy))
     probe(plan.information, plan.play)
     return bound_gap(plan.direct(), plan.play, FixedRivals)
 
@@ -64,12 +65,11 @@ def solution_gap(plan: Plan, profile: Profile, method: str) -> pd.DataFrame:
     if not replace(plan, training=training).fits:
         training = replace(training, network=plan.training.network)
 
-    def controls(noise: Array) -> Array:
-        return profile.controls(noise.reshape(len(noise), grid.steps, -1))
-
     try:
         if not plan.information.reactive:
-            return nash_gap(grid.game, controls, grid.steps, seed=plan.seed, training=training)
+            return nash_gap(
+                grid.game, profile.open_loop, grid.steps, seed=plan.seed, training=training
+            )
         play = Play(information="closed-loop", initial=profile.feedback)
         training = replace(training, method=method)
         rival = Plan.checked(grid.game, grid.steps, play, training, _fresh(plan.seed))
@@ -83,17 +83,18 @@ def _fresh(seed: int) -> int:
     return int(generator(checks.integer("seed", seed, 0), Stream.GAP).integers(2**62))
 
 
-def _refuse_foresight(grid: Grid, policy: Callable[[Array], Any]) -> None:
-    rng, paths = generator(0, Stream.GAP), 64
-    noise = grid.user_noise(grid.noise(rng, paths))
-    controls = grid.check_play("policy(noise)", policy(noise.copy()), paths)
+def _refuse_foresight(information: OpenLoop) -> None:
+    checks.signature("policy", information.initial, information.arguments)
+    grid, rng, paths = information.grid, generator(0, Stream.GAP), 64
+    noise = grid.noise(rng, paths)
+    controls = information.ask("policy", noise)
     tolerance = 1e-5 * np.abs(controls).max((0, 1))
     if (np.abs(controls - np.clip(controls, *grid.limits)) > tolerance).any():
         raise ValueError("`policy` must keep within the game's bounds, but some controls do not.")
     for step in range(grid.steps):
-        other = grid.user_noise(grid.noise(rng, paths))
-        changed = np.concatenate([noise[:, :step], other[:, step:]], axis=1)
-        again = grid.check_play("policy(noise)", policy(changed), paths)
+        changed, later = noise.copy(), np.s_[:, step:, : grid.step_noises]
+        changed[later] = grid.noise(rng, paths)[later]
+        again = information.ask("policy", changed)
         if (np.abs(again - controls)[:, : step + 1] > tolerance).any():
             raise ValueError(
                 f"`policy` looks at future noise (or is random): its controls up to step {step} "

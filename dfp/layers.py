@@ -8,11 +8,13 @@ import math
 from typing import Any
 
 import keras
+import numpy as np
 from keras import ops
 
 from dfp import checks, games
 from dfp.arrays import Tensor
-from dfp.problem.game import Game
+from dfp.problem.base import BaseGame, check_game
+from dfp.problem.promotion import call
 
 __all__ = ["ConcatenateState", "Rcost", "Tcost"]
 
@@ -20,9 +22,9 @@ __all__ = ["ConcatenateState", "Rcost", "Tcost"]
 class _CostLayer(keras.layers.Layer):
     """A layer that returns one player's cost, or everyone's."""
 
-    def __init__(self, game: Game, player: int | None = None, **kwargs: Any) -> None:
+    def __init__(self, game: BaseGame, player: int | None = None, **kwargs: Any) -> None:
         super().__init__(**{"dtype": "float32", **kwargs})
-        checks.instance("game", game, Game)
+        check_game(game)
         if player is not None and checks.integer("player", player, 0) >= game.players:
             raise ValueError(checks.complaint("player", f"below {game.players}", player))
         self.game = game
@@ -36,16 +38,19 @@ class _CostLayer(keras.layers.Layer):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "_CostLayer":
-        if not isinstance(config["game"], Game):
+        if not isinstance(config["game"], BaseGame):
             config = config | {"game": games.rebuild(config["game"])}
         return cls(**config)
 
-    def _own(self, costs: Tensor) -> Tensor:
-        costs = ops.reshape(ops.cast(costs, "float32"), (-1, self.game.players))
+    def _own(self, function: Any, state: Tensor, *point: Tensor) -> Tensor:
+        if function is None:
+            costs = ops.zeros((ops.shape(state)[0], self.game.players), "float32")
+        else:
+            costs = ops.reshape(call(function, *point), (-1, self.game.players))
         return costs if self.player is None else costs[:, self.player]
 
     def _cost_spec(self, state: Tensor) -> Tensor:
-        return keras.KerasTensor(state.shape[: 2 if self.player is None else 1])
+        return keras.KerasTensor((state.shape[0], self.game.players)[: 1 + (self.player is None)])
 
 
 @keras.saving.register_keras_serializable("dfp")
@@ -55,14 +60,15 @@ class Rcost(_CostLayer):
     ``layer(state, play, noise, control=None, time=0.0)`` returns::
 
         state + drift * dt + diffusion @ noise[:, 1:] + common_diffusion @ noise[:, 0]
-        running_cost * dt
+        exp(-discount * time) * running_cost * dt
 
     ``state`` is ``[P, N, d]``, ``play`` is ``[P, N, k]`` and ``noise`` is ``[P, N + 1, m]``.
     With a ``player``, her ``control`` ``[P, k]`` replaces her column of ``play``, and the cost
     is hers, ``[P]``. Without one the cost is everyone's, ``[P, N]``.
+    For a `JointGame` the three arrays are ``[P, D]``, ``[P, K]`` and ``[P, M]``.
     """
 
-    def __init__(self, game: Game, dt: float, player: int | None = None, **kwargs: Any) -> None:
+    def __init__(self, game: BaseGame, dt: float, player: int | None = None, **kwargs: Any) -> None:
         super().__init__(game, player, **kwargs)
         self.dt = checks.positive("dt", dt)
 
@@ -73,18 +79,23 @@ class Rcost(_CostLayer):
         if control is not None:
             if self.player is None:
                 raise ValueError("`control` needs an Rcost with a `player`. Received: player=None")
-            own = ops.equal(ops.arange(game.players), self.player)[:, None]
-            play = ops.where(own, control[:, None], play)
+            flat = ops.reshape(play, (-1, math.prod(game.control_shape)))
+            own = game.own_controls(self.player)
+            parts = [flat[:, : own.start], control, flat[:, own.stop :]]
+            play = ops.reshape(ops.concatenate(parts, axis=1), (-1, *game.control_shape))
         point = (ops.convert_to_tensor(time, "float32"), state, play)
-        move = ops.cast(game.drift(*point), "float32") * self.dt
-        for weight, dw in ((game.diffusion, noise[:, 1:]), (game.common_diffusion, noise[:, :1])):
+        move = call(game.drift, *point) * self.dt
+        for _, weight, dw in game.volatilities(noise):
             if callable(weight):
-                value = ops.cast(weight(*point), "float32")
-                full = len(value.shape) == 4
-                move += ops.sum(value * dw[:, :, None], axis=-1) if full else value * dw
+                value = call(weight, *point)
+                full = len(value.shape) > len(state.shape)
+                move += ops.sum(value * dw[..., None, :], axis=-1) if full else value * dw
+            elif np.ndim(weight):
+                move += ops.matmul(dw, weight.T.astype(np.float32))
             elif weight:
                 move += weight * dw
-        return state + move, self._own(game.running_cost(*point)) * self.dt
+        cost = self._own(game.running_cost, state, *point) * self.dt
+        return state + move, cost * ops.exp(-game.discount * point[0]) if game.discount else cost
 
     def compute_output_spec(self, state: Tensor, *args: Any, **kwargs: Any) -> Any:
         return keras.KerasTensor(state.shape), self._cost_spec(state)
@@ -95,10 +106,11 @@ class Rcost(_CostLayer):
 
 @keras.saving.register_keras_serializable("dfp")
 class Tcost(_CostLayer):
-    """The terminal cost of a state ``[P, N, d]``: a ``player``'s ``[P]``, or all ``[P, N]``."""
+    """The discounted terminal cost of a state: a ``player``'s ``[P]``, or all ``[P, N]``."""
 
     def call(self, state: Tensor) -> Tensor:
-        return self._own(self.game.terminal_cost(state))
+        cost = self._own(self.game.terminal_cost, state, state)
+        return cost * self.game.weight(self.game.horizon) if self.game.discount else cost
 
     def compute_output_spec(self, state: Tensor) -> Tensor:
         return self._cost_spec(state)

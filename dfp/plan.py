@@ -22,7 +22,7 @@ from dfp.policies.history import History
 from dfp.policies.policy import Policy
 from dfp.policies.published import Published
 from dfp.policies.recurrent import GRU, LSTM
-from dfp.problem.game import Game
+from dfp.problem.base import BaseGame, check_game
 from dfp.problem.grid import Grid
 from dfp.problem.options import Play, Training
 
@@ -42,9 +42,11 @@ class Plan:
     seed: int
 
     @classmethod
-    def checked(cls, game: Game, steps: int, play: Play, training: Training, seed: int) -> "Plan":
+    def checked(
+        cls, game: BaseGame, steps: int, play: Play, training: Training, seed: int
+    ) -> "Plan":
         """The plan for a caller's arguments."""
-        checks.instance("game", game, Game)
+        check_game(game)
         checks.instance("play", play, Play)
         checks.instance("training", training, Training)
         grid = Grid(game, checks.integer("steps", steps))

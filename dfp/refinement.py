@@ -12,7 +12,7 @@ from dfp.analysis.evaluation import path_costs
 from dfp.arrays import Array, Mean
 from dfp.plan import Plan
 from dfp.play.probe import probe
-from dfp.problem.game import Game
+from dfp.problem.base import BaseGame
 from dfp.problem.grid import Stream, generator
 from dfp.problem.options import Play, Training
 from dfp.runs.storage import RunFolder
@@ -61,7 +61,7 @@ class Refinement:
 
 
 def refine(
-    game: Game,
+    game: BaseGame,
     steps: int,
     *,
     seed: int = 0,

@@ -2,6 +2,7 @@
 
 import math
 import os
+import reprlib
 import shutil
 import uuid
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,7 @@ from dfp.plan import Plan
 from dfp.play.checkpoint import Checkpoint
 from dfp.policies.model import player_model
 from dfp.policies.policy import Policy, Profile
-from dfp.problem.game import Game
+from dfp.problem.base import BaseGame, check_game
 from dfp.problem.grid import Grid, Stream, generator
 from dfp.problem.options import Play, Training
 from dfp.runs.identity import describe_game, game_differences, play_differences
@@ -74,47 +75,75 @@ class Solution:
             f"{self.reason}\n{table.to_string(formatters=formats, max_rows=30)}"
         )
 
-    def simulate(self, noise: Any = None, *, paths: int | None = None, seed: int = 0) -> Paths:
+    def simulate(
+        self, noise: Any = None, *, paths: int | None = None, seed: int = 0, x0: Any = None
+    ) -> Paths:
         """Play the policies on the given noise, or on ``paths`` new paths (1,000 by default).
 
         ``noise`` is ``[P, steps, N + 1, m]`` Brownian increments of variance T / steps, with the
-        common noise in column 0.
+        common noise in column 0; for a `JointGame` it is ``[P, steps, M]``. ``x0`` is one initial
+        state, or one for each path. Without it, random ones are drawn by ``seed``.
         """
-        grid = self._plan.grid
+        grid, draw = self._plan.grid, self.game.random_start
+        rng = generator(checks.integer("seed", seed, 0), Stream.SIMULATION)
+        starts, single = (None, True) if x0 is None else self._starts(x0)
         if noise is None:
-            rng = generator(checks.integer("seed", seed, 0), Stream.SIMULATION)
-            noise = grid.noise(rng, checks.integer("paths", 1000 if paths is None else paths))
+            default = 1000 if starts is None or single else len(starts)
+            noise = grid.noise(rng, checks.integer("paths", default if paths is None else paths))
         elif paths is not None:
             raise ValueError(checks.complaint("paths", "left out when `noise` is given", paths))
         else:
             noise = grid.flat_noise(noise)
+            noise = grid.starting(noise, draw(rng, len(noise))) if draw else noise
+        if starts is not None:
+            if not single and len(starts) != len(noise):
+                expected = f"one state, or one for each of the {len(noise)} paths"
+                raise ValueError(f"`x0` must be {expected}. Received: {len(starts)} states")
+            noise = grid.starting(noise, starts)
         return Paths._of(grid, self._profile.simulate(noise))
+
+    def _starts(self, x0: Any) -> tuple[Array, bool]:
+        grid, draw = self._plan.grid, self.game.random_start
+        starts, single = grid.check_states("x0", x0)
+        unseen = draw.spread == 0 if draw else slice(None)
+        usual = np.allclose(starts[:, unseen], grid.start[unseen], 1e-5, 0)
+        if not usual and not self._plan.information.reactive:
+            raise ValueError(
+                "`x0` must be the game's own wherever that is fixed, since an open-loop policy "
+                "cannot see it there. Solve with a function as the game's `x0`, or in closed "
+                f"loop. Received: {reprlib.repr(x0)}"
+            )
+        return starts, single
 
     def control(self, t: float, x: Any) -> Array:
         """Closed-loop controls at time ``t``, held constant over each step.
 
         States ``[P, N, d]`` give ``[P, N, k]``. One state, shaped like ``x0``, gives ``[N, k]``.
+        For a `JointGame`, ``[P, D]`` gives ``[P, K]`` and ``[D]`` gives ``[K]``.
         """
-        game = self.game
+        step = self._step("control", t)
+        states, single = self._plan.grid.check_states("x", x)
+        controls = self._plan.grid.user_controls(
+            self._profile.react(step, tf.constant(states)).numpy()
+        )
+        return controls[0] if single else controls
+
+    def _step(self, method: str, t: float) -> int:
+        """The step whose feedback holds at ``t``."""
         if not self._plan.information.reactive:
             raise ValueError(
-                "`control` needs Play(information='closed-loop'). An open-loop control is a "
+                f"`{method}` needs Play(information='closed-loop'). An open-loop control is a "
                 "function of the noise: use `simulate`."
             )
-        time = checks.number("t", t, 0, game.horizon) / self._plan.grid.dt
-        states = checks.array("x", x)
-        single = states.shape == game.x0.shape or (states.ndim == 1 and game.state_dim == 1)
-        states = states.reshape(1, len(states), -1) if single else states
-        states = checks.shaped("x", states, "[P, N, d]", (None, *game.x0.shape))
-        step = min(math.floor(time + 1e-4), self.steps - 1)
-        controls = self._profile.react(step, tf.constant(states.reshape(len(states), -1))).numpy()
-        return controls[0] if single else controls
+        time = checks.number("t", t, 0, self.game.horizon) / self._plan.grid.dt
+        return min(math.floor(time + 1e-4), self.steps - 1)
 
     def model(self, i: int) -> keras.Model:
         """Player i's functional model, built anew with her trained weights.
 
         Its inputs are ``x0`` ``[P, N, d]``, ``noise`` and ``belief`` ``[P, steps, N, k]``; its
-        outputs are ``cost`` ``[P]`` and ``controls`` ``[P, steps, k]``.
+        outputs are ``cost`` ``[P]`` and ``controls`` ``[P, steps, k]``, with a `JointGame`'s
+        own shapes for one of those.
         """
         if checks.integer("i", i, 0) >= self.game.players:
             raise ValueError(checks.complaint("i", f"below {self.game.players}", i))
@@ -141,6 +170,21 @@ class Solution:
         tolerance = self._plan.play.tolerance
         return plots.overview(self.status, self.history, tolerance, self.simulate(), shown, gaps)
 
+    def plot_policy(self, t: float = 0.0, coordinate: int = 0, players: Any = None) -> "Figure":
+        """The closed-loop controls of ``players`` at ``t``, against one ``coordinate`` of the flat
+        state. The others keep their means at that time."""
+        from dfp.analysis import plots, state_plots
+
+        step, shown = self._step("plot_policy", t), plots.choose_players(self.game, players)
+        return state_plots.policy(self._profile, self.simulate(), step, coordinate, shown)
+
+    def plot_paths(self, coordinates: Any = (0, 1), paths: int = 20) -> "Figure":
+        """Some paths in the plane of two ``coordinates``: of each player's state if it has two or
+        more, and otherwise of the flat state."""
+        from dfp.analysis import state_plots
+
+        return state_plots.plane(self.simulate(paths=paths), coordinates)
+
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a run folder, all at once. ``folder`` must be new or empty."""
         target = RunFolder(folder).path.resolve()
@@ -157,7 +201,7 @@ class Solution:
             shutil.rmtree(draft.path, ignore_errors=True)
 
 
-def load(folder: str | os.PathLike[str], game: Game | None = None) -> Solution:
+def load(folder: str | os.PathLike[str], game: BaseGame | None = None) -> Solution:
     """Read a run folder.
 
     A built-in game is rebuilt from its name and parameters. Any other must be passed as ``game``,
@@ -168,7 +212,7 @@ def load(folder: str | os.PathLike[str], game: Game | None = None) -> Solution:
     if not saved.stage:
         raise RunFolderError(f"{run.path} holds no finished stage yet. Run it again to resume.")
     if game is not None:
-        checks.instance("game", game, Game)
+        check_game(game)
     try:
         plan = _stored_plan(saved.settings, game, run)
         profile = stored_profile(plan, saved)
@@ -196,7 +240,7 @@ def stored_profile(plan: Plan, saved: Checkpoint) -> Profile:
     )
 
 
-def _stored_plan(settings: dict[str, Any], game: Game | None, run: RunFolder) -> Plan:
+def _stored_plan(settings: dict[str, Any], game: BaseGame | None, run: RunFolder) -> Plan:
     stored = settings["game"]
     if game is None:
         if stored["builtin"] is None:

@@ -20,7 +20,7 @@ from dfp.play.checkpoint import Checkpoint
 from dfp.play.probe import probe
 from dfp.play.progress import Progress
 from dfp.play.stages import Stages
-from dfp.problem.game import Game
+from dfp.problem.base import BaseGame
 from dfp.problem.options import Play, Training
 from dfp.runs.identity import describe_run, play_differences, run_differences
 from dfp.runs.storage import RunFolder
@@ -29,7 +29,7 @@ from dfp.solution import Solution, stored_profile
 
 
 def solve(
-    game: Game,
+    game: BaseGame,
     steps: int,
     *,
     seed: int = 0,

@@ -21,10 +21,10 @@ class Case(NamedTuple):
     steps: int
     rule: Callable
 
-    def exact(self, noise, information):
+    def exact(self, noise, information, x0=None):
         """The equilibrium's controls along the paths, by an Euler scheme of its own."""
         game, h, rule = self.game, self.game.horizon / self.steps, self.rule(information)
-        x, controls = np.tile(game.x0, (len(noise), 1, 1)), []
+        x, controls = np.tile(game.x0, (len(noise), 1, 1)) if x0 is None else x0, []
         for step in range(self.steps):
             controls.append(rule(step, x))
             point = [ops.convert_to_tensor(v, "float32") for v in (step * h, x, controls[-1])]
@@ -40,7 +40,8 @@ class Case(NamedTuple):
 
     def error(self, solution, information):
         noise = brownian(self.game, self.steps)
-        return worst_error(solution.simulate(noise).controls, self.exact(noise, information))
+        paths = solution.simulate(noise, seed=99)
+        return worst_error(paths.controls, self.exact(noise, information, paths.states[:, 0]))
 
 
 def riccati(steps, motion, push, running, final, information, discount=1.0, shake=0.0):
@@ -76,7 +77,7 @@ def other(x, m=ops):
     return m.flip(x, axis=1)
 
 
-def banks(n=5, steps=25, proportional=True):
+def banks(n=5, steps=25, proportional=True, x0=None):
     """Unlike banks who each want to hold 60% of the mean."""
     s, h, eye = np.linspace(0.3, 0.5, n), 2 / steps, np.eye(2 * n + 1)
     weight = np.ones(n) if proportional else np.linspace(0.5, 1.5, n)
@@ -85,7 +86,7 @@ def banks(n=5, steps=25, proportional=True):
         return weight[:, None] * (0.6 * ops.mean(x, axis=1, keepdims=True) - x) ** 2 / 2
 
     game = dfp.Game(
-        x0=np.linspace(0.5, 3, n),
+        x0=x0 or np.linspace(0.5, 3, n),
         horizon=2.0,
         drift=lambda t, x, a: 0.3 * (ops.mean(x, axis=1, keepdims=True) - x) + a,
         diffusion=lambda t, x, a: (x if proportional else 1 + 0 * x) * s[:, None],

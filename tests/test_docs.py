@@ -16,7 +16,14 @@ def text(page):
 
 
 @pytest.mark.filterwarnings("error::dfp.ConvergenceWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text(p))], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "gallery"))
+        for page in PAGES
+        if BLOCK.search(text(page))
+    ],
+)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}

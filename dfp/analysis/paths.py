@@ -12,7 +12,7 @@ from dfp.problem.grid import Grid
 
 @dataclass(frozen=True)
 class Paths:
-    """Simulated play.
+    """Simulated play. For a `JointGame`, the last two axes of the first two arrays are D and K.
 
     Attributes:
         states: ``[P, steps + 1, N, d]``.
@@ -28,16 +28,20 @@ class Paths:
     @classmethod
     def _of(cls, grid: Grid, played: Trajectories) -> "Paths":
         states = played.states.reshape(-1, grid.steps + 1, *grid.game.x0.shape)
-        return cls(states, played.controls, played.costs, grid)
+        return cls(states, grid.user_controls(played.controls), played.costs, grid)
 
     def to_frame(self) -> pd.DataFrame:
-        """A tidy table with a row per path, step and player. The last step has no control."""
+        """A tidy table with a row per path, step and player. The last step has no control.
+
+        A `JointGame` has a row per path and step, with each entry of ``x`` and ``a`` in a column.
+        """
         game = self._grid.game
-        path, step, player = np.indices(self.states.shape[:3]).reshape(3, -1)
-        columns = {"path": path, "step": step, "time": self._grid.times[step], "player": player}
-        if game.names:
-            columns["name"] = np.array(game.names)[player]
-        controls = np.pad(self.controls, [(0, 0), (0, 1), (0, 0), (0, 0)], constant_values=np.nan)
+        rows = np.indices(self.states.shape[:-1]).reshape(self.states.ndim - 1, -1)
+        columns = {"path": rows[0], "step": rows[1], "time": self._grid.times[rows[1]]}
+        if game.owned:
+            columns["player"] = rows[2]
+            columns |= {"name": np.array(game.names)[rows[2]]} if game.names else {}
+        controls = np.concatenate([self.controls, np.nan * self.controls[:, :1]], 1)
         for label, values in (("state", self.states), ("control", controls)):
             size = values.shape[-1]
             for j in range(size):

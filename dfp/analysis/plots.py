@@ -1,6 +1,6 @@
 """Plots that work for any game. Players are counted from 1, as in the paper."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from matplotlib.ticker import MaxNLocator
 from dfp import checks
 from dfp.analysis.paths import Paths
 from dfp.arrays import Array
-from dfp.problem.game import Game
+from dfp.problem.base import BaseGame
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#882255")
 """Mostly Okabe and Ito's palette for colour-blind readers. Markers tell the lines apart in grey."""
 MARKERS = "osD^vP<X"
+PANELS = 6
+"""The most coordinates of a shared state that the overview shows."""
 
 
 def style(index: int) -> dict[str, Any]:
@@ -25,12 +27,12 @@ def style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % 8], "marker": MARKERS[index % 8], "markersize": 4}
 
 
-def label(game: Game, player: int) -> str:
+def label(game: BaseGame, player: int) -> str:
     """A player's name, or her number."""
     return game.names[player] if game.names else f"player {player + 1}"
 
 
-def choose_players(game: Game, players: Any) -> list[int]:
+def choose_players(game: BaseGame, players: Any) -> list[int]:
     """Indices for the given indices or names; by default up to five, evenly spread."""
     if players is None:
         return np.unique(np.linspace(0, game.players - 1, 5).round().astype(int)).tolist()
@@ -48,11 +50,7 @@ def overview(
 ) -> Figure:
     """Convergence, a fan chart for each coordinate of the state and the control, and the gap."""
     game, times = paths._grid.game, paths._grid.times
-    fans = [
-        (name if values.shape[3] == 1 else f"{name} {j + 1}", values[..., j])
-        for name, values in (("state", paths.states), ("control", paths.controls))
-        for j in range(values.shape[3])
-    ]
+    fans = list(_fans(paths, players))
     count = 2 + len(fans) + (gap is not None)
     columns = 2 if count == 4 else 3
     rows = -(-count // columns)
@@ -65,8 +63,9 @@ def overview(
     _changes(changes, history, tolerance)
     for axes in (costs, changes):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    for axes, (name, values) in zip(rest, fans, strict=False):
-        _fan(axes, times[: values.shape[1]], values, players)
+    for axes, (name, lines) in zip(rest, fans, strict=False):
+        for values, line in lines:
+            _fan(axes, times[: values.shape[1]], values, line)
         axes.set(xlabel="time", ylabel=name)
     if gap is not None:
         _gap(rest[-1], game, gap)
@@ -84,16 +83,34 @@ def _changes(axes: Axes, history: pd.DataFrame, tolerance: float) -> None:
     axes.set_title("dotted: the tolerance", fontsize="small")
 
 
-def _fan(axes: Axes, times: Array, values: Array, players: Sequence[int]) -> None:
-    for index, player in enumerate(players):
-        line = style(index)
-        low, lower, median, upper, high = np.percentile(values[..., player], [5, 25, 50, 75, 95], 0)
-        for band in ((low, high), (lower, upper)):
-            axes.fill_between(times, *band, color=line["color"], alpha=0.15, linewidth=0)
-        axes.plot(times, median, markevery=max(1, len(times) // 8), **line)
+def _fans(paths: Paths, players: list[int]) -> Iterator[tuple[str, list[tuple[Array, Any]]]]:
+    """Each panel's name, and its values ``[P, steps]`` with their styles."""
+    game, controls = paths._grid.game, paths._grid.by_owner(paths.controls)
+    shown = [(player, style(index)) for index, player in enumerate(players)]
+    size = paths.states.shape[-1]
+    for j in range(size if game.owned else min(size, PANELS)):
+        values, shared = paths.states[..., j], {"color": "black"}
+        lines = [(values[..., i], line) for i, line in shown] if game.owned else [(values, shared)]
+        yield numbered("state", j, size), lines
+    size = max(game.control_dims[player] for player in players)
+    for j in range(size):
+        lines = [(controls[..., i, j], line) for i, line in shown if j < game.control_dims[i]]
+        yield numbered("control", j, size), lines
 
 
-def _gap(axes: Axes, game: Game, gap: pd.DataFrame) -> None:
+def numbered(name: str, index: int, size: int) -> str:
+    """The label of one of ``size`` coordinates."""
+    return name if size == 1 else f"{name} {index + 1}"
+
+
+def _fan(axes: Axes, times: Array, values: Array, line: dict[str, Any]) -> None:
+    low, lower, median, upper, high = np.percentile(values, [5, 25, 50, 75, 95], 0)
+    for band in ((low, high), (lower, upper)):
+        axes.fill_between(times, *band, color=line["color"], alpha=0.15, linewidth=0)
+    axes.plot(times, median, markevery=max(1, len(times) // 8), **line)
+
+
+def _gap(axes: Axes, game: BaseGame, gap: pd.DataFrame) -> None:
     places = np.arange(1, game.players + 1)
     for index, (name, marker) in enumerate((("lower", "^"), ("upper", "v"))):
         values = gap[name].where(np.isfinite(gap[name]))

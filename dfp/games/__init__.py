@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dfp.problem.game import Game
+from dfp.problem.base import BaseGame
 
 if TYPE_CHECKING:
     from dfp.games.cournot import Cournot
@@ -56,7 +56,7 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def recipe(game: Game) -> dict[str, Any] | None:
+def recipe(game: BaseGame) -> dict[str, Any] | None:
     """A built-in game's name and parameters, as JSON; None for any other game."""
     name = type(game).__name__
     if name not in _GAMES or type(game) is not __getattr__(name):
@@ -67,7 +67,7 @@ def recipe(game: Game) -> dict[str, Any] | None:
     return {"name": name, "parameters": parameters, "names": game.names and list(game.names)}
 
 
-def rebuild(stored: dict[str, Any]) -> Game:
+def rebuild(stored: dict[str, Any]) -> BaseGame:
     """The game of a `recipe`. The name is looked up in a fixed table, never imported."""
     if stored["name"] not in _GAMES:
         raise ValueError(f"it names an unknown built-in game, {stored['name']!r}")

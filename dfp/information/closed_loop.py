@@ -14,8 +14,9 @@ from dfp.information.information import Information
 from dfp.information.rollout import Act
 from dfp.policies.feedback import Feedback
 from dfp.policies.policy import Controller, Policy
-from dfp.policies.simulation import Reaction, clip, replay, roll_out, user_states
+from dfp.policies.simulation import Reaction, clip, owned_play, replay, roll_out, user_states
 from dfp.problem.grid import Stream, generator
+from dfp.problem.promotion import call
 
 STILL = 0.03
 """A spread below this share of the state is too little to learn feedback from."""
@@ -25,16 +26,17 @@ class ClosedLoop(Information):
     """Controls are functions of time and the whole state."""
 
     reactive = True
-    arguments = ("t", "x")
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        return "t", "x"
 
     def _initial_reaction(self, step: Tensor, states: Tensor) -> Tensor:
         grid = self.grid
-        if callable(self.initial):
-            play = self.initial(tf.cast(step, tf.float32) * grid.dt, user_states(grid, states))
-        else:
-            play = tf.broadcast_to(tf.cast(self.initial, tf.float32), grid.play_shape)
-            play = tf.gather(play, step)
-        return clip(grid, tf.cast(play, tf.float32))
+        if not callable(self.initial):
+            return tf.gather(grid.fixed_play("initial", self.initial), step)
+        play = call(self.initial, tf.cast(step, tf.float32) * grid.dt, user_states(grid, states))
+        return clip(grid, owned_play(grid, play))
 
     def _play_policy(self, noise: Array) -> Array:
         return roll_out(self.grid, noise, self._initial_reaction).controls
@@ -70,10 +72,12 @@ class ClosedLoop(Information):
         # Where little noise arrives, this is all that identifies the feedback, so it must be wide.
         still = early.std(0) <= STILL * np.abs(x0)
         spread = np.maximum(spread, np.where(still, 0.3, 0.02) * np.abs(x0))
-        return np.where(spread > 0, spread, spread.max() or 0.1).astype(np.float32)
+        spread = np.where(spread > 0, spread, spread.max() or 0.1).astype(np.float32)
+        drawn = self.grid.game.random_start  # what is random is spread already
+        return spread * (drawn.spread == 0) if drawn else spread
 
     def initial_batch(self, noise: Array) -> Arrays:
-        return {"noise": noise, "start": np.tile(self.grid.start, (len(noise), 1))}
+        return {"noise": noise, "start": self.grid.starts(noise)}
 
     def _act(self, policy: Policy, own: Controller, batch: Tensors, rivals: Tensors) -> Act:
         react = self.believed(policy, batch, rivals)
@@ -113,7 +117,8 @@ class PolicyBelief(Belief):
     def draw(self, rng: np.random.Generator, paths: int) -> None:
         super().draw(rng, paths)
         jitter = rng.standard_normal((paths, self.grid.state_size), dtype=np.float32)
-        self._starts = self.grid.start + self._spread * np.clip(jitter, -3, 3)
+        starts = self.grid.starts(self._noise["training"])
+        self._starts = starts + self._spread * np.clip(jitter, -3, 3)
 
     def _update(self, shares: Array, weights: Arrays, players: Array) -> None:
         self._newest = weights

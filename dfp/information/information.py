@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from dfp import checks
 from dfp.arrays import Array, Arrays, Tensor, Tensors
 from dfp.information.beliefs import Belief, Memory, Playback
 from dfp.information.rollout import Act, Costate, deviate
@@ -24,21 +23,24 @@ class Information(ABC):
         initial: The initial belief, as in `Play`.
         reactive: Whether controls answer the state. Then later feedback absorbs a change in a
             control, and the rivals' part of it enters each player's gradient.
-        arguments: What a policy given by the user takes.
     """
 
     reactive: bool
-    arguments: tuple[str, ...]
 
     def __init__(self, grid: Grid, initial: Any = 0.0) -> None:
         self.grid, self.initial = grid, initial
+
+    @property
+    @abstractmethod
+    def arguments(self) -> tuple[str, ...]:
+        """What a policy given by the user takes."""
 
     def initial_play(self, noise: Array) -> Array:
         """The initial belief's controls ``[P, steps, N, k]`` along the given paths."""
         if callable(self.initial):
             return self._play_policy(noise)
-        play = checks.array("initial", self.initial, self.grid.play_shape).astype(np.float32)
-        return np.broadcast_to(np.clip(play, *self.grid.limits), (len(noise), *play.shape))
+        play = self.grid.fixed_play("initial", self.initial)
+        return np.broadcast_to(play, (len(noise), *play.shape))
 
     def explores(self, seed: int) -> bool:
         """Whether the played paths show all of a policy that the equilibrium depends on."""
@@ -62,7 +64,7 @@ class Information(ABC):
 
     @abstractmethod
     def initial_batch(self, noise: Array) -> Arrays:
-        """The batch in which everyone holds to the initial belief, from x0."""
+        """The batch in which everyone holds to the initial belief."""
 
     def deviate(
         self,

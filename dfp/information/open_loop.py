@@ -4,10 +4,12 @@ A belief is an array of controls, ``belief`` in a batch. Only such arrays pass b
 For a policy that reads the state, a batch also has the ``trail`` of states that the belief gives.
 """
 
+import contextlib
 import math
 
 import numpy as np
 
+from dfp import checks
 from dfp.arrays import Array, Arrays, Tensor, Tensors
 from dfp.information.beliefs import Arena, Belief, Memory, Playback
 from dfp.information.closed_loop import ClosedLoop, PolicyBelief
@@ -18,16 +20,32 @@ from dfp.policies.simulation import Reaction, roll_out
 
 
 class OpenLoop(Information):
-    """Controls are functions of the past noise."""
+    """Controls are functions of the initial state and the past noise."""
 
     reactive = False
-    arguments = ("noise",)
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        """It is shown a random initial state if it has an argument for one."""
+        with contextlib.suppress(TypeError):
+            checks.signature("initial", self.initial, both := ("noise", "x0"))
+            if self.grid.drawn_size:
+                return both
+        return ("noise",)
+
+    def ask(self, name: str, noise: Array) -> Array:
+        """The unclipped controls of the initial policy, which errors call ``name``."""
+        grid, arguments = self.grid, self.arguments
+        given = {
+            "noise": grid.user_noise(noise),
+            "x0": grid.starts(noise).reshape(-1, *grid.game.x0.shape),
+        }
+        controls = self.initial(*(given[each].copy() for each in arguments))
+        return grid.check_play(f"{name}({', '.join(arguments)})", controls, len(noise))
 
     def _play_policy(self, noise: Array) -> Array:
-        grid = self.grid
-        parts = np.array_split(grid.user_noise(noise), math.ceil(len(noise) / grid.chunk))
-        plays = [grid.check_play("initial(noise)", self.initial(p.copy()), len(p)) for p in parts]
-        return np.clip(np.concatenate(plays), *grid.limits)
+        parts = np.array_split(noise, math.ceil(len(noise) / self.grid.chunk))
+        return np.clip(np.concatenate([self.ask("initial", p) for p in parts]), *self.grid.limits)
 
     def belief(self, memory: Memory, validation: Array, playback: Playback, seed: int) -> Belief:
         return PlayedBelief(self, memory, validation, playback)

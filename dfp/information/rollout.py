@@ -117,7 +117,7 @@ def deviate(
         return tf.transpose(tf.reshape(values, [steps, count, paths, size]), [1, 0, 2, 3])
 
     zero, ones = tf.zeros([count, paths, grid.control_dim]), tf.ones([count, paths])
-    state = fold(batch["start"] if "start" in batch else tf.constant(grid.start))
+    state = fold(batch["start"] if "start" in batch else tf.convert_to_tensor(grid.starts(noise)))
     initial = (0, state, 0 * ones, record(state), record(zero))
     _, state, total, states, controls = tf.while_loop(lambda s, *_: s < steps, forward, initial)
     states, (final, adjoint) = tf.ensure_shape(states.stack(), [steps, *state.shape]), end(state)

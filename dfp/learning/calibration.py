@@ -63,7 +63,8 @@ def calibrate(
     floor = (rms(base["gradient"], 3) / (30 * unit[:, None])).reshape(count, -1)
     diagonal = np.maximum(np.abs(np.diagonal(hessian, axis1=1, axis2=2)), floor)
     largest = (diagonal.reshape(count, steps, k) * unit[:, None] ** 2).max((1, 2), keepdims=True)
-    least = np.where(largest > 0, 1e-9 * largest, 1.0) / unit[:, None] ** 2
+    weights = np.array([[grid.game.weight(time)] for time in grid.times[:-1]])
+    least = np.where(largest > 0, 1e-9 * largest, 1.0) * weights / unit[:, None] ** 2
     diagonal = np.maximum(diagonal, np.broadcast_to(least, (count, steps, k)).reshape(count, -1))
     if grid.bounded:  # a control held at a bound is coupled to no other
         share = free.reshape(count, steps * k, -1).astype(np.float64)
@@ -131,7 +132,9 @@ def _unit(respond: Respond, base: Arrays, signs: Array, span: Array, unit: Array
     telling = np.maximum(telling, OF_OTHERS * (bend * size**2).max(1))
     for j, weak in enumerate(telling / 4 > (bend * unit**2).T):
         search(j, weak & (bend[:, j] > 0), telling)
-    return unit
+    # A control that its bounds hold fast takes the unit of her others.
+    others = np.where(span > 0, unit, np.inf).min(1, keepdims=True)
+    return np.where((span > 0) | np.isinf(others), unit, others)
 
 
 def _lengthened(

@@ -7,7 +7,7 @@ import numpy as np
 
 from dfp.learning.check.audit import Audit
 from dfp.play.referee import SEEN_SWINGING, Referee
-from dfp.problem.game import Game, describe_player
+from dfp.problem.base import BaseGame, describe_player
 
 SLOW = 2
 """A spillover above this is worth a mention."""
@@ -27,7 +27,7 @@ class Verdict:
 class Ending:
     """The last ``stage`` of a run, with its audit and any ``doubt`` of the learner's."""
 
-    game: Game
+    game: BaseGame
     stage: int
     referee: Referee
     audit: Audit

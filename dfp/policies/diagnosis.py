@@ -1,23 +1,27 @@
 """Finds which of the user's functions produced a NaN, and for which player."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from dfp.arrays import Array, Tensor
+from dfp.arrays import Array
 from dfp.errors import DivergenceError
-from dfp.policies.simulation import Dynamics, Reaction, roll_out, user_states
-from dfp.problem.game import Game, describe_player
+from dfp.policies.simulation import Dynamics, Reaction, roll_out, user_play, user_states
+from dfp.problem.base import BaseGame, Coefficient, describe_entry, describe_player
 from dfp.problem.grid import Grid
+from dfp.problem.promotion import call
 
 
-def functions(game: Game) -> dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]]:
-    """The game's functions by name, each taking ``(t, x, a)``, without constant volatilities."""
-    names = ("drift", "diffusion", "common_diffusion", "running_cost")
-    found = {name: getattr(game, name) for name in names if callable(getattr(game, name))}
-    return found | {"terminal_cost": lambda t, x, a: game.terminal_cost(x)}
+def functions(game: BaseGame) -> dict[str, Coefficient]:
+    """The game's functions by name, each taking ``(t, x, a)``. Constants are left out."""
+    found = {"drift": game.drift, **{name: weight for name, weight, _ in game.volatilities()}}
+    found["running_cost"] = game.running_cost
+    if terminal := game.terminal_cost:
+        found["terminal_cost"] = lambda t, x, a: terminal(x)
+    return {name: partial(call, function) for name, function in found.items() if callable(function)}
 
 
 def diagnose(
@@ -48,28 +52,35 @@ def _first_fault(grid: Grid, first: int, states: Array, controls: Array, player:
     """Values are tried before gradients, and ``player`` is named if she is among those hit."""
     for differentiate in (False, True):
         for name, time, bad in _faults(grid, first, states, controls, differentiate):
-            culprit = describe_player(grid.game, player if bad[player] else int(np.argmax(bad)))
+            culprit = _culprit(grid.game, name, bad, player, differentiate)
             what = f"the gradient of `{name}`" if differentiate else f"`{name}`"
-            return f"{what} gave a NaN or an infinity for {culprit} at t = {time:g}"
+            return f"{what} gave a NaN or an infinity{culprit} at t = {time:g}"
     return None
+
+
+def _culprit(game: BaseGame, name: str, bad: Array, player: int, differentiate: bool) -> str:
+    if differentiate and not game.owned:
+        return ""
+    index = player if player < len(bad) and bad[player] else int(np.argmax(bad))
+    return f" for {describe_entry(game, name, index)}"
 
 
 def _faults(
     grid: Grid, first: int, states: Array, controls: Array, differentiate: bool
 ) -> Iterator[Any]:
-    """Yields the function, the time and the affected players of each fault from step ``first``."""
+    """Yields the function, the time and the affected entries of each fault from step ``first``."""
     for index, time in enumerate(grid.times[first : first + states.shape[1]]):
         x = user_states(grid, states[:, index])
-        a = tf.constant(controls[:, min(index, controls.shape[1] - 1)])
+        a = user_play(grid, controls[:, min(index, controls.shape[1] - 1)])
         for name, function in functions(grid.game).items():
             if (name == "terminal_cost") != (first + index == grid.steps):
                 continue
             with tf.GradientTape() as tape:
                 tape.watch([x, a])
-                values = [tf.cast(function(tf.constant(time, tf.float32), x, a), tf.float32)]
+                values = [function(tf.constant(time, tf.float32), x, a)]
             if differentiate:
                 values = tape.gradient(values[0], [x, a], unconnected_gradients="zero")
             for value in values:
-                flat = np.reshape(tf.convert_to_tensor(value), (len(x), grid.game.players, -1))
+                flat = np.reshape(tf.convert_to_tensor(value), (*value.shape[:2], -1))
                 if (bad := ~np.isfinite(flat).all((0, 2))).any():
                     yield name, time, bad

@@ -1,4 +1,4 @@
-"""Subnets that read the past noise: the increments divided by sqrt(dt).
+"""Subnets that read the past noise: the increments divided by sqrt(dt), after any random X0.
 
 A step sees only earlier ones, so the first layer is triangular. Storing it in blocks of steps
 skips most of the empty half.
@@ -25,7 +25,7 @@ class History(FeedForward, NoisePolicy):
 
     @property
     def inputs(self) -> int:
-        return self.grid.path_noises
+        return self.seen(self.steps)
 
     @cached_property
     def blocks(self) -> list[range]:
@@ -38,25 +38,30 @@ class History(FeedForward, NoisePolicy):
         return 1 / math.sqrt(self.grid.dt)
 
     def seen(self, step: Any) -> Any:
-        return step * self.grid.step_noises
+        return self.grid.drawn_size + step * self.grid.step_noises
 
     def _prepare(self, inputs: Tensor) -> Tensor:
-        return tf.reshape(inputs * self._scale, [inputs.shape[0], -1])
+        grid = self.grid
+        past = tf.reshape(grid.increments(inputs) * self._scale, [inputs.shape[0], -1])
+        return (
+            tf.concat([self.white_start(grid.starts(inputs)), past], 1) if grid.drawn_size else past
+        )
 
     def _read(self, kernel: Tensor, inputs: Tensor, steps: range) -> Tensor:
         columns = kernel.shape[-1]
         return shared_product(kernel * self.mask(steps, columns), inputs[:, :columns])
 
     def _subnet_inputs(self, step: int) -> int:
-        return self.grid.state_size + self.seen(step)
+        return self.grid.state_size + step * self.grid.step_noises
 
     def _input_kernel(self, kernel: Tensor, step: int) -> Tensor:
-        # X0 is the same on every path, so its rows stay zero and the bias does their work.
-        kernel = tf.transpose(kernel[:, : self.seen(step)]) * self._scale
-        return tf.pad(kernel, [[self.grid.state_size, 0], [0, 0]])
+        drawn, kernel = self.grid.drawn_size, tf.transpose(kernel[:, : self.seen(step)])
+        # If X0 is the same on every path, its rows stay zero and the bias does their work.
+        start = kernel[:drawn] if drawn else tf.zeros([self.grid.state_size, kernel.shape[1]])
+        return tf.concat([start, kernel[drawn:] * self._scale], 0)
 
     def wire(self, subnets: list[keras.Sequential], x0: Tensor, noise: Tensor) -> Reader:
-        seen = x0
+        seen = self.white_start(x0) if self.grid.drawn_size else x0
 
         def read(step: int, state: Tensor) -> Any:
             nonlocal seen

@@ -8,7 +8,7 @@ from keras import ops
 from dfp.arrays import Tensor
 from dfp.layers import Rcost, Tcost
 from dfp.policies.policy import Policy
-from dfp.policies.simulation import Reaction
+from dfp.policies.simulation import Reaction, user_play
 from dfp.problem.grid import Grid
 
 
@@ -20,10 +20,11 @@ class Opponents(keras.layers.Layer):
         self.grid, self.react, self.step = grid, react, step
 
     def call(self, state: Tensor, belief: Tensor = None) -> Tensor:
-        return self.react(self.step, ops.reshape(state, (-1, self.grid.state_size)))
+        flat = ops.reshape(state, (-1, self.grid.state_size))
+        return user_play(self.grid, self.react(self.step, flat))
 
     def compute_output_spec(self, state: Tensor, belief: Tensor = None) -> Tensor:
-        return keras.KerasTensor((state.shape[0], *self.grid.play_shape[1:]))
+        return keras.KerasTensor((state.shape[0], *self.grid.game.control_shape))
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "grid": self.grid, "react": self.react, "step": self.step}
@@ -47,21 +48,25 @@ def player_model(
     inputs = {
         "x0": keras.Input(game.x0.shape, name="x0"),
         "noise": keras.Input((grid.steps, *game.noise_shape), name="noise"),
-        "belief": keras.Input(grid.play_shape, name="belief", optional=react is not None),
+        "belief": keras.Input(
+            (grid.steps, *game.control_shape), name="belief", optional=react is not None
+        ),
     }
     if nudged:
-        inputs["nudge"] = keras.Input((grid.steps, game.control_dim), name="nudge")
-    low, high = (side[player] for side in grid.limits)
+        inputs["nudge"] = keras.Input((grid.steps, grid.control_dim), name="nudge")
+    size = game.control_dims[player]
+    low, high = (side[player, :size] for side in grid.limits)
     state, read = inputs["x0"], policy.wire(subnets, inputs["x0"], inputs["noise"])
     costs, controls, raws = [], [], []
     for step in range(grid.steps):
         noise = inputs["noise"][:, step]
         raw, detached = read(step, state)
-        control = raw if game.bounds is None else ops.minimum(ops.maximum(raw, low), high)
+        control = raw[:, :size] if size < grid.control_dim else raw
+        control = ops.minimum(ops.maximum(control, low), high) if grid.kinked else control
         controls.append(control)
         if nudged:
             raws.append(detached())
-            control = control + inputs["nudge"][:, step]
+            control = control + inputs["nudge"][:, step, :size]
         if react is None:
             play = inputs["belief"][:, step]
         else:

@@ -16,7 +16,7 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
-from dfp.policies.simulation import Reaction, Trajectories, replay
+from dfp.policies.simulation import Reaction, Trajectories, replay, user_play
 from dfp.problem.grid import Grid
 
 Controller = Callable[[Tensor, Tensor], Tensor]
@@ -180,6 +180,13 @@ def following(raw: Tensor) -> Controller:
 class NoisePolicy(Policy):
     """A policy whose stacked form reads the noise ``[P, steps, M]``. Its inputs are white."""
 
+    def white_start(self, x0: Tensor) -> Tensor:
+        """Random initial states as inputs ``[P, D]``. It takes symbolic tensors too."""
+        grid, start = self.grid, self.grid.game.random_start
+        assert start is not None
+        flat = keras.ops.reshape(x0, (-1, grid.state_size))
+        return keras.ops.matmul(keras.ops.subtract(flat, grid.start), start.whitening)
+
     def controller(self, weights: Tensors, noise: Tensor) -> Controller:
         return following(self.stacked(weights, noise)[0])
 
@@ -233,7 +240,13 @@ class Profile:
     def feedback(self, t: Tensor, x: Tensor) -> Tensor:
         """`react`, as a user would write it."""
         step = tf.cast(tf.round(t / self.grid.dt), tf.int32)
-        return self.react(step, tf.reshape(x, [-1, self.grid.state_size]))
+        return user_play(self.grid, self.react(step, tf.reshape(x, [-1, self.grid.state_size])))
+
+    def open_loop(self, noise: Array, x0: Array | None = None) -> Array:
+        """`controls`, as a user would write it."""
+        grid, noise = self.grid, noise.reshape(len(noise), self.grid.steps, -1)
+        noise = noise if x0 is None else grid.starting(noise, x0.reshape(len(x0), -1))
+        return grid.user_controls(self.controls(noise))
 
     def controls(self, noise: Array) -> Array:
         """The controls ``[P, steps, N, k]`` along each path."""

@@ -1,7 +1,7 @@
 """A GRU or an LSTM in place of one subnet per step. Its size does not depend on the grid.
 
-At each step the cell reads the previous increment and the time. The control is a linear
-readout of its state, with coefficients that are polynomials in time.
+At each step the cell reads the previous increment, the time and any random X0. The control is a
+linear readout of its state, with coefficients that are polynomials in time.
 
 Weights, for n players, H units, G = 3 H or 4 H gates in Keras's order and J polynomials:
 ``kernel`` ``[n, G, M + 1]``, ``recurrent`` ``[n, G, H]``, ``shift`` ``[n, G]``,
@@ -30,30 +30,31 @@ def _basis(steps: int) -> Array:
     return np.polynomial.legendre.legvander(_clock(steps), POLYNOMIALS - 1).astype(np.float32)
 
 
-def _sequence(noise: Tensor, scale: float) -> Tensor:
-    """The cell's inputs ``[P, steps, M + 1]``."""
+def _sequence(noise: Tensor, scale: float, known: int) -> Tensor:
+    """The cell's inputs ``[P, steps, M + 1]``. The last ``known`` columns pass as they are."""
     steps = noise.shape[1]
-    flat = tf.reshape(noise, [-1, steps, math.prod(noise.shape[2:])]) * scale
-    lagged = tf.pad(flat[:, :-1], [[0, 0], [1, 0], [0, 0]])
-    return tf.concat([lagged, tf.zeros_like(flat[..., :1]) + _clock(steps)[:, None]], axis=2)
+    flat = tf.reshape(noise, [-1, steps, math.prod(noise.shape[2:])])
+    past, start = tf.split(flat, [flat.shape[2] - known, known], axis=2)
+    lagged = tf.pad(past[:, :-1] * scale, [[0, 0], [1, 0], [0, 0]])
+    return tf.concat([lagged, start, tf.zeros_like(flat[..., :1]) + _clock(steps)[:, None]], axis=2)
 
 
 @keras.saving.register_keras_serializable("dfp")
 class PastAndTime(keras.layers.Layer):
     """Turns increments ``[P, steps, N + 1, m]`` into the cell's inputs."""
 
-    def __init__(self, scale: float, **kwargs: Any) -> None:
+    def __init__(self, scale: float, known: int = 0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.scale = scale
+        self.scale, self.known = scale, known
 
     def call(self, noise: Tensor) -> Tensor:
-        return _sequence(noise, self.scale)
+        return _sequence(noise, self.scale, self.known)
 
     def compute_output_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:2], math.prod(shape[2:]) + 1)
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "scale": self.scale}
+        return {**super().get_config(), "scale": self.scale, "known": self.known}
 
 
 @keras.saving.register_keras_serializable("dfp")
@@ -106,7 +107,7 @@ class Recurrent(NoisePolicy):
 
     @property
     def inputs(self) -> int:
-        return self.grid.step_noises
+        return self.grid.step_noises + self.grid.drawn_size
 
     @property
     def weight_count(self) -> int:
@@ -140,13 +141,23 @@ class Recurrent(NoisePolicy):
         self, weights: Tensors, inputs: Tensor, training: bool = False
     ) -> tuple[Tensor, Tensors]:
         """Controls ``[n, steps, k, P]`` for the noise ``inputs``; there are no statistics."""
-        steps, sequence = self.steps, tf.transpose(_sequence(inputs, self.scale), [1, 2, 0])
+        grid, steps = self.grid, self.steps
+        seen = self._with_start(grid.starts(inputs), grid.increments(inputs))
+        sequence = tf.transpose(_sequence(seen, self.scale, grid.drawn_size), [1, 2, 0])
         states = self._unroll(
             sequence, [weights[name] for name in ("kernel", "recurrent", "shift")]
         )
         out = tf.einsum("sj,njkh->snkh", _basis(steps), weights["out"])
         bias = tf.einsum("sj,njk->nsk", _basis(steps), weights["bias"])
         return tf.transpose(out @ states, [1, 0, 2, 3]) + bias[..., None], {}
+
+    def _with_start(self, x0: Tensor, noise: Tensor) -> Tensor:
+        """Each step's increments, followed by any random initial state."""
+        if not self.grid.drawn_size:
+            return noise
+        start = keras.ops.tile(self.white_start(x0)[:, None], (1, self.steps, 1))
+        flat = keras.ops.reshape(noise, (-1, self.steps, self.grid.step_noises))
+        return keras.ops.concatenate([flat, start], axis=2)
 
     def _cell(self, cell: list[Tensor], inputs: Tensor, state: list[Tensor]) -> list[Tensor]:
         """The next state, whose tensors are ``[n, H, P]``."""
@@ -201,9 +212,10 @@ class Recurrent(NoisePolicy):
 
     def subnets(self, hidden: bool) -> list[keras.Sequential]:
         """The one Keras subnet, which maps the noise to all steps' controls."""
+        drawn = self.grid.drawn_size
         layers = [
-            keras.Input((self.steps, *self.grid.game.noise_shape)),
-            PastAndTime(self.scale),
+            keras.Input((self.steps, *((self.inputs,) if drawn else self.grid.game.noise_shape))),
+            PastAndTime(self.scale, drawn),
             self.layer(self.units, return_sequences=True, use_cudnn=False),
             keras.layers.Dense(POLYNOMIALS * self.grid.control_dim),
             PolynomialInTime(),
@@ -219,7 +231,7 @@ class Recurrent(NoisePolicy):
         return [[*cell, out, tf.reshape(own["bias"], [-1])]]
 
     def wire(self, subnets: list[keras.Sequential], x0: Tensor, noise: Tensor) -> Reader:
-        sequence = subnets[0](noise)
+        sequence = subnets[0](self._with_start(x0, noise))
 
         def read(step: int, state: Tensor) -> Any:
             raw = sequence[:, step]

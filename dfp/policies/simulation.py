@@ -35,8 +35,9 @@ class Dynamics:
         """The next states and the step's costs, under play ``[P, N, k]`` and noise ``[P, M]``."""
         grid = self.grid
         time = tf.cast(tf.cast(step, tf.float64) * grid.dt, tf.float32)
-        noise = tf.reshape(noise, [-1, *grid.game.noise_shape])
-        following, costs = self._rcost(user_states(grid, states), play, noise, time=time)
+        noise = tf.reshape(grid.increments(noise), [-1, *grid.game.noise_shape])
+        given = user_states(grid, states), user_play(grid, play), noise
+        following, costs = self._rcost(*given, time=time)
         return tf.reshape(following, [-1, grid.state_size]), costs
 
     def terminal(self, states: Tensor) -> Tensor:
@@ -48,6 +49,25 @@ def user_states(grid: Grid, states: Tensor) -> Tensor:
     return tf.reshape(states, [-1, *grid.game.x0.shape])
 
 
+def user_play(grid: Grid, play: Tensor) -> Tensor:
+    """`Grid.user_controls`, for a tensor ``[P, N, k]``."""
+    flat = tf.reshape(play, [-1, grid.players * grid.control_dim])
+    if grid.padded:  # slices, since XLA makes a gather's gradient a slow scatter
+        starts, sizes = range(0, flat.shape[1], grid.control_dim), grid.game.control_dims
+        flat = tf.concat([flat[:, s : s + size] for s, size in zip(starts, sizes, strict=True)], 1)
+    return tf.reshape(flat, [-1, *grid.game.control_shape])
+
+
+def owned_play(grid: Grid, play: Tensor) -> Tensor:
+    """Its inverse."""
+    if grid.padded:
+        parts = tf.split(play, list(grid.game.control_dims), axis=1)
+        play = tf.concat(
+            [tf.pad(p, [[0, 0], [0, grid.control_dim - p.shape[1]]]) for p in parts], 1
+        )
+    return tf.reshape(play, [-1, grid.players, grid.control_dim])
+
+
 def clip(grid: Grid, controls: Tensor) -> Tensor:
     """Controls ``[..., N, k]``, within the game's bounds."""
     if not grid.bounded:
@@ -56,10 +76,9 @@ def clip(grid: Grid, controls: Tensor) -> Tensor:
 
 
 def roll_out(grid: Grid, noise: Array, react: Reaction, start: Array | None = None) -> Trajectories:
-    """Run the Euler scheme with everyone playing ``react``, from ``start`` or else from x0."""
+    """Run the Euler scheme with everyone playing ``react``, from ``start`` if that is given."""
     dynamics = Dynamics(grid)
-    start = grid.start if start is None else start
-    state = tf.broadcast_to(tf.constant(start, tf.float32), [len(noise), grid.state_size])
+    state = tf.constant(grid.starts(noise) if start is None else start, tf.float32)
     states, controls, cost = [state], [], 0.0
     for step in range(grid.steps):
         controls.append(react(step, state))
@@ -71,9 +90,9 @@ def roll_out(grid: Grid, noise: Array, react: Reaction, start: Array | None = No
 
 
 def scan(grid: Grid, noise: Tensor, react: Reaction) -> tuple[Tensor, Tensor, Tensor]:
-    """`roll_out` from x0 as one loop, which can be compiled."""
+    """`roll_out` as one loop, which can be compiled."""
     dynamics, paths = Dynamics(grid), noise.shape[0]
-    noise, start = tf.transpose(noise, [1, 0, 2]), tf.tile(grid.start[None], [paths, 1])
+    noise, start = tf.transpose(noise, [1, 0, 2]), tf.convert_to_tensor(grid.starts(noise))
 
     def advance(last: tuple[Tensor, ...], step: Tensor) -> tuple[Tensor, ...]:
         play = tf.ensure_shape(react(step, last[0]), last[1].shape)

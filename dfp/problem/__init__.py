@@ -1,1 +1,1 @@
-"""The game, its grid and the options. Nothing here imports TensorFlow."""
+"""The game, its grid and the options. Importing them does not import TensorFlow."""

@@ -1,17 +1,14 @@
-"""The description of a game. It knows nothing of grids or networks."""
+"""A game in which each player has a state, a control and a noise of her own."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
-
-import numpy as np
 
 from dfp import checks
 from dfp.arrays import Array, Tensor
+from dfp.problem.base import BaseGame, Coefficient, Shapes
 
-Coefficient = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-
-class Game:
+class Game(BaseGame):
     """An N-player stochastic differential game.
 
     Player i's state and cost, which she minimises, are::
@@ -23,20 +20,26 @@ class Game:
     ``t`` is a scalar tensor, ``x`` is ``[P, N, d]`` and ``a`` is ``[P, N, k]``.
 
     Args:
-        x0: Initial states, ``[N]`` or ``[N, d]``.
+        x0: Initial states, ``[N]`` or ``[N, d]``; or a function ``(rng, paths)`` that draws
+            ``[P, N]`` or ``[P, N, d]`` from a NumPy generator.
         horizon: The final time T.
         drift: ``drift(t, x, a)`` returning ``[P, N, d]``.
         diffusion: Weight on the player's own noise: a number, or a function of ``(t, x, a)``
             returning ``[P, N, d, m]``, or ``[P, N, d]`` for a diagonal (m = d) or a single
             column (m = 1).
         running_cost: ``running_cost(t, x, a)`` returning ``[P, N]`` or ``[P, N, 1]``.
-        terminal_cost: ``terminal_cost(x)``, with the same shapes.
+        terminal_cost: ``terminal_cost(x)``, with the same shapes. One cost may be left out.
         common_diffusion: Weight on the common noise, in the forms of ``diffusion``.
         control_dim: k, the size of one player's control.
         noise_dim: m, the size of each Brownian motion.
         bounds: ``(low, high)`` on the controls, each broadcast to ``[N, k]``; may be infinite.
         names: A name for each player. By default, the text labels of a pandas ``x0``.
+        discount: A rate r. A step's cost is weighted by exp(-r t) at its start, and the terminal
+            cost by exp(-r T).
     """
+
+    axes = {"state": "N, d", "play": "N, k", "noise": "N + 1, m"}
+    owned = True
 
     def __init__(
         self,
@@ -45,28 +48,28 @@ class Game:
         horizon: float,
         drift: Coefficient,
         diffusion: float | Coefficient,
-        running_cost: Coefficient,
-        terminal_cost: Callable[[Tensor], Tensor],
+        running_cost: Coefficient | None = None,
+        terminal_cost: Callable[[Tensor], Tensor] | None = None,
         common_diffusion: float | Coefficient | None = None,
         control_dim: int = 1,
         noise_dim: int = 1,
         bounds: tuple[Any, Any] | None = None,
         names: Iterable[str] | None = None,
+        discount: float = 0.0,
     ) -> None:
-        self.x0 = initial_states(x0)
-        self.players, self.state_dim = self.x0.shape
-        self.horizon = checks.positive("horizon", horizon)
+        super().__init__(x0, horizon, drift, discount)
+        players, self.state_dim = self.x0.shape
         self.control_dim = checks.integer("control_dim", control_dim)
         self.noise_dim = checks.integer("noise_dim", noise_dim)
-        self.drift = _function("drift", drift)
-        self.running_cost = _function("running_cost", running_cost)
-        self.terminal_cost = _function("terminal_cost", terminal_cost)
+        self.control_dims = (self.control_dim,) * players
+        self.control_shape = (players, self.control_dim)
+        self._set_costs(running_cost, terminal_cost)
         self.diffusion = self._volatility("diffusion", diffusion)
         self.common_diffusion = self._volatility(
             "common_diffusion", 0.0 if common_diffusion is None else common_diffusion
         )
-        self.bounds = None if bounds is None else self._bounds(bounds)
-        self.names = self._names(names, x0)
+        self._set_bounds(bounds)
+        self._set_names(_labels(x0) if names is None else names)
 
     def __repr__(self) -> str:
         return (
@@ -78,6 +81,22 @@ class Game:
     def noise_shape(self) -> tuple[int, ...]:
         """One step's increments as the user sees them: the common noise, then each player's."""
         return self.players + 1, self.noise_dim
+
+    @property
+    def sizes(self) -> dict[str, Any]:
+        return {"N": self.players, "d": self.state_dim, "k": self.control_dim, "m": self.noise_dim}
+
+    def volatilities(self, noise: Any = None) -> Iterator[tuple[str, Any, Any]]:
+        for name, rows in (("diffusion", slice(1, None)), ("common_diffusion", slice(1))):
+            yield name, getattr(self, name), None if noise is None else noise[:, rows]
+
+    @property
+    def volatility_shapes(self) -> Shapes:
+        plain = {"[P, N, d]": self.x0.shape} if self.noise_dim in (1, self.state_dim) else {}
+        return {"[P, N, d, m]": (*self.x0.shape, self.noise_dim), **plain}
+
+    def _states(self, name: str, value: Any, paths: tuple[int, ...]) -> Array:
+        return initial_states(value, name, paths)
 
     def _volatility(self, name: str, value: Any) -> float | Coefficient:
         if callable(value):
@@ -95,46 +114,18 @@ class Game:
             raise ValueError(checks.complaint(name, expected, value))
         return value
 
-    def _bounds(self, bounds: Any) -> tuple[Array, Array]:
-        try:
-            sides = dict(zip((-np.inf, np.inf), bounds, strict=True))
-        except (TypeError, ValueError):
-            raise ValueError(checks.complaint("bounds", "a pair (low, high)", bounds)) from None
-        shape = (self.players, self.control_dim)
-        arrays = [checks.array("bounds", d if s is None else s, inf=True) for d, s in sides.items()]
-        if self.control_dim == 1:  # then a flat list can only mean one value for each player
-            arrays = [side[:, None] if side.ndim == 1 else side for side in arrays]
-        low, high = (checks.array("bounds", side, shape, inf=True) for side in arrays)
-        if (low > high).any() or np.isposinf(low).any() or np.isneginf(high).any():
-            raise ValueError(checks.complaint("bounds", "(low, high) with low <= high", bounds))
-        return low, high
 
-    def _names(self, names: Any, x0: Any) -> tuple[str, ...] | None:
-        if names is None:
-            index = list(x0.index) if hasattr(x0, "iloc") else [None]
-            usable = all(isinstance(n, str) for n in index) and len(set(index)) == len(index)
-            return tuple(map(str, index)) if usable else None
-        listed = isinstance(names, Iterable) and not isinstance(names, str)
-        labels = tuple(map(str, names)) if listed else ()
-        if len(labels) != self.players or len(set(labels)) != self.players:
-            raise ValueError(checks.complaint("names", f"{self.players} different names", names))
-        return labels
+def initial_states(x0: Any, name: str = "x0", paths: tuple[int, ...] = ()) -> Array:
+    """``x0`` as a finite ``[N, d]`` array, after any axis over ``paths``."""
+    states, lead = checks.array(name, x0), len(paths)
+    if states.ndim - lead not in (1, 2) or states.size == 0 or states.shape[:lead] != paths:
+        wanted = "[P, N] or [P, N, d]" if paths else "[N] or [N, d]"
+        raise ValueError(f"`{name}` must have shape {wanted}. Received shape: {states.shape}")
+    return states.reshape(*states.shape[: lead + 1], -1)
 
 
-def initial_states(x0: Any) -> Array:
-    """``x0`` as a finite ``[N, d]`` array."""
-    states = checks.array("x0", x0)
-    if states.ndim not in (1, 2) or states.size == 0:
-        raise ValueError(f"`x0` must have shape [N] or [N, d]. Received shape: {states.shape}")
-    return states.reshape(len(states), -1)
-
-
-def describe_player(game: Game, player: int) -> str:
-    """How messages refer to a player: her index, and her name if she has one."""
-    return f"player {player}" + (f" ({game.names[player]})" if game.names else "")
-
-
-def _function(name: str, value: Any) -> Any:
-    if not callable(value):
-        raise TypeError(checks.complaint(name, "a function", value))
-    return value
+def _labels(x0: Any) -> list[str] | None:
+    """The index of a pandas object, if it can serve as names."""
+    index = list(x0.index) if hasattr(x0, "iloc") else [None]
+    usable = all(isinstance(n, str) for n in index) and len(set(index)) == len(index)
+    return list(map(str, index)) if usable else None

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dfp import checks
 from dfp.arrays import Array
-from dfp.problem.game import Game
+from dfp.problem.base import BaseGame
 
 CHUNK_NUMBERS = 2**22
 """Paths are simulated in chunks of about this many numbers per array."""
@@ -45,9 +46,13 @@ class Grid:
 
     Whatever shapes the game's functions take, the solver has one flat state ``[P, D]``, one flat
     noise ``[P, steps, M]``, and controls ``[P, steps, N, k]`` whose axis N says who owns them.
+    A control smaller than k is padded with entries that their bounds hold at zero.
+
+    An array of noise holds all that is random on a path. Paths with their own initial states have
+    D more columns, with those states in the first step's and zeros in the rest.
     """
 
-    game: Game
+    game: BaseGame
     steps: int
 
     @property
@@ -64,8 +69,8 @@ class Grid:
 
     @property
     def control_dim(self) -> int:
-        """k, the size of one player's control."""
-        return self.game.control_dim
+        """k, the size of the largest control."""
+        return max(self.game.control_dims)
 
     @property
     def state_size(self) -> int:
@@ -88,37 +93,76 @@ class Grid:
 
     @property
     def start(self) -> Array:
-        """The initial state ``[D]``."""
+        """The initial state ``[D]``, or its mean."""
         return self.game.x0.astype(np.float32).ravel()
 
     @property
+    def drawn_size(self) -> int:
+        """D if the initial state is random, or else zero."""
+        return self.state_size if self.game.random_start else 0
+
+    @cached_property
+    def slots(self) -> Array:
+        """Where the user's controls lie among the N k entries."""
+        return np.flatnonzero(np.arange(self.control_dim) < np.c_[list(self.game.control_dims)])
+
+    @property
+    def padded(self) -> bool:
+        return len(self.slots) < self.players * self.control_dim
+
+    @property
     def bounded(self) -> bool:
+        """Whether controls must be clipped, to the game's bounds or as padding."""
+        return self.kinked or self.padded
+
+    @property
+    def kinked(self) -> bool:
+        """Whether the game has bounds."""
         return self.game.bounds is not None
 
     @property
     def chunk(self) -> int:
         """How many paths to simulate at once."""
-        size = max(self.state_size, self.step_noises, self.players * self.control_dim)
+        size = max(
+            self.state_size, self.step_noises + self.drawn_size, self.players * self.control_dim
+        )
         return max(16, min(2**15, CHUNK_NUMBERS // (self.steps * size)))
 
     def noise(self, rng: np.random.Generator, paths: int) -> Array:
-        """Brownian increments ``[paths, steps, M]``."""
+        """Brownian increments ``[paths, steps, M]``, with any random initial states."""
         noise = rng.standard_normal((paths, self.steps, self.step_noises), dtype=np.float32)
         noise *= np.float32(math.sqrt(self.dt))
+        draw = self.game.random_start
+        return self.starting(noise, draw(rng, paths)) if draw else noise
+
+    def starting(self, noise: Array, starts: Array) -> Array:
+        """The same increments, from the initial states ``starts`` ``[P or 1, D]``."""
+        noise = np.pad(self.increments(noise), [(0, 0), (0, 0), (0, self.state_size)])
+        noise[:, 0, self.step_noises :] = starts
         return noise
+
+    def increments(self, noise: Any) -> Any:
+        """The Brownian part of an array or a tensor."""
+        return noise if noise.shape[-1] == self.step_noises else noise[..., : self.step_noises]
+
+    def starts(self, noise: Any) -> Any:
+        """Its paths' initial states ``[P, D]``."""
+        if noise.shape[-1] == self.step_noises:
+            return np.tile(self.start, (noise.shape[0], 1))
+        return noise[:, 0, self.step_noises :]
 
     def monitor(self, seed: int) -> Array:
         """A few fixed paths, on which play is compared from stage to stage."""
         return self.noise(generator(seed, Stream.MONITOR), 128)
 
     def chunks(self, rng: np.random.Generator, paths: int) -> Iterator[Array]:
-        """The same increments as `noise`, a chunk at a time."""
+        """Paths as from `noise`, a chunk at a time."""
         for start in range(0, paths, self.chunk):
             yield self.noise(rng, min(self.chunk, paths - start))
 
     def user_noise(self, noise: Array) -> Array:
         """Flat increments, in the shape that the user sees."""
-        return noise.reshape(len(noise), self.steps, *self.game.noise_shape)
+        return self.increments(noise).reshape(len(noise), self.steps, *self.game.noise_shape)
 
     def flat_noise(self, noise: Any) -> Array:
         """A caller's increments, checked and flattened."""
@@ -127,15 +171,46 @@ class Grid:
     def check_noise(self, noise: Any) -> Array:
         """A caller's increments, as float32."""
         shape = (None, self.steps, *self.game.noise_shape)
-        return checks.shaped("noise", noise, "[P, steps, N + 1, m]", shape)
+        return checks.shaped("noise", noise, f"[P, steps, {self.game.axes['noise']}]", shape)
+
+    def check_states(self, name: str, value: Any) -> tuple[Array, bool]:
+        """A caller's states as ``[P, D]``, and whether she gave a single one."""
+        states, shape = checks.array(name, value), self.game.x0.shape
+        if shape[1:] == (1,) and states.shape != shape and states.shape[-1:] == shape[:1]:
+            states = states if states.shape[1:] == shape else states[..., None]  # d = 1 left out
+        single = states.ndim == len(shape) and (states.shape == shape or not self.game.owned)
+        legend = f"[P, {self.game.axes['state']}]"
+        states = checks.shaped(name, states[None] if single else states, legend, (None, *shape))
+        return states.reshape(len(states), -1), single
 
     def check_play(self, name: str, controls: Any, paths: int) -> Array:
-        """The controls that a caller's policy returned, as float32."""
-        return checks.shaped(name, controls, "[P, steps, N, k]", (paths, *self.play_shape))
+        """The controls that a caller's policy returned, by owner."""
+        legend, shape = f"[P, steps, {self.game.axes['play']}]", self.game.control_shape
+        return self.by_owner(checks.shaped(name, controls, legend, (paths, self.steps, *shape)))
+
+    def fixed_play(self, name: str, controls: Any) -> Array:
+        """A caller's number or array, as controls ``[steps, N, k]`` within the bounds."""
+        play = checks.array(name, controls, (self.steps, *self.game.control_shape))
+        return np.clip(self.by_owner(play), *self.limits)
+
+    def by_owner(self, controls: Array) -> Array:
+        """Controls in the user's shape, as float32 ``[..., N, k]``."""
+        lead = controls.shape[: controls.ndim - len(self.game.control_shape)]
+        flat = controls.reshape(*lead, -1).astype(np.float32, copy=False)
+        if self.padded:
+            flat, given = np.zeros((*lead, self.players * self.control_dim), np.float32), flat
+            flat[..., self.slots] = given
+        return flat.reshape(*lead, self.players, self.control_dim)
+
+    def user_controls(self, controls: Array) -> Array:
+        """The inverse of `by_owner`."""
+        flat = controls.reshape(*controls.shape[:-2], -1)
+        flat = flat[..., self.slots] if self.padded else flat
+        return flat.reshape(*controls.shape[:-2], *self.game.control_shape)
 
     @property
     def limits(self) -> tuple[Array, Array]:
         """The bounds on the controls, each ``[N, k]``, infinite where there are none."""
-        infinite = np.full(self.play_shape[1:], np.inf)
+        infinite = np.full(self.game.control_shape, np.inf)
         low, high = self.game.bounds or (-infinite, infinite)
-        return low.astype(np.float32), high.astype(np.float32)
+        return self.by_owner(low), self.by_owner(high)

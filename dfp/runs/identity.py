@@ -20,12 +20,14 @@ from dfp.information.information import Information
 from dfp.play.checkpoint import Checkpoint
 from dfp.policies.diagnosis import functions
 from dfp.policies.policy import Profile
-from dfp.problem.game import Game
+from dfp.problem.base import BaseGame
 from dfp.problem.options import Play, Training
 from dfp.runs.witness import Witness
 
 FREE = ("max_stages", "memory_limit", "jit")
 """Options that may change when a run resumes."""
+DATA = ("x0", "horizon", "discount", "bounds")
+"""The parts of a game that are plain numbers."""
 PATHS, SIGMAS, ROUNDING = 2**17, 6, 1e-4
 """An older run's costs are found again on at most this many paths, and may be off by so many
 standard errors and this share of themselves."""
@@ -40,27 +42,31 @@ def _listed(values: Any) -> list[float | str]:
     return [v if math.isfinite(v) else str(v) for v in np.ravel(values).astype(float).tolist()]
 
 
-def describe_game(game: Game) -> dict[str, Any]:
+def describe_game(game: BaseGame) -> dict[str, Any]:
     """The game's sizes and data, and its functions' values."""
-    reach = np.array([0.1, 0.5, 3.0])[:, None, None]
+    reach = np.array([0.1, 0.5, 3.0]).reshape(3, *[1] * game.x0.ndim)
     x = game.x0 + reach * (np.abs(game.x0) + 1) * _waves((3, *game.x0.shape), 1)
-    a = reach * _waves((3, game.players, game.control_dim), 2)
+    a = reach * _waves((3, *game.control_shape), 2)
     a[0] = np.abs(a[0])
     a = a if game.bounds is None else np.clip(a, *game.bounds)
     point = tf.constant(x, tf.float32), tf.constant(a, tf.float32)
     times = [tf.constant(share * game.horizon, tf.float32) for share in (0.0, 0.37, 0.93)]
     samples: dict[str, Any] = {}
-    for name in ("diffusion", "common_diffusion"):
-        if not callable(getattr(game, name)):
-            samples[name] = [getattr(game, name)]
+    for name, weight, _ in game.volatilities():
+        if not callable(weight):
+            samples[name] = np.atleast_1d(weight).tolist()
+    if start := game.random_start:  # a row for each coordinate, so that each has its own scale
+        summary = np.concatenate([start.pilot[:4], np.percentile(start.pilot, [0, 25, 75, 100], 0)])
+        samples["x0"] = summary.reshape(len(summary), -1).T.tolist()
     for name, function in functions(game).items():
         samples[name] = [
             _listed(values) for values in zip(*(function(t, *point) for t in times), strict=True)
         ]
     return {
-        "sizes": [game.players, game.state_dim, game.control_dim, game.noise_dim],
+        "sizes": list(game.sizes.values()),
         "x0": game.x0.tolist(),
         "horizon": game.horizon,
+        "discount": game.discount,
         "bounds": game.bounds and _listed(game.bounds),
         "samples": samples,
         "builtin": games.recipe(game),
@@ -93,9 +99,10 @@ def describe_run(
 def game_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     """Where two descriptions of a game disagree."""
     if stored["sizes"] != given["sizes"]:
-        return [f"sizes (N, d, k, m): stored {stored['sizes']}, given {given['sizes']}"]
-    plain = [name for name in ("x0", "horizon", "bounds") if stored[name] != given[name]]
-    found = plain + _sample_differences(stored["samples"], given["samples"])
+        return [f"sizes: stored {stored['sizes']}, given {given['sizes']}"]
+    stored = {"discount": 0.0} | stored
+    plain = [name for name in DATA if not _equal(stored[name], given[name])]
+    found = list(dict.fromkeys(plain + _sample_differences(stored["samples"], given["samples"])))
     old, new = stored["builtin"], given["builtin"]
     if found or not old or not new or old["name"] != new["name"]:
         return found
@@ -142,6 +149,13 @@ def run_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     return found or _sample_differences(old["samples"], new["samples"])
 
 
+def _equal(old: Any, new: Any) -> bool:
+    """But for how another machine rounds them, in double precision."""
+    old, new = np.array(old, float), np.array(new, float)
+    size = np.abs(old[np.isfinite(old)]).max(initial=0)
+    return old.shape == new.shape and np.allclose(old, new, 1e-7, 1e-14 * size, equal_nan=True)
+
+
 def _same(old: Any, new: Any) -> bool:
     old, new = np.array(old, float), np.array(new, float)
     size = np.abs(old[np.isfinite(old)]).max(initial=0)
@@ -151,6 +165,7 @@ def _same(old: Any, new: Any) -> bool:
 def _sample_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     return [
         name
-        for name, rows in stored.items()
-        if len(rows) != len(given.get(name, [])) or not all(map(_same, rows, given[name]))
+        for name in stored | given
+        if len(rows := stored.get(name, [])) != len(given.get(name, []))
+        or not all(map(_same, rows, given[name]))
     ]

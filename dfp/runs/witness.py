@@ -17,8 +17,8 @@ from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, rms, section
 from dfp.devices.compiled import Compiled
 from dfp.policies.diagnosis import functions
 from dfp.policies.policy import Profile
-from dfp.policies.simulation import user_states
-from dfp.problem.game import describe_player
+from dfp.policies.simulation import user_play, user_states
+from dfp.problem.base import describe_entry
 from dfp.problem.grid import Grid, Stream, generator
 
 NUMBERS, FEWEST, MOST = 2**15, 4, 128
@@ -47,7 +47,7 @@ class Witness:
         paths = int(np.clip(NUMBERS // (grid.steps * grid.state_size), FEWEST, MOST))
         states, controls, _ = profile.simulate(grid.noise(rng, paths))
         controls = np.concatenate([controls, controls[:, -1:]], 1)
-        states = _scattered(states.reshape(paths, grid.steps + 1, *grid.game.x0.shape), rng)
+        states = _scattered(states.reshape(paths, grid.steps + 1, -1, grid.game.x0.shape[-1]), rng)
         states, controls = states.reshape(grid.steps + 1, paths, -1), _scattered(controls, rng)
         record = {"states": states, "controls": np.clip(controls, *grid.limits)}
         for name in self._functions:
@@ -63,8 +63,6 @@ class Witness:
         stored, rng = section(name, record), generator(0, Stream.WITNESS)
         found, shaken = self._evaluate(name, record, stored["weights"]), []
         del found["weights"]
-        if found["value"].shape != stored["value"].shape:
-            return name
         for _ in range(SHAKES):
             moves = {n: SHAKE * rng.uniform(-1, 1, record[n].shape) for n in ("states", "controls")}
             for sign in (1, -1):
@@ -78,9 +76,11 @@ class Witness:
                 wrong |= np.isfinite(slack) & ~np.isfinite(stored[part])
                 wrong |= np.isfinite(stored[part]) & np.isnan([s[part] for s in shaken]).all(0)
             if wrong.any():
-                index, _, player = np.argwhere(wrong)[0][:3]
-                time = self.grid.times[self._steps(name)[index]]
-                return f"{name}, for {describe_player(self.grid.game, player)} at t = {time:g}"
+                (index, _, entry), game = np.argwhere(wrong)[0][:3], self.grid.game
+                whose = f"for {describe_entry(game, name, entry)} " * (
+                    game.owned or part == "value"
+                )
+                return f"{name}, {whose}at t = {self.grid.times[self._steps(name)[index]]:g}"
         return None
 
     def _steps(self, name: str) -> range:
@@ -88,13 +88,13 @@ class Witness:
         return range(steps, steps + 1) if name == "terminal_cost" else range(steps)
 
     def _evaluate(self, name: str, points: Arrays, weights: Array | None = None) -> Arrays:
-        """``weights`` are ``[steps, N]``, by default such that all players count alike.
+        """``weights`` has a row for each step, by default such that all outputs count alike.
 
-        The other arrays are ``[steps, P, N, ...]``.
+        The other arrays are ``[steps, P, ...]``.
         """
         steps, function, parts = self._steps(name), self._functions[name], []
         if weights is None:
-            values = self._evaluate(name, points, np.ones((len(steps), self.grid.players), "f"))
+            values = self._evaluate(name, points, np.ones((len(steps), 1), "f"))
             sizes = _sizes(values["value"])[:, 0].max(2)
             weights = (1 / np.where(sizes > 1e-30, sizes, 1)).astype(np.float32)
         for step, weight in zip(steps, weights, strict=True):
@@ -106,10 +106,11 @@ class Witness:
 
 def _trace(grid: Grid, function: Callable[..., Tensor], *given: Tensor) -> Tensors:
     t, states, a, weights = given
-    x = user_states(grid, states)
+    x, a = user_states(grid, states), user_play(grid, a)
     with tf.GradientTape() as tape:
         tape.watch([x, a])
-        value = tf.reshape(tf.cast(function(t, x, a), tf.float32), [x.shape[0], grid.players, -1])
+        value = function(t, x, a)
+        value = tf.reshape(value, [*value.shape[:2], -1])
     # Unequal shares keep the slopes of opposite outputs, as in a zero-sum game, from cancelling.
     shares = np.linspace(0.5, 1, math.prod(value.shape[1:]), dtype="f").reshape(value.shape[1:])
     seed = tf.broadcast_to(weights[:, None] * shares, value.shape)

@@ -43,6 +43,7 @@ class Cloud:
     ) -> None:
         self.noise, self.played = noise, profile.simulate(noise)
         inflation = rng.uniform(1, WIDEST, (len(noise), 1, 1)).astype(np.float32)
+        inflation = np.where(np.arange(noise.shape[2]) < profile.grid.step_noises, inflation, 1)
         wide, states = profile.simulate(noise * inflation).states, self.played.states
         alive = np.isfinite(states).all((1, 2))
         self._paths = np.where(np.isfinite(wide).all(2, keepdims=True), wide, states)[alive]

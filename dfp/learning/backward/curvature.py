@@ -56,6 +56,8 @@ def measure(
     for j in range(k):
         change = rough(controls + probe * (np.arange(k) == j), controls) - gradient
         hessian[..., j] = change / probe[..., j, None]
+    room = low < high  # a control that its bounds hold fast has no curvature to measure
+    hessian = np.where(room[:, :, None] & room[:, None], hessian, 0)
     known = np.isfinite(hessian).all((2, 3), keepdims=True)
     typical = np.where(known, hessian, 0).sum(0) / np.maximum(known.sum(0), 1)
     hessian = np.where(known, hessian, typical).astype(np.float32)

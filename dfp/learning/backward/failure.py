@@ -8,7 +8,7 @@ from dfp.arrays import Array
 from dfp.learning.backward.newton import Answer
 from dfp.learning.backward.slopes import Points
 from dfp.policies.diagnosis import step_fault
-from dfp.problem.game import describe_player
+from dfp.problem.base import describe_player
 from dfp.problem.grid import Grid
 
 ENOUGH = 0.5

@@ -210,7 +210,7 @@ class BackwardLearner(Learner):
         arrived = self._taken == 1 and self.approach.direct
         if self._taken:
             self.schedule.note_fit(self._misfit)
-        self.schedule.update(aim, move, arrived, drifting, self.grid.bounded)
+        self.schedule.update(aim, move, arrived, drifting, self.grid.kinked)
         self.approach.succeed(move, self._taken, self.information.reactive)
 
     def insist(self) -> bool:

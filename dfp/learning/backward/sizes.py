@@ -75,7 +75,7 @@ class Sizes:
         if schedule.is_bent or level >= TRAINED:
             increments = INCREMENTS
         if level >= TRAINED:
-            iterations = ITERATIONS * 2 ** (level - TRAINED) * (KINKED if grid.bounded else 1)
+            iterations = ITERATIONS * 2 ** (level - TRAINED) * (KINKED if grid.kinked else 1)
             iterations = self.training.iterations or iterations
         tolerance = TIGHT if schedule.arrived else LOOSE
         if schedule.is_bent:

@@ -66,14 +66,15 @@ def distances(report: Arrays, size: Array, sigmas: float = 0.0) -> Array:
 
 def bundled_noise(grid: Grid, branching: Branching, rng: np.random.Generator) -> Array:
     """Paths, bundle after bundle. Bundle b branches at step b mod steps."""
-    (bundles, size), shape = branching, (grid.steps, grid.step_noises)
+    (bundles, size), shape = branching, (grid.steps, grid.step_noises + grid.drawn_size)
     trunk = grid.noise(rng, bundles)[:, None, None]
     kin = 4 if size % 8 == 0 else 2
     branches = grid.noise(rng, bundles * size // kin).reshape(bundles, -1, 1, *shape)
     lead = np.arange(grid.steps) - (np.arange(bundles) % grid.steps)[:, None]
     lead = lead[:, None, None, :, None]
     now, later = np.array([[1, -1, 1, -1], [1, -1, -1, 1]], np.float32)[:, :kin, None, None]
-    noise = np.where(lead < 0, trunk, branches * np.where(lead == 0, now, later))
+    shared = (lead < 0) | (np.arange(shape[1]) >= grid.step_noises)  # the initial state is past
+    noise = np.where(shared, trunk, branches * np.where(lead == 0, now, later))
     return noise.reshape(bundles * size, *shape)
 
 
@@ -115,7 +116,7 @@ def assess(
     cost = result["cost"].mean(1, dtype=np.float64)
     sample = free[..., :: size * max(1, bundles // 128) + 1].reshape(count, steps * k, -1)
     hindsight = rms(inverse @ (inverse.mT @ sample), (1, 2))
-    doubling = np.sqrt(np.abs(cost) * np.trace(reach, axis1=1, axis2=2)) / (steps * k)
+    doubling = np.sqrt(np.abs(cost) / (1 / np.diagonal(reach, axis1=1, axis2=2)).sum(1))
     return {
         "cost": cost,
         "spread": result["cost"].std(1, dtype=np.float64),

@@ -12,7 +12,7 @@ from dfp.information.information import Information
 from dfp.learning.direct.optimizer import Adam
 from dfp.policies.model import player_model
 from dfp.policies.policy import Controller, Pass, Policy, pullback
-from dfp.policies.simulation import user_states
+from dfp.policies.simulation import user_play, user_states
 
 
 class FusedEngine:
@@ -46,11 +46,16 @@ class KerasEngine:
         self._rivals = rivals
         nudge = tf.zeros([paths, grid.steps, grid.control_dim])
         inputs = {
-            "x0": user_states(grid, batch.get("start", tf.tile(grid.start[None], [paths, 1]))),
-            "noise": tf.reshape(batch["noise"], [paths, grid.steps, *grid.game.noise_shape]),
-            "belief": batch.get("belief"),
+            "x0": user_states(grid, batch.get("start", grid.starts(batch["noise"]))),
+            "noise": tf.reshape(
+                grid.increments(batch["noise"]), [paths, grid.steps, *grid.game.noise_shape]
+            ),
+            "belief": None,
             "nudge": nudge,
         }
+        if "belief" in batch:
+            belief = user_play(grid, batch["belief"])
+            inputs["belief"] = tf.reshape(belief, [paths, grid.steps, *belief.shape[1:]])
         with tf.GradientTape(persistent=True) as tape:
             tape.watch([weights, nudge])
             variables = [variable for subnet in self.subnets for variable in subnet.weights]

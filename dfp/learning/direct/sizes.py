@@ -60,7 +60,8 @@ class Sizes:
 
     @property
     def _path_numbers(self) -> int:
-        return self.policy.grid.path_noises + math.prod(self.policy.grid.play_shape)
+        grid = self.policy.grid
+        return grid.path_noises + grid.steps * grid.drawn_size + math.prod(grid.play_shape)
 
     def pool(self, iterations: int) -> int:
         """The number of training paths for a stage of ``iterations`` steps, in whole batches."""

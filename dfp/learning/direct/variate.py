@@ -33,10 +33,11 @@ class Variate:
     @property
     def lms_rate(self) -> float:
         """The best rate for least mean squares on R white inputs; twice it is unstable."""
-        return self.batch / (self.batch + self.size)
+        return self.batch / (self.batch + self.size + self.policy.grid.drawn_size)
 
     def regressors(self, noise: Tensor) -> Tensor:
         """``[P, R]``: sums of increments, of variance at most one."""
+        noise = self.policy.grid.increments(noise)
         paths, steps, size = noise.shape
         padded = tf.pad(noise, [[0, 0], [0, -steps % self.stride], [0, 0]])
         blocks = tf.reduce_sum(tf.reshape(padded, [paths, -1, self.stride, size]), axis=2)
