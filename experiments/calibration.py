@@ -95,7 +95,8 @@ def run(trial: Trial) -> dict[str, Any]:
     """Solve, and score the answer on fresh paths."""
     (case, noise, exact), start = _exact(trial.game, trial.information), time.perf_counter()
     training, play = TRAINING[trial.training]
-    with warnings.catch_warnings(action="ignore", category=dfp.ConvergenceWarning):
+    warnings.simplefilter("ignore", dfp.ConvergenceWarning)
+    try:
         solution = dfp.solve(
             case.game,
             case.steps,
@@ -104,8 +105,10 @@ def run(trial: Trial) -> dict[str, Any]:
             training=dfp.Training(evaluation_paths=256, **training),
             progress=False,
         )
-    error = oracles.worst_error(solution.simulate(noise).controls, exact)
-    found = {"status": solution.status, "error": error, "limit": solution.error_limit}
+        error = oracles.worst_error(solution.simulate(noise).controls, exact)
+        found = {"status": solution.status, "error": error, "limit": solution.error_limit}
+    except dfp.DivergenceError:
+        found = {"status": "diverged"}
     print(*trial, *found.values(), f"{time.perf_counter() - start:.0f} s", flush=True)
     return trial._asdict() | found
 
@@ -136,6 +139,7 @@ def main() -> None:
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         table = pd.DataFrame(pool.map(run, TRIALS))
     table.to_csv(HERE / "results" / "calibration.csv", index=False, float_format="%.3g")
+    table = table.dropna()
     draw(table).savefig(HERE.parent / "figures" / "calibration.png", dpi=100)
     good = table[(table.training == "default") & (table.error <= 0.005)]
     print(f"The limit covers the error in {(table.limit >= table.error).sum()} of {len(table)}.")

@@ -31,7 +31,7 @@ def playing(made, gains, information="open-loop", method="backward"):
         at = rule(step, np.eye(size + 1, size)[..., None])[..., 0].T
         rules.append(gains(step, np.c_[at[:, :-1] - at[:, -1:], at[:, -1]]))
     rules = np.float32(rules).swapaxes(0, 1)[:, :, None]
-    stages.learner._set({"linear": rules[..., :-1], "bias": rules[..., -1]})
+    stages.learner.set_weights({"linear": rules[..., :-1], "bias": rules[..., -1]})
     noise = brownian(made.game, made.steps)
     controls = stages.profile.controls(plan.grid.flat_noise(noise))
     stages.size = np.sqrt(np.mean(controls**2, (0, 1, 3)))

@@ -76,9 +76,10 @@ class Learner(ABC):
 
     def step_off(self, push: Array) -> None:
         """Add ``push`` ``[N, steps, k]`` to the controls, and train from there as from a start."""
-        self._set(self.weights | {"bias": self.policy.shifted(self.weights["bias"], push)})
+        self.set_weights(self.weights | {"bias": self.policy.shifted(self.weights["bias"], push)})
 
-    def _set(self, weights: Arrays) -> None:
+    def set_weights(self, weights: Arrays) -> None:
+        """Replace everyone's weights, on their devices too."""
         self.weights = weights
         self.team.place(prefixed("weights", weights))
 

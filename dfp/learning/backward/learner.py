@@ -86,7 +86,7 @@ class BackwardLearner(Learner):
             earlier is not None or not self.information.reactive
         )
         self._unit = np.zeros(self.grid.play_shape[1:], np.float32)
-        self._set(self._origin)
+        self.set_weights(self._origin)
         return self._belief()
 
     def _belief(self) -> Belief:
@@ -185,7 +185,7 @@ class BackwardLearner(Learner):
         old, new = (with_rows(start, players, part) for part in (outcome.old, outcome.new))
         misfit = outcome.misfit if self.schedule.level == LINEAR else self.schedule.misfit
         for move in moves(self.policy, old, new, orders.cloud, misfit, orders.cautious):
-            self._set(move.weights)
+            self.set_weights(move.weights)
             try:
                 report = assess(bool((move.length > NEAR * move.size)[players].any()))
             except DivergenceError:  # the validation paths reach further than the trial's
@@ -198,7 +198,7 @@ class BackwardLearner(Learner):
                 self._taken = min(self._taken, move.share)
                 self._misfit = max(self._misfit, outcome.misfit)
                 return report
-        self._set(start)
+        self.set_weights(start)
         return None
 
     def check(self, stage: int, belief: Belief) -> Arrays:
@@ -221,7 +221,7 @@ class BackwardLearner(Learner):
         self.schedule, self.approach = Schedule(), Approach()
 
     def retreat(self, before: Arrays, share: float) -> None:
-        self._set(self.policy.between(self._anchor, self.weights, np.float32(1 - share)))
+        self.set_weights(self.policy.between(self._anchor, self.weights, np.float32(1 - share)))
 
     @property
     def exhausted(self) -> bool:
@@ -263,6 +263,6 @@ class BackwardLearner(Learner):
         self._unit, self._origin = state["unit"].copy(), section("origin", state)
         self._heads = section("costate", state)
         self._origin_is_believed = bool(state["origin_is_believed"])
-        self._set(weights)
+        self.set_weights(weights)
         self.team.place(prefixed("scales", section("scales", state)))
         return self._belief()

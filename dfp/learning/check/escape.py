@@ -12,6 +12,7 @@ import numpy as np
 
 from dfp.arrays import Array, Arrays, rms
 from dfp.devices.group import Group
+from dfp.errors import DivergenceError
 from dfp.information.beliefs import Arena, Belief
 from dfp.learning.examiner import probing_paths
 from dfp.learning.learner import Learner
@@ -45,17 +46,23 @@ def escape(learner: Learner, setting: Setting, far: bool, alone: bool = False) -
     """Move the learner until no player can be pushed, and return whether it moved.
 
     With ``far``, other valleys are searched too. Players ``alone`` do not see each other move.
+    A cost that falls without end has no valley to go to. If play overflows, it is put back.
     """
-    for done in range(ROUNDS):
-        arena, found = explore(learner, setting, far)
-        if not found["push"].any():
-            return bool(done)
-        if not alone:  # if all jumped to other valleys, none would find hers as she saw it
-            found["push"][
-                found["far"] & (np.arange(len(found["far"])) != found["gain"].argmax())
-            ] = 0
-        learner.step_off(_descend(learner, arena.rows(slice(learner.examiner.batch)), found, alone))
-    return True
+    start = learner.weights
+    try:
+        for _ in range(ROUNDS):
+            arena, found = explore(learner, setting, far)
+            pushed, gain = found["push"].any((1, 2)), found["gain"]
+            if not pushed.any() or (not alone and gain[~pushed].any()):
+                break
+            if not alone:  # if all jumped to other valleys, none would find hers as she saw it
+                found["push"][found["far"] & (np.arange(len(gain)) != gain.argmax())] = 0
+            first = arena.rows(slice(learner.examiner.batch))
+            learner.step_off(_descend(learner, first, found, alone))
+    except DivergenceError:
+        learner.set_weights(start)
+        return False
+    return learner.weights is not start
 
 
 def _descend(learner: Learner, arena: Arena, found: Arrays, alone: bool) -> Array:

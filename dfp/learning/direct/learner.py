@@ -151,7 +151,7 @@ class DirectLearner(Learner):
         group.store(prefixed("weights", weights) | prefixed("optimizer", state))
 
     def retreat(self, before: Arrays, share: float) -> None:
-        self._set(self.policy.between(before, self.weights, np.float32(1 - share)))
+        self.set_weights(self.policy.between(before, self.weights, np.float32(1 - share)))
 
     def state(self) -> Arrays:
         fields = {name: np.asarray(value) for name, value in asdict(self.schedule).items()}
