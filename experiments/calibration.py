@@ -49,7 +49,7 @@ TRAINING: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "narrow": ({"widths": (4,)}, {}),
     "less narrow": ({"widths": (8, 8)}, {}),
     "few iterations": ({"iterations": 3}, {"max_stages": 30}),
-    "direct, few iterations": ({"method": "direct", "iterations": 5}, {"max_stages": 30}),
+    "direct, few iterations": ({"method": "direct", "iterations": 5}, {"max_stages": 12}),
     "few stages": ({}, {"max_stages": 3}),
     "low rate": ({"learning_rate": 5e-5, "iterations": 10}, {"max_stages": 20}),
     "loose": ({}, {"accuracy": 0.02, "tolerance": 0.01}),

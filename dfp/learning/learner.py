@@ -74,6 +74,10 @@ class Learner(ABC):
         """Train harder from the next stage on, though exhausted. False if it has no way to."""
         return False
 
+    def leave_lines(self) -> bool:
+        """Move on from policies that are straight lines, if it still trains only those."""
+        return False
+
     def step_off(self, push: Array) -> None:
         """Add ``push`` ``[N, steps, k]`` to the controls, and train from there as from a start."""
         self.set_weights(self.weights | {"bias": self.policy.shifted(self.weights["bias"], push)})

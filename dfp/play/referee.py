@@ -21,6 +21,8 @@ SIZE_FLOOR, SIZE_FADE = 0.02, 0.9
 fades with each stage, so that a passing overshoot is forgotten."""
 REACH = 1.2
 """The check against present play may exceed the learner's own error by this, from noise."""
+JITTER = 2
+"""Play that only jitters answers last stage's noise with its own, and so misses by this much more."""
 PATIENCE = 3
 """Quiet stages before play is called stalled. Fewer can be a pause between two rounds."""
 PROMISING = 0.7
@@ -119,6 +121,9 @@ class Referee:
         """
         if doubted:
             return exhausted and self.quiet >= PATIENCE
+        jitters = self.quiet >= PATIENCE and self.motion.ratio < 0
+        if jitters and gain.high <= JITTER * self.aim(rules):
+            return True
         return self.accurate(rules, gain) or (exhausted and self.settled(rules, gain))
 
     def accurate(self, rules: Play, gain: Distance) -> bool:

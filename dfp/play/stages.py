@@ -110,6 +110,9 @@ class Stages:
             return
         learner.examiner.stage, promised = self.stage, promise(self.rules)
         audit = self.relay.auditor.audit(self.belief, referee.size, promised)
+        if not last and audit.bend > referee.aim(self.rules) and learner.leave_lines():
+            referee.audited = self.stage
+            return
         if referee.passes(self.rules, audit, bool(learner.doubt)) and (
             not last or learner.exhausted or self._at_rest()
         ):

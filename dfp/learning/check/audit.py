@@ -24,6 +24,9 @@ MARGIN = 1.25
 """For what the limit leaves out: it takes the curvature and the spillover as known exactly."""
 ROUNDING = 1e-5
 """The least residual that single precision can vouch for."""
+BEND = 1 / 6
+"""A wrong bend gives the others wrong slopes, and only those move play. That sums over the horizon
+three times, nested, which takes this share of what three whole sums would."""
 QUIET, LARGER = (4, 1024), ((32, 512), (128, 512), (512, 512))
 """The size and number of bundles in a look with the control variate, and in further looks."""
 STEPS, NUMBERS = 2**26, 2**25
@@ -39,6 +42,7 @@ class Audit:
         distance: The worst player's.
         spillover: By what multiple of that the rivals' errors can move her best response.
         feedback: The distance that errors in the policies' slopes can add, in closed loop.
+        bend: The same for errors in their second derivatives.
         unevenness: A residual takes the mean curvature. A typical path's is this much smaller.
         gain: ``[N]``, what a player was seen to gain off a saddle or in another valley.
     """
@@ -49,11 +53,12 @@ class Audit:
     feedback: float
     gain: Array
     unevenness: float = 1.0
+    bend: float = 0.0
 
     @property
     def limit(self) -> float:
         """An upper confidence limit on every player's distance from the equilibrium."""
-        return MARGIN * self.unevenness * (self._from_residuals + self.feedback)
+        return MARGIN * self.unevenness * (self._from_residuals + self.feedback + self.bend)
 
     @property
     def blunt(self) -> bool:
@@ -62,8 +67,8 @@ class Audit:
 
     @property
     def reacts_badly(self) -> bool:
-        """Whether the limit is mostly due to the policies' slopes."""
-        return self.feedback > self._from_residuals
+        """Whether the limit is mostly due to the policies' slopes and bends."""
+        return self.feedback + self.bend > self._from_residuals
 
     @property
     def _from_residuals(self) -> float:
@@ -85,9 +90,11 @@ class Auditor:
         spillover = Spillover(examiner, learner.team, arena, found["inverse_root"], size)
         worst, typical = spillover.factors(self._rng(2)) if grid.players > 1 else (0.0, 0.0)
         reacting = learner.information.reactive and grid.players > 1
-        feedback = (1 + typical) * spillover.feedback(self._rng(3)) if reacting else 0.0
+        slope, bend = (1 + typical) * spillover.feedback(self._rng(3)) if reacting else (0.0, 0.0)
         unseen, uneven = Distance(0.0, 0.0, 0.0), float(found["unevenness"].max())
-        audit = Audit(0 * size, unseen, worst, feedback, found["gain"], uneven)
+        audit = Audit(
+            0 * size, unseen, worst, float(slope), found["gain"], uneven, float(BEND * bend)
+        )
         for look, report in enumerate(self._reports(belief, found)):
             distance = Distance.worst(report, spillover.size)
             residuals = residual.distances(report, spillover.size)

@@ -27,6 +27,8 @@ LEAST_SLOPE = 1e-3
 """Where I - T is flatter than this, equilibria are not isolated as far as can be measured."""
 CANCELLING = 0.1
 """A control below this share of its answer to the rivals' is a difference of larger terms."""
+WIDE_SHIFT = 0.05
+"""That of a shift which must also show a second derivative."""
 CUTS, SIGMAS = 4, 4
 """The steps at which feedback is tried, and the standard errors by which it must miss to count."""
 
@@ -44,19 +46,21 @@ class Spillover:
         self._examiner, self._team, self.grid, self.size = examiner, team, examiner.grid, size
         half = arena.rows(slice(len(arena.paths["noise"]) // 2))
         self._twice = arena.rows(np.tile(np.arange(len(half.paths["noise"])), 2))
-        controls = team.map(partial(examiner.respond, arena=half, names=["controls"]))["controls"]
+        found = team.map(partial(examiner.respond, arena=half))
+        controls, self._gradient = found["controls"], found["gradient"]
         low, high = (side[:, None, :, None] for side in self.grid.limits)
         self._free = (controls > low) & (controls < high)
         self._newton = inverse_root.astype(np.float64) @ inverse_root.mT
         # A control that fades over time is shifted by less where it is small.
         self._local = np.maximum(rms(controls, 3), FADED * size[:, None, None])
 
-    def _steps(self, shift: Array, own: bool) -> Array:
-        """``[N, steps, k, P]``: the change in each path's Newton step under ``shift``.
+    def _steps(self, shift: Array, own: bool, share: float = SHIFT) -> tuple[Array, Array]:
+        """The change in each path's Newton step ``[N, steps, k, P]`` under ``shift``.
 
-        With ``own``, a player's own controls shift too. Paths that leave the domain give zero.
+        It is given to first and to second order, from a ``share`` of the shift either way. With
+        ``own``, a player's own controls shift too. Paths that leave the domain give zero.
         """
-        scale = SHIFT / max(float(np.abs(shift / self._local).max()) / 3, 1.0)
+        scale = share / max(float(np.abs(shift / self._local).max()) / 3, 1.0)
         moves = scale * shift[..., None] * self._free
         moves = np.concatenate([moves, -moves], 3, dtype=np.float32)
         arena = self._twice.rows(slice(None), shift=moves.transpose(3, 1, 0, 2))
@@ -64,10 +68,14 @@ class Spillover:
         def respond(group: Group) -> Arrays:
             return self._examiner.respond(group, arena, moves[group.players] * own, ["gradient"])
 
+        def step(change: Array) -> Array:
+            change = np.nan_to_num(change, posinf=0, neginf=0) * self._free
+            return -(self._newton @ change.reshape(len(shift), -1, up.shape[3])).reshape(up.shape)
+
         with np.errstate(all="ignore"):
             up, down = np.split(self._team.map(respond)["gradient"].astype(np.float64), 2, 3)
-            change = np.nan_to_num((down - up) / (2 * scale), posinf=0, neginf=0) * self._free
-        return (self._newton @ change.reshape(len(shift), -1, up.shape[3])).reshape(up.shape)
+            odd, even = (up - down) / 2, (up + down) / 2 - self._gradient
+            return step(odd / scale), step(even / scale**2)
 
     def _pattern(self, rng: np.random.Generator) -> Array:
         """A shift ``[N, steps, k]`` as large as the controls, and of one sign over time."""
@@ -76,7 +84,7 @@ class Spillover:
 
     def answers(self, shift: Array) -> Array:
         """``[N, k]``: the size of each player's answer when her rivals move by ``shift``."""
-        return rms(self._steps(shift, own=False).mean(3), 1)
+        return rms(self._steps(shift, own=False)[0].mean(3), 1)
 
     def factors(self, rng: np.random.Generator) -> tuple[float, float]:
         """``T r + T T r + ...`` as a multiple of r: at its worst, and for a typical r."""
@@ -87,26 +95,26 @@ class Spillover:
         def slope(vector: Array) -> Array:
             length = len(vector) ** 0.5
             shift = length * size * vector.reshape(start.shape)
-            return (self._steps(shift, own=False).mean(3) / size).ravel() / length
+            return (self._steps(shift, own=False)[0].mean(3) / size).ravel() / length
 
         return stretches(slope, (start / size).ravel())
 
-    def feedback(self, rng: np.random.Generator) -> float:
-        """The error in the policies' slopes, which the played states may be too few to show.
+    def feedback(self, rng: np.random.Generator) -> Array:
+        """The errors in the policies' slopes and bends, which play may spread too little to show.
 
         In closed loop a control must be a best response at any state. So the Newton step must not
-        change when all play differently until then. The result is its change, for a whole shift.
+        change when all play differently until then. The result is its change for a whole shift,
+        to first and to second order.
         """
-        steps = self.grid.steps
+        steps, squares = self.grid.steps, np.zeros((2, self.grid.players))
         cuts = np.unique(np.geomspace(1, steps, CUTS + 1).round().astype(int))
-        squares = np.zeros(self.grid.players)
         for cut, end in zip(cuts, cuts[1:], strict=False):
-            before = (np.arange(steps) < cut)[:, None]
-            change = self._steps(self._pattern(rng) * before, own=True)[:, cut:end]
-            error = change.std(3) / change.shape[3] ** 0.5
-            squares += np.square(np.maximum(np.abs(change.mean(3)) - SIGMAS * error, 0)).sum((1, 2))
+            shift = self._pattern(rng) * (np.arange(steps) < cut)[:, None]
+            change = np.stack(self._steps(shift, True, WIDE_SHIFT))[:, :, cut:end]
+            error = change.std(4) / change.shape[4] ** 0.5
+            squares += np.square(np.maximum(np.abs(change.mean(4)) - SIGMAS * error, 0)).sum((2, 3))
         misses = np.sqrt(squares / (steps * self.grid.control_dim))
-        return float((misses / np.maximum(self.size, np.finfo(np.float32).tiny)).max())
+        return (misses / np.maximum(self.size, np.finfo(np.float32).tiny)).max(1)
 
 
 def stretches(slope: Callable[[Array], Array], start: Array) -> tuple[float, float]:

@@ -49,6 +49,9 @@ class FastLearner(DirectLearner):
     def insist(self) -> bool:
         return self.schedule.next_round()
 
+    def leave_lines(self) -> bool:
+        return not self.schedule.hidden and self.schedule.next_round()
+
     def step_off(self, push: Array) -> None:
         super().step_off(push)
         self.schedule = Schedule(round=self.schedule.round)
