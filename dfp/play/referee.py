@@ -22,7 +22,7 @@ fades with each stage, so that a passing overshoot is forgotten."""
 REACH = 1.2
 """The check against present play may exceed the learner's own error by this, from noise."""
 JITTER = 2
-"""Play that only jitters answers last stage's noise with its own, and so misses by this much more."""
+"""Play that only jitters has two stages' noise in its residual, so may exceed the aim by this."""
 PATIENCE = 3
 """Quiet stages before play is called stalled. Fewer can be a pause between two rounds."""
 PROMISING = 0.7

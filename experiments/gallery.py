@@ -1,0 +1,29 @@
+"""Runs docs/gallery.md, and keeps its pictures: ``python experiments/gallery.py``."""
+
+import contextlib
+import re
+import shutil
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import dfp
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def main() -> None:
+    """Write figures/gallery-*.png."""
+    warnings.simplefilter("error", dfp.ConvergenceWarning)
+    page, namespace = (ROOT / "docs" / "gallery.md").read_text("utf-8"), dict[str, Any]()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+            exec(block, namespace)
+            print(namespace.get("solution", ""))
+            for picture in Path(folder).glob("*.png"):
+                shutil.move(picture, ROOT / "figures" / f"gallery-{picture.name}")
+
+
+if __name__ == "__main__":
+    main()
