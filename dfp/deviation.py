@@ -11,6 +11,8 @@ import pandas as pd
 from dfp import checks
 from dfp.analysis.gap import bound_gap, unknown_gap
 from dfp.analysis.relaxation import FixedRivals, ReactingRivals
+from dfp.devices.cluster import Cluster
+from dfp.devices.machine import computing
 from dfp.errors import DivergenceError
 from dfp.information.open_loop import OpenLoop
 from dfp.plan import Plan
@@ -21,6 +23,7 @@ from dfp.problem.grid import Stream, generator
 from dfp.problem.options import Play, Training
 
 
+@computing()
 def nash_gap(
     game: BaseGame,
     policy: Callable[..., Any],
@@ -48,16 +51,21 @@ def nash_gap(
         ``lower_se`` and ``upper_se``. ``attrs["assumes"]`` says when the upper bound holds,
         and ``attrs["resolution"]`` lists the least gain that each row can tell from zero.
     """
-    function("policy", policy)
+    return _open_loop_gap(game, function("policy", policy), steps, seed, training, Cluster())
+
+
+def _open_loop_gap(
+    game: BaseGame, policy: Any, steps: int, seed: int, training: Training, cluster: Cluster
+) -> pd.DataFrame:
     plan = Plan.checked(game, steps, Play(initial=policy), training, _fresh(seed))
     checks.choice("training.preset", training.preset, ("fast",))
     checks.choice("training.method", training.method, ("auto", "direct"))
     _refuse_foresight(OpenLoop(plan.grid, policy))
     probe(plan.information, plan.play)
-    return bound_gap(plan.direct(), plan.play, FixedRivals)
+    return bound_gap(plan.direct(), plan.play, cluster, FixedRivals)
 
 
-def solution_gap(plan: Plan, profile: Profile, method: str) -> pd.DataFrame:
+def solution_gap(plan: Plan, profile: Profile, method: str, cluster: Cluster) -> pd.DataFrame:
     """The Nash gap of the profile that a run of ``plan`` gave by ``method``."""
     grid = plan.grid
     training = Training(memory_limit=plan.training.memory_limit, jit=plan.training.jit)
@@ -67,13 +75,15 @@ def solution_gap(plan: Plan, profile: Profile, method: str) -> pd.DataFrame:
 
     try:
         if not plan.information.reactive:
-            return nash_gap(
-                grid.game, profile.open_loop, grid.steps, seed=plan.seed, training=training
+            return _open_loop_gap(
+                grid.game, profile.open_loop, grid.steps, plan.seed, training, cluster
             )
         play = Play(information="closed-loop", initial=profile.feedback)
         training = replace(training, method=method)
         rival = Plan.checked(grid.game, grid.steps, play, training, _fresh(plan.seed))
-        return bound_gap(rival.learners()[0], play, partial(ReactingRivals, profile=profile))
+        return bound_gap(
+            rival.learners()[0], play, cluster, partial(ReactingRivals, profile=profile)
+        )
     except DivergenceError as error:  # the solver made those paths up, so the game is not at fault
         return unknown_gap(grid.players, str(error).partition(", on a path")[0])
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from dfp import checks
-from dfp.analysis.evaluation import path_costs
+from dfp.analysis.evaluation import path_costs, spread
 from dfp.arrays import Array, Mean
+from dfp.devices.machine import computing
 from dfp.plan import Plan
 from dfp.play.probe import probe
 from dfp.problem.base import BaseGame
@@ -60,6 +61,7 @@ class Refinement:
         )
 
 
+@computing()
 def refine(
     game: BaseGame,
     steps: int,
@@ -85,11 +87,15 @@ def refine(
     fine = solve(game, 2 * steps, out=out, **options)
     coarse = solve(game, steps, out=out and RunFolder(out).path / "coarse", **options)
     costs, excess = Mean(), Mean()
-    for noise in fine._plan.grid.chunks(generator(seed, Stream.EVALUATION, 1), MOST_PATHS):
-        near, far = (
-            path_costs(solution._profile, increments, solution._saved.stage).astype(np.float64)
-            for solution, increments in ((fine, noise), (coarse, noise[:, ::2] + noise[:, 1::2]))
-        )
+    chunks = fine._plan.grid.chunks(generator(seed, Stream.EVALUATION, 1), MOST_PATHS)
+
+    def both(noise: Array) -> list[Array]:
+        pairs = ((fine, noise), (coarse, noise[:, ::2] + noise[:, 1::2]))
+        return [
+            path_costs(s._profile, each, s._saved.stage).astype(np.float64) for s, each in pairs
+        ]
+
+    for near, far in spread(fine._cluster, both, chunks):
         costs.add(2 * near - far)
         excess.add(far - near)
         if costs.count >= 2**14 and (costs.error <= PRECISION * np.abs(costs.value)).all():

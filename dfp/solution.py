@@ -3,8 +3,7 @@
 import math
 import os
 import reprlib
-import shutil
-import uuid
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import keras
@@ -17,10 +16,12 @@ from dfp.analysis.evaluation import evaluate
 from dfp.analysis.paths import Paths
 from dfp.arrays import Array, Arrays, select
 from dfp.deviation import solution_gap
+from dfp.devices.cluster import Cluster
+from dfp.devices.machine import computing
 from dfp.errors import RunFolderError
 from dfp.plan import Plan
 from dfp.play.checkpoint import Checkpoint
-from dfp.policies.model import player_model
+from dfp.policies.model import FrozenOpponents, player_model
 from dfp.policies.policy import Policy, Profile
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.grid import Grid, Stream, generator
@@ -52,8 +53,9 @@ class Solution:
             ``seconds``.
     """
 
-    def __init__(self, plan: Plan, saved: Checkpoint) -> None:
+    def __init__(self, plan: Plan, saved: Checkpoint, cluster: Cluster) -> None:
         assert saved.result is not None
+        self._cluster = cluster.here()
         self._plan, self._saved, self._profile = plan, saved, stored_profile(plan, saved)
         self.method: str = saved.method
         self._gap: pd.DataFrame | None = None
@@ -75,6 +77,7 @@ class Solution:
             f"{self.reason}\n{table.to_string(formatters=formats, max_rows=30)}"
         )
 
+    @computing()
     def simulate(
         self, noise: Any = None, *, paths: int | None = None, seed: int = 0, x0: Any = None
     ) -> Paths:
@@ -100,7 +103,8 @@ class Solution:
                 expected = f"one state, or one for each of the {len(noise)} paths"
                 raise ValueError(f"`x0` must be {expected}. Received: {len(starts)} states")
             noise = grid.starting(noise, starts)
-        return Paths._of(grid, self._profile.simulate(noise))
+        with tf.device(self._cluster.local[0]):
+            return Paths._of(grid, self._profile.simulate(noise))
 
     def _starts(self, x0: Any) -> tuple[Array, bool]:
         grid, draw = self._plan.grid, self.game.random_start
@@ -115,6 +119,7 @@ class Solution:
             )
         return starts, single
 
+    @computing()
     def control(self, t: float, x: Any) -> Array:
         """Closed-loop controls at time ``t``, held constant over each step.
 
@@ -138,6 +143,7 @@ class Solution:
         time = checks.number("t", t, 0, self.game.horizon) / self._plan.grid.dt
         return min(math.floor(time + 1e-4), self.steps - 1)
 
+    @computing()
     def model(self, i: int) -> keras.Model:
         """Player i's functional model, built anew with her trained weights.
 
@@ -150,14 +156,16 @@ class Solution:
         policy, weights = self._profile.policy, select(self._saved.weights, [i])
         subnets = policy.subnets(policy.has_hidden(weights))
         for subnet, values in zip(subnets, policy.values(weights), strict=True):
-            subnet.set_weights([value.numpy() for value in values])
-        react = self._profile.react if self._plan.information.reactive else None
-        return player_model(policy, int(i), subnets, react)
+            subnet.set_weights([np.asarray(value) for value in values])
+        opponents = partial(FrozenOpponents.at, policy, self._saved.weights)
+        reactive = self._plan.information.reactive
+        return player_model(policy, int(i), subnets, opponents if reactive else None)
 
+    @computing()
     def nash_gap(self) -> pd.DataFrame:
         """`dfp.nash_gap` of this solution. In closed loop the rivals react to a deviation."""
         if self._gap is None:
-            self._gap = solution_gap(self._plan, self._profile, self.method)
+            self._gap = solution_gap(self._plan, self._profile, self.method, self._cluster)
         return self._gap.copy()
 
     def plot(self, players: Any = None, *, gap: bool = False) -> "Figure":
@@ -170,6 +178,7 @@ class Solution:
         tolerance = self._plan.play.tolerance
         return plots.overview(self.status, self.history, tolerance, self.simulate(), shown, gaps)
 
+    @computing()
     def plot_policy(self, t: float = 0.0, coordinate: int = 0, players: Any = None) -> "Figure":
         """The closed-loop controls of ``players`` at ``t``, against one ``coordinate`` of the flat
         state. The others keep their means at that time."""
@@ -186,21 +195,11 @@ class Solution:
         return state_plots.plane(self.simulate(paths=paths), coordinates)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write a run folder, all at once. ``folder`` must be new or empty."""
-        target = RunFolder(folder).path.resolve()
-        if target.exists() and (not target.is_dir() or any(target.iterdir())):
-            raise FileExistsError(f"`folder` must be new or empty, but {target} is not.")
-        draft = RunFolder(target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial"))
-        draft.path.mkdir(parents=True)
-        try:
-            draft.write(self._saved)
-            if target.exists():
-                target.rmdir()
-            draft.path.rename(target)
-        finally:
-            shutil.rmtree(draft.path, ignore_errors=True)
+        """Write a run folder. ``folder`` must be new or empty."""
+        RunFolder(folder).create(self._saved)
 
 
+@computing()
 def load(folder: str | os.PathLike[str], game: BaseGame | None = None) -> Solution:
     """Read a run folder.
 
@@ -208,7 +207,7 @@ def load(folder: str | os.PathLike[str], game: BaseGame | None = None) -> Soluti
     and is checked against what was stored. An interrupted run loads as ``"max_stages"``.
     """
     run = RunFolder(folder)
-    saved = run.read()
+    saved, cluster = run.read(), Cluster()
     if not saved.stage:
         raise RunFolderError(f"{run.path} holds no finished stage yet. Run it again to resume.")
     if game is not None:
@@ -218,19 +217,19 @@ def load(folder: str | os.PathLike[str], game: BaseGame | None = None) -> Soluti
         profile = stored_profile(plan, saved)
         _check_weights(profile.policy, saved.weights)
         if game is not None:
-            _refuse(run, play_differences(saved, profile))
+            _refuse(run, play_differences(saved, profile, cluster))
     except RunFolderError:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise RunFolderError(f"{run.path} is damaged: {error}") from error
     if saved.result is None:
         paths = plan.training.evaluation_paths
-        saved.result = evaluate(profile, saved.stage, paths, plan.seed) | {
+        saved.result = evaluate(profile, saved.stage, paths, plan.seed, cluster) | {
             "status": "max_stages",
             "reason": f"The run was interrupted after stage {saved.stage}. Run it again to resume.",
             "residuals": [None] * plan.grid.players,
         }
-    return Solution(plan, saved)
+    return Solution(plan, saved, cluster)
 
 
 def stored_profile(plan: Plan, saved: Checkpoint) -> Profile:

@@ -14,6 +14,7 @@ from dfp.analysis.evaluation import evaluate
 from dfp.arrays import Arrays, prefixed, section
 from dfp.devices.cluster import Cluster
 from dfp.devices.compiled import release_memory
+from dfp.devices.machine import computing
 from dfp.errors import ConvergenceWarning, RunFolderError
 from dfp.plan import Plan
 from dfp.play.checkpoint import Checkpoint
@@ -21,6 +22,7 @@ from dfp.play.probe import probe
 from dfp.play.progress import Progress
 from dfp.play.stages import Stages
 from dfp.problem.base import BaseGame
+from dfp.problem.grid import sample
 from dfp.problem.options import Play, Training
 from dfp.runs.identity import describe_run, play_differences, run_differences
 from dfp.runs.storage import RunFolder
@@ -28,6 +30,7 @@ from dfp.runs.witness import Witness
 from dfp.solution import Solution, stored_profile
 
 
+@computing()
 def solve(
     game: BaseGame,
     steps: int,
@@ -63,6 +66,7 @@ def solve(
     folder = None if out is None else RunFolder(out, "out")
     cluster = Cluster(strategy)
     probe(plan.information, play)
+    cluster.require_same(sample(plan.grid, plan.seed))
     with contextlib.ExitStack() as stack:
         settings = describe_run(plan.information, play, plan.sized_training, plan.seed)
         saved = Checkpoint(settings | {"backward_widths": list(plan.state_policy.widths)})
@@ -72,9 +76,9 @@ def solve(
         if result is None or (result["status"] == "max_stages" and saved.stage < limit):
             saved = _play(plan, cluster, saved, folder, progress and cluster.chief)
     release_memory()
-    solution = Solution(plan, saved)
+    solution = Solution(plan, saved, cluster)
     if solution.status != "converged":
-        warnings.warn(f"{solution.status}: {solution.reason}", ConvergenceWarning, stacklevel=2)
+        warnings.warn(f"{solution.status}: {solution.reason}", ConvergenceWarning, stacklevel=3)
     return solution
 
 
@@ -105,7 +109,9 @@ def _play(
                 checkpoint(None)
             reporter.update()
     start = time.perf_counter()
-    costs = evaluate(stages.profile, stages.stage, plan.training.evaluation_paths, plan.seed)
+    costs = evaluate(
+        stages.profile, stages.stage, plan.training.evaluation_paths, plan.seed, cluster
+    )
     result = asdict(stages.verdict) | costs
     seconds = {
         "stages": sum(row["seconds"] for row in stages.history if row["player"] == 0),
@@ -139,7 +145,7 @@ def _resume(
             folder.write(fresh)
         saved = folder.read()
         if saved.stage:
-            differences = play_differences(saved, stored_profile(plan, saved))
+            differences = play_differences(saved, stored_profile(plan, saved), cluster)
             refuse([f"the game's {difference}" for difference in differences])
         if saved.result:
             folder.write_views(saved, replace=False)

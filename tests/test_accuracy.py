@@ -26,7 +26,7 @@ def still_pursuit(sigma):
         case("zero-sum", cases.zero_sum, CLOSED, 0.005),
         case("pollution", cases.pollution, CLOSED, 0.005),
         case("unicycle", cases.unicycle, CLOSED, 0.005),
-        case("advertising", cases.advertising, CLOSED, 0.005, slow=False),
+        case("advertising", cases.advertising, CLOSED, 0.005),
         case("two-controls", cases.two_controls, CLOSED, 0.005),
         case("pursuit-0", still_pursuit(0), CLOSED, 0.005, slow=False),
         case("pursuit-0.003", still_pursuit(0.003), CLOSED, 0.005),

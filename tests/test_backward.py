@@ -66,6 +66,7 @@ def test_strongly_coupled_players_need_no_damping():
     np.testing.assert_allclose(solution.simulate(paths=1).controls, 1 / 7, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_two_devices_agree_with_one(tug):
     strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
     spread = solve(tug.game, 4, strategy=strategy, training=BACKWARD, **CLOSED)
@@ -96,6 +97,7 @@ def test_an_unbounded_cost_is_named_and_bounds_cure_it():
     np.testing.assert_allclose(solution.simulate(paths=9).controls, 2, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_direct_method_goes_on_if_the_sweeps_fail(tmp_path, monkeypatch):
     respond = BackwardLearner.respond
 

@@ -55,6 +55,7 @@ def test_a_problem_too_large_is_refused(flags, tmp_path, capsys):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.slow
 def test_ctrl_c_then_a_quiet_finish_on_two_devices(tmp_path):
     command = [*LQ, "--n", "3", "--steps", "4"]
     pipes = dict(stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=tmp_path, env=PLAIN)
@@ -94,6 +95,7 @@ def test_an_unconverged_closed_loop_run_exits_1_with_a_bar_on_a_terminal(
     assert "\rstage 1/~1" in printed and " left" in printed and "Status: max_stages" in printed
 
 
+@pytest.mark.slow
 def test_refine_keeps_the_finer_policy(tmp_path, capsys):
     assert run("--x0 0 8 --sigma 0.3 --steps 8 --refine --quiet", tmp_path) == 0
     assert "Placement" not in capsys.readouterr().out
@@ -104,6 +106,7 @@ def test_refine_keeps_the_finer_policy(tmp_path, capsys):
     assert json.loads((tmp_path / "run.json").read_text())["settings"]["steps"] == 16
 
 
+@pytest.mark.slow
 def test_the_figures_of_one_example(tmp_path):
     out = tmp_path / "figures"
     out.mkdir()

@@ -88,7 +88,7 @@ def test_three_devices_agree_with_one_and_print_the_placement(solved, capsys):
     ("play", "training"),
     [
         (dict(information="closed-loop", belief="average", order="alternating"), {}),
-        ({}, dict(network="gru", iterations=10)),
+        pytest.param({}, dict(network="gru", iterations=10), marks=pytest.mark.slow),
     ],
 )
 def test_a_run_resumes_on_more_devices_than_players(play, training, tmp_path):

@@ -9,6 +9,7 @@ from matplotlib import pyplot as plt
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LONG = ("gallery", "tutorial")
 
 
 def text(page):
@@ -19,7 +20,7 @@ def text(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "gallery"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in LONG))
         for page in PAGES
         if BLOCK.search(text(page))
     ],

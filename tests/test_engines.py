@@ -103,6 +103,7 @@ def test_the_keras_engine_solves_a_small_game():
     assert error_of(solution) < 0.002
 
 
+@pytest.mark.slow
 def test_the_paper_preset_learns_alike_on_both_engines():
     game, controls = dfp.games.InterBank([0, 4]), []
     noise = brownian(game, 2)

@@ -82,6 +82,7 @@ def test_recurrent_policies_on_a_fine_grid(network, n):
 
 
 @pytest.mark.parametrize("network", ["gru", "lstm"])
+@pytest.mark.slow
 def test_recurrent_policies_learn(network):
     training = dfp.Training(network=network, iterations=40, evaluation_paths=100)
     assert error_of(solve(dfp.games.InterBank([0, 1]), 6, training=training, max_stages=10)) < 0.03

@@ -116,7 +116,7 @@ def test_a_game_that_xla_cannot_compile():
 @pytest.mark.parametrize(
     ("name", "bounds", "play"),
     [
-        ("waves", (-0.9, -0.2), dict(accuracy=0.01)),
+        pytest.param("waves", (-0.9, -0.2), dict(accuracy=0.01), marks=slow),
         pytest.param("waves", (-0.9, -0.2), {}, marks=slow),
         pytest.param("waves", None, {}, marks=slow),
         pytest.param("quartic", (-0.6, 0.3), {}, marks=slow),

@@ -70,6 +70,7 @@ def test_a_policy_that_looks_ahead_is_refused(banks, lead):
         dfp.nash_gap(banks, policy, 6)
 
 
+@pytest.mark.slow
 def test_an_unbounded_inner_problem_gives_infinity():
     game = dfp.games.CARAPortfolio([0, 1])
     gap = dfp.nash_gap(game, game.equilibrium, 3, training=dfp.Training(iterations=10))
@@ -84,7 +85,10 @@ def test_a_saddle_is_not_taken_for_an_equilibrium():
     assert (dfp.nash_gap(game, zero, 2).upper > 0.99).all()
 
 
-@pytest.mark.parametrize(("method", "belief"), [("auto", "last"), ("backward", "average")])
+@pytest.mark.parametrize(
+    ("method", "belief"),
+    [("auto", "last"), pytest.param("backward", "average", marks=pytest.mark.slow)],
+)
 def test_the_closed_loop_lower_bound(method, belief):
     game, h = tug_of_war(), 1 / 4
     training = dfp.Training(method=method, evaluation_paths=100)
@@ -144,5 +148,5 @@ def test_a_deviation_that_leaves_the_domain_gives_the_bounds_that_always_hold(so
         raise dfp.DivergenceError("`drift` gave a NaN, on a path that was played.")
 
     monkeypatch.setattr(deviation, "bound_gap", fail)
-    gap = deviation.solution_gap(solved._plan, solved._profile, solved.method)
+    gap = dfp.Solution(solved._plan, solved._saved, solved._cluster).nash_gap()
     assert (gap.lower == 0).all() and np.isinf(gap.upper).all() and "`drift`" in str(gap)

@@ -47,7 +47,7 @@ def witness(made):
     return Witness(Plan.checked(made, STEPS, dfp.Play(), dfp.Training(), 0).grid)
 
 
-@pytest.mark.parametrize("scale", [1e-4, 1e6])
+@pytest.mark.parametrize("scale", [pytest.param(1e-4, marks=pytest.mark.slow), 1e6])
 def test_any_term_of_any_player_is_noticed_and_rounding_is_not(scale):
     policy = Plan.checked(game(scale), STEPS, dfp.Play(), dfp.Training(), 0).state_policy
     weights = {"bias": np.full((3, STEPS, 1), 0.1 * scale), "linear": np.zeros((3, STEPS, 1, 3))}

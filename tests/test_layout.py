@@ -7,13 +7,12 @@ import dfp
 
 ROWS = [
     {"experiments"},
-    {"solver", "solution", "refinement", "deviation", "plan"},
+    {"solver", "solution", "refinement", "deviation", "plan", "layers"},
     {"analysis", "runs"},
     {"play"},
     {"learning"},
     {"information"},
     {"policies"},
-    {"layers"},
     {"games"},
     {"problem", "devices"},
     {"arrays", "checks", "errors"},

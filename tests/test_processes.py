@@ -29,7 +29,7 @@ def moments():
     for attempt in range(20):
         kind = ("delay", "fsync", "replace", "delay")[attempt % 4]
         count = round(rng.uniform(0, 4), 2) if kind == "delay" else int(rng.integers(1, 38))
-        yield pytest.param(kind, count, marks=[pytest.mark.slow] * (attempt >= 3))
+        yield pytest.param(kind, count, marks=[pytest.mark.slow] * (attempt != 1))
 
 
 @pytest.mark.parametrize(("kind", "count"), list(moments()))

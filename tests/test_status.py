@@ -84,6 +84,7 @@ def test_a_nan_names_the_player_the_stage_and_the_function(changes, text):
         solve(own_game(names=list("ABC"), **changes), 3)
 
 
+@pytest.mark.slow
 def test_a_cost_unbounded_below_blows_up():
     game = nonlinear_game("waves")
     game.running_cost = lambda t, x, a: -(a**4) - a

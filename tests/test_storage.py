@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from helpers import python, snapshot, solve
 from oracles import brownian, error_of, gap, nonlinear_game, own_game, worst_error
+from test_joint import unequal
 
 import dfp
 from dfp.play.stages import Stages
@@ -124,6 +125,28 @@ def test_runs_of_format_2_still_open_and_resume(information, tmp_path):
     assert worst_error(resumed.simulate(expected["noise"]).controls, controls) < 0.2
 
 
+def format_3_run(name, out, stages):
+    """Random starts under each method: a shared state with unequal controls, and a `Game`."""
+    if name == "joint":
+        game = unequal(x0=lambda rng, paths: rng.normal([1, -2], 0.5, (paths, 2)))
+        options = dict(information="closed-loop", training=dfp.Training(method="backward", **SMALL))
+    else:
+        game = own_game(x0=lambda rng, paths: rng.uniform(0, 4, (paths, 3)), discount=0.2)
+        options = dict(training=dfp.Training(**SMALL))
+    return solve(game, 2, out=out, max_stages=stages, **options) if stages else dfp.load(out, game)
+
+
+@pytest.mark.parametrize("name", ["joint", "starts"])
+def test_runs_of_format_3_still_open_and_resume(name, tmp_path):
+    """Each stopped after its first stage."""
+    stored = DATA / "format-3" / name
+    solution, expected = format_3_run(name, stored, 0), np.load(f"{stored}.npz")
+    controls = solution.simulate(expected["noise"], x0=expected["x0"]).controls
+    np.testing.assert_allclose(controls, expected["controls"], atol=1e-4)
+    assert solution.error_limit == expected["error_limit"]
+    assert format_3_run(name, shutil.copytree(stored, tmp_path / "run"), 9).status == "converged"
+
+
 def test_a_finished_run_reports_without_training(solved, copy, monkeypatch):
     before = snapshot(copy)
     monkeypatch.setattr(Stages, "play", None)
@@ -131,6 +154,7 @@ def test_a_finished_run_reports_without_training(solved, copy, monkeypatch):
     assert snapshot(copy) == before
 
 
+@pytest.mark.slow
 def test_a_higher_limit_goes_on_exactly_as_an_unbroken_run(tmp_path):
     game, training = nonlinear_game("quartic"), dfp.Training(iterations=20, evaluation_paths=100)
     whole = solve(game, 3, training=training, max_stages=9)

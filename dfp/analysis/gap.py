@@ -62,10 +62,10 @@ def worded(bounds: Any, resolution: Any, form: str) -> list[str]:
 
 
 def bound_gap(
-    learner: Learner, rules: Play, relax: Callable[[Learner, Arrays], Relaxation]
+    learner: Learner, rules: Play, cluster: Cluster, relax: Callable[[Learner, Arrays], Relaxation]
 ) -> pd.DataFrame:
     """Both bounds, for the profile that is the learner's initial belief."""
-    stages = Stages(learner, rules, Cluster(local_only=True), frozen=True)
+    stages = Stages(learner, rules, cluster.here(), frozen=True)
     relaxation = relax(learner, _respond(stages))
     cost = np.abs(stages.referee.cost)
     lower, upper = (_mean_gain(relaxation, cost, foresight) for foresight in (False, True))

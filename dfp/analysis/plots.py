@@ -32,6 +32,13 @@ def label(game: BaseGame, player: int) -> str:
     return game.names[player] if game.names else f"player {player + 1}"
 
 
+def legend(home: Axes | Figure, lines: list[Any], **options: Any) -> None:
+    """A legend of the lines' labels as plain text, where ``$`` and ``_`` mean nothing special."""
+    drawn = home.legend(lines, ["name"] * len(lines), frameon=False, **options)
+    for text, line in zip(drawn.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False, usetex=False)
+
+
 def choose_players(game: BaseGame, players: Any) -> list[int]:
     """Indices for the given indices or names; by default up to five, evenly spread."""
     if players is None:
@@ -70,8 +77,7 @@ def overview(
     if gap is not None:
         _gap(rest[-1], game, gap)
     figure.suptitle(f"{status} after {len(table)} stages; bands hold 50% and 90% of the paths")
-    handles = costs.get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=min(len(players), 6), frameon=False)
+    legend(figure, list(costs.lines), loc="outside lower center", ncols=min(len(players), 6))
     return figure
 
 
@@ -121,5 +127,5 @@ def _gap(axes: Axes, game: BaseGame, gap: pd.DataFrame) -> None:
     axes.set(xlabel="player", ylabel="gain from deviating, ± 2 s.e.")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if game.names:
-        axes.set_xticks(places, game.names, rotation=30)
+        axes.set_xticks(places, game.names, rotation=30, parse_math=False, usetex=False)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize="small")

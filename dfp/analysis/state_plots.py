@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dfp import checks
 from dfp.analysis.paths import Paths
-from dfp.analysis.plots import choose_players, label, numbered, style
+from dfp.analysis.plots import choose_players, label, legend, numbered, style
 from dfp.policies.policy import Profile
 from dfp.problem.base import BaseGame
 
@@ -36,9 +37,9 @@ def policy(
     for index, (i, c) in enumerate(owned):
         name = label(game, i) + f", control {c + 1}" * (game.control_dims[i] > 1)
         axes.plot(points[:, j], controls[:, i, c], label=name, markevery=20, **style(index))
-    axes.axvspan(low, high, color="grey", alpha=0.15, linewidth=2, label="98% of play")
-    axes.set(xlabel=_name(game, j), ylabel=f"control at t = {grid.times[step]:g}")
-    axes.legend(frameon=False)
+    band = axes.axvspan(low, high, color="grey", alpha=0.15, linewidth=2, label="98% of play")
+    _label(axes, _name(game, j), f"control at t = {grid.times[step]:g}")
+    legend(axes, [*axes.lines, band])
     return figure
 
 
@@ -56,9 +57,14 @@ def plane(paths: Paths, coordinates: Any) -> Figure:
         lines = axes.plot(across, up, linewidth=0.8, alpha=0.6, markevery=[0], **style(index))
         lines[0].set_label(label(game, player) if each else "the state")
     names = [f"state {j + 1}" if each else _name(game, j) for j in pair]
-    axes.set(xlabel=names[0], ylabel=names[1])
-    axes.legend(frameon=False, title="markers: the start")
+    _label(axes, *names)
+    legend(axes, list(axes.lines)[:: len(states)], title="markers: the start")
     return figure
+
+
+def _label(axes: Axes, across: str, up: str) -> None:
+    axes.set_xlabel(across, parse_math=False, usetex=False)
+    axes.set_ylabel(up, parse_math=False, usetex=False)
 
 
 def _index(name: str, value: Any, size: int) -> int:

@@ -14,6 +14,8 @@ from typing import Any
 
 import tensorflow as tf
 
+from dfp.devices.machine import say_once
+
 TRACING = threading.RLock()
 """Held while a graph or a Keras model is built, which threads must not do at the same time."""
 KEPT = 12
@@ -50,19 +52,19 @@ class Compiled:
 
     def _first_call(self, arguments: Any, flat: list[Any]) -> tuple[Any, Any]:
         graph = self._trace(arguments, flat)
-        if self.jit and not graph.captured_inputs:
-            graph = _reuse(graph, flat[0].device)
-        try:
+        if not self.jit:
             return graph, graph(*flat)
-        except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
-            if not self.jit:
-                raise
-            self.jit = False
-            return self._first_call(arguments, flat)
+        try:
+            _tune_xla()
+            graph = graph if graph.captured_inputs else _reuse(graph, flat[0].device)
+            return graph, graph(*flat)
+        except tf.errors.OpError as error:
+            self.jit, cause = False, " ".join(error.message.split())[:160]
+            found = self._first_call(arguments, flat)  # this raises any fault of its own
+            say_once("xla", f"XLA failed, so the run goes on without it: {cause}")
+            return found
 
     def _trace(self, arguments: Any, flat: list[Any]) -> Any:
-        if self.jit:
-            _tune_xla()
         layout, function = tf.nest.map_structure(lambda _: 0, arguments), self._function
         # AutoGraph would print warnings about users' lambdas.
         return tf.function(
@@ -108,10 +110,11 @@ def _tune_xla() -> None:
 
     They make a rollout about ten times slower. XLA reads its flags once per process and aborts on
     one that it does not know. So the flag is set only for the release known to have it, and is
-    withdrawn before a child process can inherit it.
+    withdrawn before a child process can inherit it. A file of flags is left alone.
     """
     flag, before = "--xla_cpu_experimental_ynn_fusion_type", os.environ.get("XLA_FLAGS")
-    if not tf.__version__.startswith("2.22.") or flag in (before or ""):
+    names_file = not (before or "--").lstrip().startswith("--")
+    if not tf.__version__.startswith("2.22.") or flag in (before or "") or names_file:
         return
     os.environ["XLA_FLAGS"] = f"{before or ''} {flag}="
     try:

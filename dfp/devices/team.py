@@ -1,7 +1,6 @@
 """Shares the players out over the devices, and runs the devices concurrently."""
 
 import contextlib
-import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -12,6 +11,7 @@ import tensorflow as tf
 from dfp.arrays import Array, Arrays, join, prefixed, section, select
 from dfp.devices.cluster import Cluster
 from dfp.devices.group import Group
+from dfp.devices.machine import cores
 
 LANES = 4
 """The most groups that a CPU trains at the same time."""
@@ -66,7 +66,7 @@ class Team:
 
         devices = {group.device for group in groups}
         # One group's small operations cannot keep a CPU's cores busy, so a few run side by side.
-        lanes = max(1, min(LANES, os.cpu_count() or 1) // max(1, len(devices)))
+        lanes = max(1, min(LANES, cores()) // max(1, len(devices)))
         self._halt.clear()
         with contextlib.ExitStack() as stack:
             pools = {

@@ -71,7 +71,7 @@ def strategy(devices: int | None) -> Any:
     """The strategy for ``--devices`` and ``TF_CONFIG``. TensorFlow must not have started."""
     import tensorflow as tf
 
-    from dfp.devices.cluster import grow_gpu_memory
+    from dfp.devices.machine import grow_gpu_memory
 
     gpus = tf.config.get_visible_devices("GPU")
     if devices and gpus:

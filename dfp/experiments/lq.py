@@ -21,7 +21,7 @@ MARKET = {
     "horizon": (1.0, "final time"),
 }
 PLAY = ("information", "belief", "order", "initial", "tolerance", "max_stages")
-TRAINING = ("method", "engine", "network", "memory_limit")
+TRAINING = ("method", "engine", "network", "memory_limit", "jit")
 MOST_PLAYERS = 10**7
 
 
@@ -78,6 +78,7 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="GIB",
         help="refuse larger problems (default %(default)g)",
     )
+    add("--no-jit", "--no-xla", dest="jit", action="store_false", help="do not compile with XLA")
     add("--out", type=Path, help="run folder, resumed if it exists (default runs/lq-n<N>...)")
     add("--quiet", action="store_true", help="print the result, but no progress")
     return parser
@@ -85,7 +86,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 def default_folder(args: argparse.Namespace, n: int) -> Path:
     """A name of its own for each set of flags that changes the run."""
-    ignored = ("n", "max_stages", "devices", "memory_limit", "out", "quiet")
+    ignored = ("n", "max_stages", "devices", "memory_limit", "jit", "out", "quiet")
     defaults, parts = vars(make_parser().parse_args([])), [f"lq-n{n}"]
     for name, value in vars(args).items():
         if name not in ignored and value != defaults[name]:

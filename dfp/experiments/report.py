@@ -34,7 +34,7 @@ def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> 
     result = solution._saved.result or {}
     try:
         summary = json.loads(path.read_text())
-    except ValueError:
+    except (OSError, ValueError):
         summary = {}
     summary |= result | {
         "stages": solution._saved.stage,
@@ -53,7 +53,8 @@ def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> 
             players,
             gap,
         )
-        files.write_atomically(folder / "solution.png", lambda file: figure.savefig(file, dpi=110))
+        with files.dispensable(picture := folder / "solution.png"):
+            files.write_atomically(picture, lambda file: figure.savefig(file, dpi=110))
         plt.close(figure)
         summary["seconds"] |= {"nash_gap": scored - start, "plotting": time.perf_counter() - scored}
         summary |= {
@@ -75,7 +76,8 @@ def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> 
             "extrapolated_cost_errors": refined.cost_errors.tolist(),
             "grid_errors": refined.grid_errors.tolist(),
         }
-    files.write_json(path, summary)
+    with files.dispensable(path):
+        files.write_json(path, summary)
     return summary
 
 

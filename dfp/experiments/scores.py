@@ -80,7 +80,7 @@ def errors_by_stage(
     """The worst player's relative L2 control error after each of ``stages`` default stages."""
     plan = Plan.checked(game, steps, play, Training(), 0)
     noise = plan.grid.noise(generator(0, Stream.SIMULATION, 1), 2048)
-    run = Stages(plan.direct(), play, Cluster(local_only=True))
+    run = Stages(plan.direct(), play, Cluster().here())
     target, errors = exact(plan.grid.user_noise(noise)), []
     for _ in range(stages):
         run.play()

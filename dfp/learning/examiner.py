@@ -100,11 +100,8 @@ class Examiner:
         column of those, in place of her policy.
         """
         count, weights, parts = len(paths["noise"]), group.tensors("weights"), []
-        shape, paths = (
-            (len(group.players), self.grid.steps, self.grid.control_dim, count),
-            {**paths},
-        )
-        nudge = np.zeros(1, np.float32) if nudge is None else nudge
+        shape = (len(group.players), self.grid.steps, self.grid.control_dim, count)
+        paths, nudge = dict(paths), np.zeros(1, np.float32) if nudge is None else nudge
         if "held" in paths:  # as a nudge to a policy of zero, which needs no other graph
             own = (paths.pop("held") - np.clip(0, *self.grid.limits))[:, :, group.players]
             weights = {name: tf.zeros_like(value) for name, value in weights.items()}

@@ -1,52 +1,95 @@
-"""The Keras layers of the paper's architecture.
+"""The layers that hold a game.
 
 `Rcost` and `Tcost` are the only place where the Euler step and the costs are written. Both
 engines, and every simulation, go through them.
 """
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import keras
 import numpy as np
 from keras import ops
+from keras.src.backend.common import global_state
 
 from dfp import checks, games
 from dfp.arrays import Tensor
+from dfp.policies.inputs import SingleLayer
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.promotion import call
 
-__all__ = ["ConcatenateState", "Rcost", "Tcost"]
+
+class GameLayer(SingleLayer):
+    """A layer that is saved with a built-in game's recipe, or else with a game's outline."""
+
+    def __init__(self, game: BaseGame, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        check_game(game)
+        self.game = game
+
+    def get_config(self) -> dict[str, Any]:
+        """A built-in game becomes its name and parameters; any other stays an object."""
+        return {**super().get_config(), "game": games.recipe(self.game) or self.game}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "GameLayer":
+        game = config["game"]
+        if not isinstance(game, BaseGame):
+            game = games.rebuild(game) if "parameters" in game else _handed_back(game["config"])
+        return cls(**config | {"game": game})
 
 
-class _CostLayer(keras.layers.Layer):
+def _handed_back(outline: dict[str, Any]) -> BaseGame:
+    game = keras.saving.get_registered_object("game")
+    if not isinstance(game, BaseGame):
+        raise ValueError(
+            "This model is of your own game, whose code is not stored. Pass it in: "
+            "keras.models.load_model(path, custom_objects={'game': game})."
+        )
+    if game.get_config() != outline:
+        raise ValueError(checks.complaint("game", f"the saved one, {outline['outline']}", game))
+    return game
+
+
+@contextlib.contextmanager
+def _apart() -> Iterator[None]:
+    """Keeps a model's training mode from any Keras layer inside the game's functions.
+
+    Passing ``training=False`` would also switch it off for every layer that is called later.
+    """
+    context = global_state.get_global_attribute("current_call_ctx")
+    global_state.set_global_attribute("current_call_ctx", None)
+    try:
+        yield
+    finally:
+        global_state.set_global_attribute("current_call_ctx", context)
+
+
+def _value(function: Any, *point: Tensor) -> Tensor:
+    with _apart():
+        return call(function, *point)
+
+
+class _CostLayer(GameLayer):
     """A layer that returns one player's cost, or everyone's."""
 
     def __init__(self, game: BaseGame, player: int | None = None, **kwargs: Any) -> None:
-        super().__init__(**{"dtype": "float32", **kwargs})
-        check_game(game)
+        super().__init__(game, **kwargs)
         if player is not None and checks.integer("player", player, 0) >= game.players:
             raise ValueError(checks.complaint("player", f"below {game.players}", player))
-        self.game = game
         self.player = player
         self.built = True
 
     def get_config(self) -> dict[str, Any]:
-        """A built-in game becomes its name and parameters; any other stays an object."""
-        game = games.recipe(self.game) or self.game
-        return {**super().get_config(), "game": game, "player": self.player}
-
-    @classmethod
-    def from_config(cls, config: dict[str, Any]) -> "_CostLayer":
-        if not isinstance(config["game"], BaseGame):
-            config = config | {"game": games.rebuild(config["game"])}
-        return cls(**config)
+        return {**super().get_config(), "player": self.player}
 
     def _own(self, function: Any, state: Tensor, *point: Tensor) -> Tensor:
         if function is None:
             costs = ops.zeros((ops.shape(state)[0], self.game.players), "float32")
         else:
-            costs = ops.reshape(call(function, *point), (-1, self.game.players))
+            costs = ops.reshape(_value(function, *point), (-1, self.game.players))
         return costs if self.player is None else costs[:, self.player]
 
     def _cost_spec(self, state: Tensor) -> Tensor:
@@ -84,10 +127,10 @@ class Rcost(_CostLayer):
             parts = [flat[:, : own.start], control, flat[:, own.stop :]]
             play = ops.reshape(ops.concatenate(parts, axis=1), (-1, *game.control_shape))
         point = (ops.convert_to_tensor(time, "float32"), state, play)
-        move = call(game.drift, *point) * self.dt
+        move = _value(game.drift, *point) * self.dt
         for _, weight, dw in game.volatilities(noise):
             if callable(weight):
-                value = call(weight, *point)
+                value = _value(weight, *point)
                 full = len(value.shape) > len(state.shape)
                 move += ops.sum(value * dw[..., None, :], axis=-1) if full else value * dw
             elif np.ndim(weight):
@@ -98,7 +141,7 @@ class Rcost(_CostLayer):
         return state + move, cost * ops.exp(-game.discount * point[0]) if game.discount else cost
 
     def compute_output_spec(self, state: Tensor, *args: Any, **kwargs: Any) -> Any:
-        return keras.KerasTensor(state.shape), self._cost_spec(state)
+        return keras.KerasTensor(state.shape, "float32"), self._cost_spec(state)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "dt": self.dt}
@@ -114,16 +157,3 @@ class Tcost(_CostLayer):
 
     def compute_output_spec(self, state: Tensor) -> Tensor:
         return self._cost_spec(state)
-
-
-@keras.saving.register_keras_serializable("dfp")
-class ConcatenateState(keras.layers.Layer):
-    """What a player has seen: ``layer([seen, noise])`` flattens each input and joins them."""
-
-    def call(self, inputs: list[Tensor]) -> Tensor:
-        return ops.concatenate(
-            [ops.reshape(x, (-1, math.prod(x.shape[1:]))) for x in inputs], axis=1
-        )
-
-    def compute_output_shape(self, shapes: list[tuple[int, ...]]) -> tuple[int | None, int]:
-        return shapes[0][0], sum(math.prod(shape[1:]) for shape in shapes)

@@ -10,8 +10,8 @@ from keras import ops
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
 from dfp.devices.compiled import Compiled
-from dfp.layers import ConcatenateState
 from dfp.policies.feedforward import FeedForward, shared_product
+from dfp.policies.inputs import ConcatenateState
 from dfp.policies.policy import Controller, Pass, Reader, pullback
 from dfp.policies.simulation import Reaction, Trajectories, clip, roll_out, scan
 from dfp.problem.grid import Grid
@@ -87,7 +87,7 @@ class Feedback(FeedForward):
         if self._scan is None:
             return roll_out(self.grid, noise, self._erring(weights, error))
         chunks = np.resize(np.arange(paths), (-(-paths // CHUNK), CHUNK))
-        parts = [self._scan("", weights, noise[rows], error[rows]) for rows in chunks]
+        parts = [self._scan(_device(), weights, noise[rows], error[rows]) for rows in chunks]
         return Trajectories(*(np.concatenate(part)[:paths] for part in zip(*parts, strict=True)))
 
     def _erring(self, weights: Tensors, error: Tensor) -> Reaction:
@@ -141,6 +141,11 @@ class Feedback(FeedForward):
                 offset = weights[kernel] @ scales["centre"][..., None]
                 weights[bias] = weights[bias] - offset[..., 0]
         return weights
+
+
+def _device() -> str:
+    """The one in scope, so that each gets a graph of its own."""
+    return tf.zeros([]).device
 
 
 def regress(states: Array, targets: Array, ridge: float) -> Arrays:

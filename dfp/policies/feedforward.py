@@ -15,11 +15,12 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
+from dfp.policies.inputs import SingleLayer, single_input
 from dfp.policies.policy import Policy
 
 
 @keras.saving.register_keras_serializable("dfp")
-class Shortcut(keras.layers.Layer):
+class Shortcut(SingleLayer):
     """The sum of two layers applied to the same input."""
 
     def __init__(self, linear: Any, hidden: Any, **kwargs: Any) -> None:
@@ -49,7 +50,7 @@ class Shortcut(keras.layers.Layer):
 
 def dense(units: int, **options: Any) -> Any:
     """A layer whose weights will come from `Policy.values`."""
-    return keras.layers.Dense(units, kernel_initializer="zeros", **options)
+    return keras.layers.Dense(units, kernel_initializer="zeros", dtype="float32", **options)
 
 
 class FeedForward(Policy):
@@ -152,7 +153,7 @@ class FeedForward(Policy):
     def subnets(self, hidden: bool) -> list[keras.Sequential]:
         return [
             keras.Sequential(
-                [keras.Input((self._subnet_inputs(step),)), *self._layers(hidden)],
+                [single_input((self._subnet_inputs(step),)), *self._layers(hidden)],
                 name=f"subnet_{step}",
             )
             for step in range(self.steps)

@@ -13,8 +13,8 @@ import keras
 import tensorflow as tf
 
 from dfp.arrays import Tensor
-from dfp.layers import ConcatenateState
 from dfp.policies.feedforward import FeedForward, shared_product
+from dfp.policies.inputs import ConcatenateState
 from dfp.policies.policy import NoisePolicy, Reader
 
 BLOCKS = 4

@@ -1,59 +1,105 @@
 """One player's functional Keras model, wired as in the paper's architecture figure."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
 from keras import ops
 
-from dfp.arrays import Tensor
-from dfp.layers import Rcost, Tcost
+from dfp.arrays import Arrays, Tensor, select
+from dfp.policies.costs import GameLayer, Rcost, Tcost
+from dfp.policies.feedback import Feedback
+from dfp.policies.inputs import single_input
 from dfp.policies.policy import Policy
 from dfp.policies.simulation import Reaction, user_play
-from dfp.problem.grid import Grid
+from dfp.problem.base import BaseGame
+from dfp.problem.grid import Grid, Stream, generator
 
 
-class Opponents(keras.layers.Layer):
-    """The frozen feedback policies at one step. They react to the state, not to ``belief``."""
+class Opponents(GameLayer):
+    """Everyone's play at one step, by ``react``. It answers the state, not ``belief``."""
 
-    def __init__(self, grid: Grid, react: Reaction, step: int, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.grid, self.react, self.step = grid, react, step
+    def __init__(self, game: BaseGame, react: Reaction, step: int = 0, **kwargs: Any) -> None:
+        super().__init__(game, **kwargs)
+        self._grid, self._react, self._step = Grid(game, 1), react, step
 
     def call(self, state: Tensor, belief: Tensor = None) -> Tensor:
-        flat = ops.reshape(state, (-1, self.grid.state_size))
-        return user_play(self.grid, self.react(self.step, flat))
+        flat = ops.reshape(state, (-1, self._grid.state_size))
+        return user_play(self._grid, self._react(self._step, flat))
 
     def compute_output_spec(self, state: Tensor, belief: Tensor = None) -> Tensor:
-        return keras.KerasTensor((state.shape[0], *self.grid.game.control_shape))
+        return keras.KerasTensor((state.shape[0], *self.game.control_shape), "float32")
+
+
+@keras.saving.register_keras_serializable("dfp")
+class FrozenOpponents(Opponents):
+    """The same, by feedback policies that it holds as weights. ``widths`` may be empty."""
+
+    def __init__(self, game: BaseGame, widths: Sequence[int], **kwargs: Any) -> None:
+        super().__init__(game, self._play, **kwargs)
+        self.widths, self._policy = tuple(widths), Feedback(self._grid, widths)
+        shapes = self._policy.initial(generator(0, Stream.WEIGHTS), hidden=bool(widths))
+        self._names = tuple(shapes)
+        for name, value in shapes.items():
+            self.add_weight((game.players, *value.shape), "zeros", trainable=False, name=name)
+        self.built = True
+
+    @classmethod
+    def at(cls, policy: Policy, weights: Arrays, step: int, **kwargs: Any) -> "FrozenOpponents":
+        """The layer for one step of everyone's ``weights``."""
+        layer = cls(policy.grid.game, policy.widths * policy.has_hidden(weights), **kwargs)
+        now = select(weights, (slice(None), [step]))
+        layer.set_weights([now[name] for name in layer._names])
+        return layer
+
+    def _play(self, step: Tensor, states: Tensor) -> Tensor:
+        weights = dict(zip(self._names, map(ops.convert_to_tensor, self.weights), strict=True))
+        return self._policy.reaction(weights)(step, states)
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "grid": self.grid, "react": self.react, "step": self.step}
+        return {**super().get_config(), "widths": self.widths}
+
+
+@keras.saving.register_keras_serializable("dfp")
+class PlayerModel(keras.Model):
+    """A functional model in float32, whose input ``belief`` may be left out if it is optional."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        for part in self._flatten_layers():
+            if isinstance(part, keras.Model):  # Keras does not save a Sequential's dtype
+                part.dtype_policy = "float32"
+
+    def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(inputs, dict) and any(isinstance(x, Opponents) for x in self.layers):
+            inputs = {"belief": None, **inputs}
+        return super().__call__(inputs, *args, **kwargs)
 
 
 def player_model(
     policy: Policy,
     player: int,
     subnets: list[keras.Sequential],
-    react: Reaction | None = None,
+    opponents: Callable[..., Opponents] | None = None,
     nudged: bool = False,
 ) -> keras.Model:
     """The model from ``x0``, ``noise`` and ``belief`` to a player's ``cost`` and ``controls``.
 
-    In closed loop the others play ``react``, and ``belief`` is optional and unread.
+    In closed loop ``opponents(step, name=...)`` makes a layer, and ``belief`` is not read.
     A ``nudged`` model serves training. It adds an input ``nudge`` to the controls, so that the
     cost can be differentiated with respect to them, and an output ``raw``: the controls before
     clipping, as a function of the weights alone.
     """
     grid, game = policy.grid, policy.grid.game
     inputs = {
-        "x0": keras.Input(game.x0.shape, name="x0"),
-        "noise": keras.Input((grid.steps, *game.noise_shape), name="noise"),
-        "belief": keras.Input(
-            (grid.steps, *game.control_shape), name="belief", optional=react is not None
+        "x0": single_input(game.x0.shape, name="x0"),
+        "noise": single_input((grid.steps, *game.noise_shape), name="noise"),
+        "belief": single_input(
+            (grid.steps, *game.control_shape), name="belief", optional=bool(opponents)
         ),
     }
     if nudged:
-        inputs["nudge"] = keras.Input((grid.steps, grid.control_dim), name="nudge")
+        inputs["nudge"] = single_input((grid.steps, grid.control_dim), name="nudge")
     size = game.control_dims[player]
     low, high = (side[player, :size] for side in grid.limits)
     state, read = inputs["x0"], policy.wire(subnets, inputs["x0"], inputs["noise"])
@@ -67,15 +113,18 @@ def player_model(
         if nudged:
             raws.append(detached())
             control = control + inputs["nudge"][:, step, :size]
-        if react is None:
+        if opponents is None:
             play = inputs["belief"][:, step]
         else:
-            play = Opponents(grid, react, step, name=f"opponents_{step}")(state, inputs["belief"])
+            play = opponents(step, name=f"opponents_{step}")(state, inputs["belief"])
         euler = Rcost(game, grid.dt, player, name=f"rcost_{step}")
         state, cost = euler(state, play, noise, control, time=step * grid.dt)
         costs.append(cost)
     costs.append(Tcost(game, player, name="tcost")(state))
-    outputs = {"cost": keras.layers.Add(name="cost")(costs), "controls": ops.stack(controls, 1)}
+    outputs = {
+        "cost": keras.layers.Add(name="cost", dtype="float32")(costs),
+        "controls": ops.stack(controls, 1),
+    }
     if nudged:
         outputs["raw"] = ops.stack(raws, 1)
-    return keras.Model(inputs, outputs, name=f"player_{player}")
+    return PlayerModel(inputs, outputs, name=f"player_{player}")

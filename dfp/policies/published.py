@@ -61,8 +61,10 @@ class Published(History):
     def _layers(self, hidden: bool) -> list[Any]:
         layers = []
         for width in self.widths:
-            normalise = keras.layers.BatchNormalization(momentum=MOMENTUM, epsilon=EPSILON)
-            layers += [dense(width, use_bias=False), normalise, keras.layers.ReLU()]
+            normalise = keras.layers.BatchNormalization(
+                momentum=MOMENTUM, epsilon=EPSILON, dtype="float32"
+            )
+            layers += [dense(width, use_bias=False), normalise, keras.layers.ReLU(dtype="float32")]
         return [*layers, dense(self.grid.control_dim)]
 
     def _step_values(self, rows: Tensors, step: int) -> list[Tensor]:

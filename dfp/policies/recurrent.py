@@ -17,6 +17,8 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
+from dfp.policies.feedforward import dense
+from dfp.policies.inputs import SingleLayer, single_input
 from dfp.policies.policy import NoisePolicy, Reader
 
 POLYNOMIALS = 6
@@ -40,7 +42,7 @@ def _sequence(noise: Tensor, scale: float, known: int) -> Tensor:
 
 
 @keras.saving.register_keras_serializable("dfp")
-class PastAndTime(keras.layers.Layer):
+class PastAndTime(SingleLayer):
     """Turns increments ``[P, steps, N + 1, m]`` into the cell's inputs."""
 
     def __init__(self, scale: float, known: int = 0, **kwargs: Any) -> None:
@@ -58,7 +60,7 @@ class PastAndTime(keras.layers.Layer):
 
 
 @keras.saving.register_keras_serializable("dfp")
-class PolynomialInTime(keras.layers.Layer):
+class PolynomialInTime(SingleLayer):
     """Evaluates coefficients ``[P, steps, J k]`` at each step's time, giving ``[P, steps, k]``."""
 
     def call(self, coefficients: Tensor) -> Tensor:
@@ -214,10 +216,10 @@ class Recurrent(NoisePolicy):
         """The one Keras subnet, which maps the noise to all steps' controls."""
         drawn = self.grid.drawn_size
         layers = [
-            keras.Input((self.steps, *((self.inputs,) if drawn else self.grid.game.noise_shape))),
+            single_input((self.steps, *((self.inputs,) if drawn else self.grid.game.noise_shape))),
             PastAndTime(self.scale, drawn),
-            self.layer(self.units, return_sequences=True, use_cudnn=False),
-            keras.layers.Dense(POLYNOMIALS * self.grid.control_dim),
+            self.layer(self.units, return_sequences=True, use_cudnn=False, dtype="float32"),
+            dense(POLYNOMIALS * self.grid.control_dim),
             PolynomialInTime(),
         ]
         return [keras.Sequential(layers, name="subnet")]

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Tensor
-from dfp.layers import Rcost, Tcost
+from dfp.policies.costs import Rcost, Tcost
 from dfp.problem.grid import Grid
 
 Reaction = Callable[[Tensor, Tensor], Tensor]

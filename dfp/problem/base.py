@@ -80,6 +80,11 @@ class BaseGame(ABC):
         """The discount on a cost at ``time``."""
         return math.exp(-self.discount * time)
 
+    def get_config(self) -> dict[str, Any]:
+        """What Keras saves of it: enough to refuse a game of another shape, and no code."""
+        sizes = self.sizes | {"horizon": self.horizon, "discount": self.discount}
+        return {"outline": ", ".join(f"{name} = {size}" for name, size in sizes.items())}
+
     def _set_costs(self, running: Any, terminal: Any) -> None:
         if running is None and terminal is None:
             raise ValueError(

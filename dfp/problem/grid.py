@@ -214,3 +214,10 @@ class Grid:
         infinite = np.full(self.game.control_shape, np.inf)
         low, high = self.game.bounds or (-infinite, infinite)
         return self.by_owner(low), self.by_owner(high)
+
+
+def sample(grid: Grid, seed: int) -> Array:
+    """Some of each kind of random number that a run draws. NumPy releases may differ in any."""
+    rng = generator(seed, Stream.MONITOR, 1)
+    draws = rng.standard_normal(64), rng.chisquare(3, 64), rng.permutation(64), rng.choice(2, 64)
+    return np.concatenate([grid.noise(rng, 2).ravel(), rng.random(64), *draws], dtype=np.float32)

@@ -81,7 +81,7 @@ class Training:
         patience: Under ``"paper"``, epochs without a better validation cost before stopping.
         evaluation_paths: Fresh paths behind the reported costs.
         memory_limit: In GiB. A problem estimated to need more is refused.
-        jit: Compile with XLA. A game that XLA cannot compile runs without it anyway.
+        jit: Compile with XLA. If XLA fails, the run says so and goes on without it.
     """
 
     method: str = "auto"

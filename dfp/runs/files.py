@@ -1,11 +1,14 @@
 """Atomic writes, and reading of arrays from files that may be damaged."""
 
+import contextlib
 import hashlib
 import json
+import logging
 import math
 import os
+import time
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,6 +19,8 @@ from dfp.errors import RunFolderError
 
 PARTIAL = ".partial"
 """The suffix of a file that is still being written."""
+PAUSES = (0.02, 0.1, 0.3)
+"""Seconds between tries. Windows cannot replace a file that a reader or a scanner has open."""
 
 
 def write_atomically(path: Path, write: Callable[[BinaryIO], Any]) -> None:
@@ -26,15 +31,35 @@ def write_atomically(path: Path, write: Callable[[BinaryIO], Any]) -> None:
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _replace(partial, path)
     finally:
-        partial.unlink(missing_ok=True)
-    if os.name == "posix":  # make the rename itself survive a power cut
+        with contextlib.suppress(OSError):
+            partial.unlink(missing_ok=True)
+    # This makes the rename itself survive a power cut, on the file systems that can.
+    with contextlib.suppress(OSError):
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _replace(source: Path, target: Path) -> None:
+    for pause in PAUSES:
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    return os.replace(source, target)
+
+
+@contextlib.contextmanager
+def dispensable(path: Path) -> Iterator[None]:
+    """For a file whose loss endangers nothing, such as a copy that is open in a spreadsheet."""
+    try:
+        yield
+    except OSError as error:
+        line = "dfp: %s was not updated (%s). The run goes on, and its checkpoint is whole."
+        logging.getLogger("dfp").warning(line, path, error.strerror or error)
 
 
 def write_text(path: Path, text: str) -> None:

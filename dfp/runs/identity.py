@@ -14,6 +14,7 @@ import tensorflow as tf
 from dfp import games
 from dfp.analysis.evaluation import evaluate
 from dfp.arrays import Array, section
+from dfp.devices.cluster import Cluster
 from dfp.errors import DivergenceError
 from dfp.information.beliefs import stage_shares
 from dfp.information.information import Information
@@ -113,7 +114,7 @@ def game_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]
     ]
 
 
-def play_differences(saved: Checkpoint, profile: Profile) -> list[str]:
+def play_differences(saved: Checkpoint, profile: Profile, cluster: Cluster) -> list[str]:
     """Where the profile's game differs from the one that the checkpoint was made with.
 
     Before format 3, only a finished run can tell: its policies must still give its costs.
@@ -124,7 +125,7 @@ def play_differences(saved: Checkpoint, profile: Profile) -> list[str]:
         return []
     paths = min(saved.settings["training"]["evaluation_paths"], PATHS)
     try:
-        found = evaluate(profile, saved.stage, paths, saved.settings["seed"])
+        found = evaluate(profile, saved.stage, paths, saved.settings["seed"], cluster)
     except DivergenceError:
         return ["costs, which are no longer finite"]
     old, new = np.array(saved.result["costs"]), np.array(found["costs"])

@@ -5,6 +5,7 @@ them, is the one step that moves the folder from one checkpoint to the next.
 """
 
 import contextlib
+import errno
 import hashlib
 import json
 import os
@@ -22,6 +23,7 @@ import tensorflow as tf
 import dfp
 from dfp import checks
 from dfp.arrays import Arrays
+from dfp.devices.machine import say_once
 from dfp.errors import RunFolderError
 from dfp.play.checkpoint import COLUMNS, Checkpoint
 from dfp.runs import files
@@ -29,6 +31,8 @@ from dfp.runs import files
 FORMAT, VERSION = "dfp-run", 3
 MANIFEST, LOCK = "run.json", "run.lock"
 MANIFEST_BYTES = 2**27
+NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+"""How a file system says that it has no locks."""
 _ARRAY_FILE = re.compile(r"(policy|state)-\d{5,}\.npz(\.partial)?")
 
 
@@ -56,11 +60,40 @@ class RunFolder:
         try:
             lock.acquire()
         except filelock.Timeout:
-            raise RunFolderError(f"{self.path} is in use by another live run.") from None
+            raise RunFolderError(
+                f"{self.path} is in use by another live run. If you are sure that none is, as "
+                f"after a job died on another node, delete {self.path / LOCK}."
+            ) from None
+        except (OSError, NotImplementedError) as error:
+            if getattr(error, "errno", errno.ENOLCK) not in NO_LOCKS:
+                raise
+            say_once("lock", f"{self.path} cannot be locked, so do not start a second run on it.")
         try:
             yield
         finally:
             lock.release()
+
+    def create(self, saved: Checkpoint) -> None:
+        """Write a new folder. If that fails before it is whole, only our own files are removed."""
+        existed = self.path.exists()
+        if existed and (not self.path.is_dir() or any(self.path.iterdir())):
+            raise FileExistsError(f"`folder` must be new or empty, but {self.path} is not.")
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            self.write(saved)
+        finally:
+            if not (self.path / MANIFEST).exists():
+                self._sweep_up({})
+                if not existed:
+                    with contextlib.suppress(OSError):
+                        self.path.rmdir()
+
+    def _sweep_up(self, kept: dict[str, Any]) -> None:
+        """Remove other array files. One that is still open elsewhere goes with a later stage."""
+        for entry in self.path.iterdir():
+            if _ARRAY_FILE.fullmatch(entry.name) and entry.name not in kept:
+                with contextlib.suppress(OSError):
+                    entry.unlink()
 
     def manifest(self) -> dict[str, Any]:
         """The checked content of ``run.json``."""
@@ -136,9 +169,7 @@ class RunFolder:
             manifest = _manifest(saved, entries)
             files.write_json(self.path / MANIFEST, manifest | {"checksum": _checksum(manifest)})
             self._entries = entries
-            for entry in self.path.iterdir():
-                if _ARRAY_FILE.fullmatch(entry.name) and entry.name not in entries:
-                    entry.unlink()
+            self._sweep_up(entries)
             self.write_views(saved)
         except OSError as error:
             cause = error.strerror or error
@@ -148,14 +179,15 @@ class RunFolder:
     def write_views(self, saved: Checkpoint, replace: bool = True) -> None:
         """Write ``history.csv`` and ``summary.json``, which repeat parts of ``run.json``."""
         history, summary = self.path / "history.csv", self.path / "summary.json"
-        text = saved.frame().to_csv(index=False)
-        if replace or not history.exists():
-            files.write_text(history, text)
-        if saved.result is None:
-            if saved.stage:
-                summary.unlink(missing_ok=True)
-        elif replace or not summary.exists():
-            files.write_json(summary, saved.result | {"stages": saved.stage})
+        with files.dispensable(history):
+            if replace or not history.exists():
+                files.write_text(history, saved.frame().to_csv(index=False))
+        with files.dispensable(summary):
+            if saved.result is None:
+                if saved.stage:
+                    summary.unlink(missing_ok=True)
+            elif replace or not summary.exists():
+                files.write_json(summary, saved.result | {"stages": saved.stage})
 
 
 def _name(kind: str, stage: int) -> str:

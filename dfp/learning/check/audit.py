@@ -42,9 +42,9 @@ class Audit:
         distance: The worst player's.
         spillover: By what multiple of that the rivals' errors can move her best response.
         feedback: The distance that errors in the policies' slopes can add, in closed loop.
-        bend: The same for errors in their second derivatives.
-        unevenness: A residual takes the mean curvature. A typical path's is this much smaller.
         gain: ``[N]``, what a player was seen to gain off a saddle or in another valley.
+        bend: What errors in the policies' second derivatives can add.
+        unevenness: A residual takes the mean curvature. A typical path's is this much smaller.
     """
 
     residuals: Array
@@ -52,8 +52,8 @@ class Audit:
     spillover: float
     feedback: float
     gain: Array
-    unevenness: float = 1.0
     bend: float = 0.0
+    unevenness: float = 1.0
 
     @property
     def limit(self) -> float:
@@ -90,11 +90,10 @@ class Auditor:
         spillover = Spillover(examiner, learner.team, arena, found["inverse_root"], size)
         worst, typical = spillover.factors(self._rng(2)) if grid.players > 1 else (0.0, 0.0)
         reacting = learner.information.reactive and grid.players > 1
-        slope, bend = (1 + typical) * spillover.feedback(self._rng(3)) if reacting else (0.0, 0.0)
+        misses = spillover.feedback(self._rng(3)) if reacting else np.zeros(2)
+        slope, bend = ((1 + typical) * misses).tolist()
         unseen, uneven = Distance(0.0, 0.0, 0.0), float(found["unevenness"].max())
-        audit = Audit(
-            0 * size, unseen, worst, float(slope), found["gain"], uneven, float(BEND * bend)
-        )
+        audit = Audit(0 * size, unseen, worst, slope, found["gain"], BEND * bend, uneven)
         for look, report in enumerate(self._reports(belief, found)):
             distance = Distance.worst(report, spillover.size)
             residuals = residual.distances(report, spillover.size)

@@ -72,7 +72,10 @@ class Costates:
             result = self._respond(group.device, weights, batch, *given)
             return {name: result[name] for name in names}
 
-        return self.examiner.in_batches(group, call, arena.paths)
+        result = self.examiner.in_batches(group, call, arena.paths)
+        if not all(np.isfinite(value).all() for value in result.values()):
+            self.examiner.respond(group, arena)  # which names the function that failed
+        return result
 
     def _trace(
         self, weights: Tensors, batch: Tensors, guess: Tensors, players: Tensors, rivals: Tensors

@@ -1,6 +1,7 @@
 """The two engines. Each gives a batch's costs and gradients; they differ only in batching."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import keras
@@ -10,7 +11,7 @@ from dfp.arrays import Tensor, Tensors, select
 from dfp.devices.compiled import TRACING, Compiled
 from dfp.information.information import Information
 from dfp.learning.direct.optimizer import Adam
-from dfp.policies.model import player_model
+from dfp.policies.model import Opponents, player_model
 from dfp.policies.policy import Controller, Pass, Policy, pullback
 from dfp.policies.simulation import user_play, user_states
 
@@ -38,7 +39,7 @@ class KerasEngine:
         def react(step: Tensor, states: Tensor) -> Tensor:
             return information.believed(policy, {}, self._rivals)(step, states)
 
-        opponents = react if information.reactive else None
+        opponents = partial(Opponents, policy.grid.game, react) if information.reactive else None
         self.model = player_model(policy, player, self.subnets, opponents, nudged=True)
 
     def __call__(self, weights: Tensors, players: Tensor, batch: Tensors, rivals: Tensors) -> Pass:
