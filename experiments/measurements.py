@@ -79,7 +79,7 @@ def step(n: int, steps: int, options: dict[str, Any], paper: bool = False) -> di
     arena, team = belief.arena("training"), learner.team
     players = np.arange(2 if plan.training.engine == "keras" else n)
     order = np.random.default_rng(0).permutation(paths)
-    team.map(lambda group: {"push": learner.examiner.calibrate(group, arena)}, players)
+    team.map(lambda group: {"concave": learner.examiner.calibrate(group, arena)}, players)
     burst, first = _seconds(
         lambda: team.map(lambda g: learner.fit(g, arena, order, (1, 1)), players)
     )

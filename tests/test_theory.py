@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 import dfp
 from dfp.experiments.examples import EXAMPLES
 from dfp.games import InterBankTheory
-from dfp.policies.simulation import roll_out
+from dfp.policies.simulation import replay
 from dfp.problem.grid import Grid
 
 # Computed independently of this package: eta(0), the first gain, and bank 1's three costs.
@@ -105,7 +105,7 @@ def test_nobody_gains_by_scaling_her_exact_control(game):
         for scale in (0.9, 1, 1.1):
             play = exact.copy()
             play[:, :, player] *= scale
-            paths = roll_out(Grid(game, 2), noise, lambda k, _, play=play: play[:, k])
+            paths = replay(Grid(game, 2), noise.reshape(len(noise), 2, -1), play)
             costs.append(paths.costs[:, player].mean(dtype=float))
         bend, slope, _ = np.polyfit([-0.1, 0, 0.1], costs, 2)
         assert bend > 0
