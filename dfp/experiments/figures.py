@@ -25,6 +25,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--out", type=Path, default=Path("figures"), help="folder for the figures (default figures)"
     )
     add("--preset", choices=("fast", "paper"), default="fast", help="how to train (default fast)")
+    add("--tag", help="end the names of figures 3 to 11 with -TAG, to keep two sets side by side")
     add("--runs", type=Path, default=Path("runs"), help="folder of the run folders (default runs)")
     add(
         "--n",
@@ -58,6 +59,7 @@ def job(args: argparse.Namespace) -> int:
     save("02-architecture", diagrams.architecture())
     options: dict[str, Any] = {"training": preset(args.preset), "progress": not args.quiet}
     rows = [table.published(example) for example in EXAMPLES.values()]
+    tag = f"-{args.tag}" if args.tag else ""
     for place, (n, example) in enumerate(EXAMPLES.items()):
         if n not in args.n:
             continue
@@ -73,7 +75,7 @@ def job(args: argparse.Namespace) -> int:
         for index, (name, figure) in enumerate(
             panels.Results(example, solution, scores).figures().items()
         ):
-            save(f"{3 + 3 * place + index:02d}-n{n}-{name}", figure)
+            save(f"{3 + 3 * place + index:02d}-n{n}-{name}{tag}", figure)
         if args.preset == "fast" and not (args.no_refine or args.no_train):
             refined = dfp.refine(game, example.steps, out=f"{folder}-refine", **options)
             rows.append(table.measured(refined.fine, score(refined.fine, 2**16), refined))

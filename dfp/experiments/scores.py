@@ -24,13 +24,15 @@ class Scores:
     Attributes:
         control_error: The worst bank's relative L2 error, against the discrete equilibrium.
         state_error: The mean over paths of the largest error over banks and steps, against the
-            closed-form gain on the grid. This is our reading of the paper's L1 error.
+            closed-form gain on the grid. It is one reading of the paper's L1 error.
+        mean_state_error: The other reading: the largest, over banks and steps, of the mean error.
         state_errors: The mean and deviation of that difference, ``[steps + 1, N]``.
         costs: ``[N]``, with the discrete equilibrium's costs as a control variate.
     """
 
     control_error: float
     state_error: float
+    mean_state_error: float
     state_errors: Mean
     costs: Array
 
@@ -47,7 +49,7 @@ def score(solution: Solution, paths: int) -> Scores:
     information = plan.play.information
     gains = theory.gains(steps, "discrete", information)
     closed_form = gains if plan.information.reactive else theory.gains(steps, "grid")
-    squares, sizes, largest, states, excess = (Mean() for _ in range(5))
+    squares, sizes, largest, distances, states, excess = (Mean() for _ in range(6))
     chunks = plan.grid.chunks(generator(plan.seed, Stream.SIMULATION, 1), paths)
     for noise in map(plan.grid.user_noise, chunks):
         ours, (_, controls, costs) = solution.simulate(noise), theory.simulate(gains, noise)
@@ -56,10 +58,11 @@ def score(solution: Solution, paths: int) -> Scores:
         excess.add(ours.costs - costs)
         difference = ours.states[..., 0] - theory.simulate(closed_form, noise)[0]
         states.add(difference)
-        largest.add(np.abs(difference).max((1, 2)))
+        distances.add(distance := np.abs(difference))
+        largest.add(distance.max((1, 2)))
     error = np.sqrt(squares.value / np.where(sizes.value > 1e-20, sizes.value, 1)).max()
     costs = theory.costs(steps, "discrete", information) + excess.value
-    return Scores(float(error), float(largest.value), states, costs)
+    return Scores(float(error), float(largest.value), float(distances.value.max()), states, costs)
 
 
 def stage_costs(solution: Solution) -> Array:

@@ -25,19 +25,22 @@ HEADINGS = {
     "cost_error_grid": ("grid", "{:.2%}"),
     "cost_error_discrete": ("discrete", "{:.3%}"),
     "control_error": ("control error", "{:.3%}"),
-    "l1_state_error": ("L1 state error", "{:.2e}"),
+    "l1_state_error": ("L1: mean of max", "{:.2e}"),
+    "l1_mean_state_error": ("max of mean", "{:.2e}"),
     "seconds": ("time (s)", "{:,.0f}"),
     "hardware": ("hardware", "{}"),
 }
 
 
 def published(example: Example) -> dict[str, Any]:
-    """The paper's row. It names no reference; we list its error under the continuous one."""
+    """The paper's row. It does not say which reading it means, so each figure goes under two."""
     cost, state, hours, gpus = example.published
     row = {"n": len(example.x0), "method": "published", "steps": example.steps, "stages": 10}
     return row | {
         "cost_error_continuous": cost,
+        "cost_error_grid": cost,
         "l1_state_error": state,
+        "l1_mean_state_error": state,
         "seconds": 3600 * hours,
         "hardware": f"{gpus} x K80",
     }
@@ -61,6 +64,7 @@ def measured(
         "status": (refined or solution).status if "hardware" in result else "cut short",
         "control_error": scores.control_error,
         "l1_state_error": scores.state_error,
+        "l1_mean_state_error": scores.mean_state_error,
         "seconds": seconds,
         "hardware": result.get("hardware"),
     }

@@ -79,6 +79,7 @@ class Training:
             the number of states for each time step.
         epochs: The most epochs per stage under ``"paper"``.
         patience: Under ``"paper"``, epochs without a better validation cost before stopping.
+            None trains for all ``epochs``, and keeps the last.
         evaluation_paths: Fresh paths behind the reported costs.
         memory_limit: In GiB. A problem estimated to need more is refused.
         jit: Compile with XLA. If XLA fails, the run says so and goes on without it.
@@ -94,7 +95,7 @@ class Training:
     iterations: int | None = None
     paths: int | None = None
     epochs: int = 200
-    patience: int = 5
+    patience: int | None = 5
     evaluation_paths: int = 2**17
     memory_limit: float = 8.0
     jit: bool = True
@@ -108,10 +109,10 @@ class Training:
             raise ValueError(
                 checks.complaint("method", f"'direct' or 'auto' with {option}", self.method)
             )
-        for name, minimum in (("batch_size", 2), ("iterations", 1), ("paths", 2)):
+        for name, minimum in (("batch_size", 2), ("iterations", 1), ("paths", 2), ("patience", 1)):
             if getattr(self, name) is not None:
                 _set(self, name, checks.integer(name, getattr(self, name), minimum))
-        for name, minimum in (("epochs", 1), ("patience", 1), ("evaluation_paths", 2)):
+        for name, minimum in (("epochs", 1), ("evaluation_paths", 2)):
             _set(self, name, checks.integer(name, getattr(self, name), minimum))
         for name in ("learning_rate", "memory_limit"):
             _set(self, name, checks.positive(name, getattr(self, name)))

@@ -37,7 +37,7 @@ class Record:
 
 
 class PaperLearner(DirectLearner):
-    """Each player stops early, and returns to her best epoch."""
+    """Given a patience, each player stops early, and returns to her best epoch."""
 
     stage_limit = STAGES
     dampable = False
@@ -67,6 +67,8 @@ class PaperLearner(DirectLearner):
         waited = np.zeros(len(group.players), int)
         for _ in range(training.epochs):
             self.fit(group, arena, rng.permutation(used), self.lesson.rates)
+            if training.patience is None:
+                continue
             given = (group.device, group.tensors("weights"), group.players)
             held = (select(arena.paths, slice(s, s + size)) for s in range(used, paths, size))
             costs = np.concatenate([self._cost(*given, batch, {}) for batch in held], 1)
@@ -77,7 +79,8 @@ class PaperLearner(DirectLearner):
             lowest, waited = np.where(better, cost, lowest), np.where(better, 0, waited + 1)
             if (waited >= training.patience).all():
                 break
-        group.store(best)
+        if training.patience is not None:
+            group.store(best)
 
     def review(self, error: Distance, move: float, drifting: bool, aim: float) -> None:
         self.schedule = Record([*self.schedule.errors, error.high], is_unsettled(error, move))
