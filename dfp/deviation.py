@@ -9,16 +9,22 @@ import numpy as np
 import pandas as pd
 
 from dfp import checks
+from dfp.analysis.crowd_gap import crowd_gap
 from dfp.analysis.gap import bound_gap, unknown_gap
 from dfp.analysis.relaxation import FixedRivals, ReactingRivals
+from dfp.arrays import Array, repeated, section
 from dfp.devices.cluster import Cluster
 from dfp.devices.machine import computing
 from dfp.errors import DivergenceError
+from dfp.information.closed_loop import everyone_playing
 from dfp.information.open_loop import OpenLoop
 from dfp.plan import Plan
+from dfp.play.checkpoint import Checkpoint
 from dfp.play.probe import probe
 from dfp.policies.policy import Profile
-from dfp.problem.base import BaseGame, function
+from dfp.policies.simulation import Trajectories, replay
+from dfp.problem.base import BaseGame, check_game, function
+from dfp.problem.delegates import MOST
 from dfp.problem.grid import Stream, generator
 from dfp.problem.options import Play, Training
 
@@ -51,41 +57,73 @@ def nash_gap(
         ``lower_se`` and ``upper_se``. ``attrs["assumes"]`` says when the upper bound holds,
         and ``attrs["resolution"]`` lists the least gain that each row can tell from zero.
     """
+    check_game(game)
     return _open_loop_gap(game, function("policy", policy), steps, seed, training, Cluster())
 
 
 def _open_loop_gap(
     game: BaseGame, policy: Any, steps: int, seed: int, training: Training, cluster: Cluster
 ) -> pd.DataFrame:
-    plan = Plan.checked(game, steps, Play(initial=policy), training, _fresh(seed))
+    crowd = game.players > MOST  # for fewer, each gets a best response of her own
+    plan = Plan.checked(game, steps, Play(initial=policy), training, _fresh(seed), crowd)
     checks.choice("training.preset", training.preset, ("fast",))
     checks.choice("training.method", training.method, ("auto", "direct"))
     _refuse_foresight(OpenLoop(plan.grid, policy))
     probe(plan.information, plan.play)
-    return bound_gap(plan.direct(), plan.play, cluster, FixedRivals)
+    if not plan.grid.shared:
+        return bound_gap(plan.direct(), plan.play, cluster, FixedRivals)
+
+    def play(noise: Array) -> Trajectories:
+        return replay(plan.grid, noise, plan.information.initial_play(noise))
+
+    return crowd_gap(plan.backward().examiner, cluster, {}, play, {})
 
 
-def solution_gap(plan: Plan, profile: Profile, method: str, cluster: Cluster) -> pd.DataFrame:
-    """The Nash gap of the profile that a run of ``plan`` gave by ``method``."""
+def solution_gap(plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster) -> pd.DataFrame:
+    """The Nash gap of the profile that a run of ``plan`` gave."""
+    try:
+        if plan.grid.shared and plan.grid.players > MOST:
+            return _shared_gap(replace(plan, seed=_fresh(plan.seed)), profile, saved, cluster)
+        return _separate_gap(plan, profile, saved, cluster)
+    except DivergenceError as error:  # the solver made those paths up, so the game is not at fault
+        return unknown_gap(plan.grid.players, str(error).partition(", on a path")[0])
+
+
+def _shared_gap(plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster) -> pd.DataFrame:
+    grid = plan.grid
+    rivals = everyone_playing(grid, saved.weights) if plan.information.reactive else {}
+    known = repeated(section("costate", saved.state), grid.players)
+    return crowd_gap(plan.backward().examiner, cluster, rivals, profile.simulate, known)
+
+
+def _separate_gap(
+    plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster
+) -> pd.DataFrame:
     grid = plan.grid
     training = Training(memory_limit=plan.training.memory_limit, jit=plan.training.jit)
     # Subnets give the tighter bounds, but on a fine grid only a recurrent cell may fit.
     if not replace(plan, training=training).fits:
         training = replace(training, network=plan.training.network)
-
-    try:
-        if not plan.information.reactive:
-            return _open_loop_gap(
-                grid.game, profile.open_loop, grid.steps, plan.seed, training, cluster
-            )
-        play = Play(information="closed-loop", initial=profile.feedback)
-        training = replace(training, method=method)
-        rival = Plan.checked(grid.game, grid.steps, play, training, _fresh(plan.seed))
-        return bound_gap(
-            rival.learners()[0], play, cluster, partial(ReactingRivals, profile=profile)
+    if _is_audited_line(profile, saved):
+        play = Play(initial=profile.open_loop)
+        rival = Plan(grid, play, training, _fresh(plan.seed))
+        return bound_gap(rival.direct(), play, cluster, FixedRivals, saved)
+    if not plan.information.reactive:
+        return _open_loop_gap(
+            grid.game, profile.open_loop, grid.steps, plan.seed, training, cluster
         )
-    except DivergenceError as error:  # the solver made those paths up, so the game is not at fault
-        return unknown_gap(grid.players, str(error).partition(", on a path")[0])
+    play = Play(information="closed-loop", initial=profile.feedback)
+    training = replace(training, method=saved.method)
+    rival = Plan.checked(grid.game, grid.steps, play, training, _fresh(plan.seed), may_share=False)
+    return bound_gap(rival.learners()[0], play, cluster, partial(ReactingRivals, profile=profile))
+
+
+def _is_audited_line(profile: Profile, saved: Checkpoint) -> bool:
+    """Whether the answer converged as a linear function of the noise, which is where an open-loop
+    best response starts too."""
+    policy, result = profile.policy, saved.result or {}
+    linear = policy.linear_path and not (policy.reads_state or policy.has_hidden(saved.weights))
+    return linear and result["status"] == "converged" and "error_limit" in result
 
 
 def _fresh(seed: int) -> int:

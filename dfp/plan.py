@@ -3,6 +3,7 @@
 Other modules are handed those objects, and read at most their flags.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,15 +14,19 @@ from dfp.information.information import Information
 from dfp.information.open_loop import OpenLoop
 from dfp.learning.backward.learner import BackwardLearner
 from dfp.learning.backward.sizes import LEAST_RATE, WIDTHS
+from dfp.learning.crowd.learner import CrowdLearner
 from dfp.learning.direct.fast import FastLearner
 from dfp.learning.direct.learner import DirectLearner
 from dfp.learning.direct.paper import PaperLearner
 from dfp.learning.learner import GIB, Learner
+from dfp.play.probe import opening
+from dfp.play.symmetry import asymmetry
 from dfp.policies.feedback import Feedback
 from dfp.policies.history import History
 from dfp.policies.policy import Policy
 from dfp.policies.published import Published
 from dfp.policies.recurrent import GRU, LSTM
+from dfp.policies.shared import Shared
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.grid import Grid
 from dfp.problem.options import Play, Training
@@ -30,6 +35,14 @@ INFORMATION: dict[str, type[Information]] = {"open-loop": OpenLoop, "closed-loop
 CELLS: dict[str, type[Policy]] = {"gru": GRU, "lstm": LSTM}
 OPEN_LOOP_SUBNETS: dict[str, type[Policy]] = {"fast": History, "paper": Published}
 LEARNERS: dict[str, type[FastLearner | PaperLearner]] = {"fast": FastLearner, "paper": PaperLearner}
+
+
+def unsharing(play: Play, training: Training) -> str | None:
+    """An option under which like players cannot share a policy, if one is set."""
+    for name in ("order", "belief"):
+        if getattr(play, name) != getattr(Play, name):
+            return f"{name}={getattr(play, name)!r}"
+    return training._direct_only or ("method='direct'" if training.method == "direct" else None)
 
 
 @dataclass(frozen=True)
@@ -43,13 +56,20 @@ class Plan:
 
     @classmethod
     def checked(
-        cls, game: BaseGame, steps: int, play: Play, training: Training, seed: int
+        cls,
+        game: BaseGame,
+        steps: int,
+        play: Play,
+        training: Training,
+        seed: int,
+        may_share: bool = True,
     ) -> "Plan":
         """The plan for a caller's arguments."""
         check_game(game)
         checks.instance("play", play, Play)
         checks.instance("training", training, Training)
-        grid = Grid(game, checks.integer("steps", steps))
+        shared = may_share and game.symmetric and game.players > 1 and not unsharing(play, training)
+        grid = Grid(game, checks.integer("steps", steps), shared)
         plan = cls(grid, play, training, checks.integer("seed", seed, 0))
         plan._refuse_combinations()
         if not plan.fits:
@@ -58,8 +78,29 @@ class Plan:
                 f"{plan.memory / GIB:,.1f} GiB of memory, above the limit of "
                 f"{training.memory_limit:g} GiB. Use fewer players or steps, or raise the limit: "
                 "Training(memory_limit=...) in Python, --memory-limit on the command line."
+                + plan._advice()
             )
         return plan
+
+    def _advice(self) -> str:
+        """Whether one policy for all would fit, if the players are alike."""
+        game, training = self.grid.game, Training(memory_limit=self.training.memory_limit)
+        crowd = Plan(replace(self.grid, shared=True), Play(), training, 0)
+        if self.grid.shared or not game.owned or not crowd.fits:
+            return ""
+        if not game.symmetric:
+            try:
+                if asymmetry(self.grid, opening(self.information)):
+                    return ""
+            except Exception:  # the probe will name that fault, once the problem fits
+                return ""
+        option = unsharing(self.play, self.training)
+        needs = ["Game(symmetric=True), or --symmetric"] * (not game.symmetric)
+        needs += [f"the default in place of {option}"] * bool(option)
+        return (
+            f" These players are alike, and one policy for all would need {crowd.memory / GIB:.1f} "
+            f"GiB. That takes {', and '.join(needs)}."
+        )
 
     def _refuse_combinations(self) -> None:
         if not self.information.reactive:
@@ -85,7 +126,11 @@ class Plan:
     @property
     def memory(self) -> int:
         """An estimate of the peak memory in bytes, for the method that the run must have."""
-        return (self.backward() if self.training.method == "backward" else self.direct()).memory
+        return (self.backward() if self._sweeps_only else self.direct()).memory
+
+    @property
+    def _sweeps_only(self) -> bool:
+        return self.grid.shared or self.training.method == "backward"
 
     @cached_property
     def information(self) -> Information:
@@ -100,7 +145,10 @@ class Plan:
     @cached_property
     def state_policy(self) -> Feedback:
         """The backward method's policy."""
-        return Feedback(self.grid, self.training.widths or WIDTHS, self.training.jit)
+        return self._reading_state(self.training.widths or WIDTHS)
+
+    def _reading_state(self, widths: Sequence[int] | None) -> Feedback:
+        return (Shared if self.grid.shared else Feedback)(self.grid, widths, self.training.jit)
 
     def policy_of(self, method: str, backward_widths: list[int] | None) -> Policy:
         """The policy whose weights a stored run holds."""
@@ -109,13 +157,14 @@ class Plan:
             return self.policy
         if list(self.state_policy.widths) == backward_widths:
             return self.state_policy
-        return Feedback(self.grid, backward_widths, self.training.jit)
+        return self._reading_state(backward_widths)
 
     def backward(self) -> BackwardLearner:
         """A backward learner that has yet to start."""
-        return BackwardLearner(
-            self.information, self.state_policy, self.play, self.training, self.seed
-        )
+        given, policy = (self.play, self.training, self.seed), self.state_policy
+        if isinstance(policy, Shared):
+            return CrowdLearner(self.information, policy, *given)
+        return BackwardLearner(self.information, policy, *given)
 
     def learners(self, resumed: str | None = None) -> tuple[Learner, Learner | None]:
         """The learner to start with, and any that may take over from it.
@@ -123,7 +172,7 @@ class Plan:
         A ``resumed`` run gives the method that it had reached.
         """
         training = self.training
-        if training.method == "backward":
+        if self._sweeps_only:
             return self.backward(), None
         reserve = self.backward()
         too_large = reserve.memory > training.memory_limit * GIB and resumed != "backward"

@@ -2,13 +2,14 @@
 
 import os
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dfp import checks
-from dfp.analysis.evaluation import path_costs, spread
+from dfp.analysis.evaluation import Costs, affordable, spread
+from dfp.analysis.summary import shown
 from dfp.arrays import Array, Mean
 from dfp.devices.machine import computing
 from dfp.plan import Plan
@@ -20,7 +21,9 @@ from dfp.runs.storage import RunFolder
 from dfp.solution import Solution
 from dfp.solver import solve
 
-PRECISION, MOST_PATHS = 1e-3, 2**21
+FIRST_PATHS, CHEAP_PATHS, MOST_PATHS = 2**11, 2**16, 2**21
+PRECISION, LEAST_PRECISION = 1e-4, 1e-3
+"""The standard errors to aim for, beside the costs: while paths are cheap, and after that."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,7 +58,7 @@ class Refinement:
             "std. error": self.cost_errors,
             "grid error": self.grid_errors,
         }
-        table = pd.DataFrame(columns, index=self.fine.game.names).rename_axis(columns="player")
+        table = shown(self.fine.game, columns)
         return (
             f"Refinement: {self.status} ({self.coarse.steps} and {self.fine.steps} steps)\n{table}"
         )
@@ -76,7 +79,7 @@ def refine(
     """`solve` on ``steps`` and on twice that, and compare the two on shared Brownian paths.
 
     The Euler scheme's error in a cost is first order in the step, so the extrapolation removes
-    it. Paths are added until each standard error is 0.1% of its cost, up to 2^21 paths.
+    it. Paths are added until each standard error is 0.01% of its cost, or 0.1% beyond 2^16 paths.
     ``out`` holds the finer run, with the coarser one in ``out/coarse``.
     """
     steps = checks.integer("steps", steps)
@@ -86,18 +89,24 @@ def refine(
     )
     fine = solve(game, 2 * steps, out=out, **options)
     coarse = solve(game, steps, out=out and RunFolder(out).path / "coarse", **options)
-    costs, excess = Mean(), Mean()
-    chunks = fine._plan.grid.chunks(generator(seed, Stream.EVALUATION, 1), MOST_PATHS)
+    return Refinement(coarse, fine, *_extrapolate(coarse, fine, seed))
 
-    def both(noise: Array) -> list[Array]:
-        pairs = ((fine, noise), (coarse, noise[:, ::2] + noise[:, 1::2]))
-        return [
-            path_costs(s._profile, each, s._saved.stage).astype(np.float64) for s, each in pairs
-        ]
 
-    for near, far in spread(fine._cluster, both, chunks):
+def _extrapolate(coarse: Solution, fine: Solution, seed: int) -> tuple[Array, Array, Array, int]:
+    grid, costs, excess = fine._plan.grid, Mean(), Mean()
+    on_fine, on_coarse = (Costs(s._profile, s._saved.stage, seed) for s in (fine, coarse))
+    rng, least = generator(seed, Stream.EVALUATION, 1), grid.thinned(FIRST_PATHS)
+    chunks = grid.chunks(rng, least), grid.chunks(rng, affordable(grid, MOST_PATHS) - least)
+
+    def both(chunk: tuple[int, Array]) -> tuple[Array, Array]:
+        number, noise = chunk
+        return on_fine(chunk), on_coarse((number, noise[:, ::2] + noise[:, 1::2]))
+
+    for near, far in spread(fine._cluster, both, enumerate(chain(*chunks))):
         costs.add(2 * near - far)
         excess.add(far - near)
-        if costs.count >= 2**14 and (costs.error <= PRECISION * np.abs(costs.value)).all():
+        aim = PRECISION if costs.count < affordable(grid, CHEAP_PATHS) else LEAST_PRECISION
+        if costs.count >= least and (costs.error <= aim * np.abs(costs.value)).all():
             break
-    return Refinement(coarse, fine, costs.value, costs.error, excess.value, costs.count)
+    errors = np.hypot(costs.error, 2 * on_fine.rounding + on_coarse.rounding)
+    return costs.value, errors, excess.value, costs.count

@@ -14,7 +14,8 @@ import tensorflow as tf
 from dfp import checks, games
 from dfp.analysis.evaluation import evaluate
 from dfp.analysis.paths import Paths
-from dfp.arrays import Array, Arrays, select
+from dfp.analysis.summary import shown
+from dfp.arrays import Array, Arrays
 from dfp.deviation import solution_gap
 from dfp.devices.cluster import Cluster
 from dfp.devices.machine import computing
@@ -70,7 +71,7 @@ class Solution:
 
     def __repr__(self) -> str:
         columns = {"cost": self.costs, "std. error": self.cost_errors, "residual": self.residuals}
-        table = pd.DataFrame(columns, index=self.game.names).rename_axis(columns="player")
+        table = shown(self.game, columns)
         formats = ["{:.6g}".format, "{:.2g}".format, "{:.2%}".format]
         return (
             f"Solution: {self.status} ({self._plan.play.information}, {self.steps} steps)\n"
@@ -153,7 +154,7 @@ class Solution:
         """
         if checks.integer("i", i, 0) >= self.game.players:
             raise ValueError(checks.complaint("i", f"below {self.game.players}", i))
-        policy, weights = self._profile.policy, select(self._saved.weights, [i])
+        policy, weights = self._profile.policy.of_player(self._saved.weights, int(i))
         subnets = policy.subnets(policy.has_hidden(weights))
         for subnet, values in zip(subnets, policy.values(weights), strict=True):
             subnet.set_weights([np.asarray(value) for value in values])
@@ -165,18 +166,21 @@ class Solution:
     def nash_gap(self) -> pd.DataFrame:
         """`dfp.nash_gap` of this solution. In closed loop the rivals react to a deviation."""
         if self._gap is None:
-            self._gap = solution_gap(self._plan, self._profile, self.method, self._cluster)
+            self._gap = solution_gap(self._plan, self._profile, self._saved, self._cluster)
         return self._gap.copy()
 
     def plot(self, players: Any = None, *, gap: bool = False) -> "Figure":
         """Convergence, and fan charts of the states and controls of ``players`` (up to five,
-        evenly spread, by default). With ``gap``, also the Nash gap by player."""
+        evenly spread, or all of a crowd together). With ``gap``, also the Nash gap by player."""
         from dfp.analysis import plots
 
-        shown = plots.choose_players(self.game, players)
-        gaps = self.nash_gap() if gap else None
-        tolerance = self._plan.play.tolerance
-        return plots.overview(self.status, self.history, tolerance, self.simulate(), shown, gaps)
+        chosen = plots.choose_players(self.game, players, or_crowd=True)
+        gaps, tolerance = self.nash_gap() if gap else None, self._plan.play.tolerance
+        return plots.overview(self.status, self.history, tolerance, self._drawn(), chosen, gaps)
+
+    def _drawn(self) -> Paths:
+        """The paths behind a plot."""
+        return self.simulate(paths=self._plan.grid.thinned(1000))
 
     @computing()
     def plot_policy(self, t: float = 0.0, coordinate: int = 0, players: Any = None) -> "Figure":
@@ -184,8 +188,8 @@ class Solution:
         state. The others keep their means at that time."""
         from dfp.analysis import plots, state_plots
 
-        step, shown = self._step("plot_policy", t), plots.choose_players(self.game, players)
-        return state_plots.policy(self._profile, self.simulate(), step, coordinate, shown)
+        step, chosen = self._step("plot_policy", t), plots.choose_players(self.game, players)
+        return state_plots.policy(self._profile, self._drawn(), step, coordinate, chosen)
 
     def plot_paths(self, coordinates: Any = (0, 1), paths: int = 20) -> "Figure":
         """Some paths in the plane of two ``coordinates``: of each player's state if it has two or
@@ -253,7 +257,7 @@ def _stored_plan(settings: dict[str, Any], game: BaseGame | None, run: RunFolder
     play = {
         name: settings["play"][name] for name in ("information", "order", "tolerance", "accuracy")
     }
-    grid = Grid(game, checks.integer("steps", settings["steps"]))
+    grid = Grid(game, checks.integer("steps", settings["steps"]), settings.get("symmetric", False))
     return Plan(grid, Play(**play), Training(**settings["training"]), settings["seed"])
 
 
@@ -268,7 +272,7 @@ def _check_weights(policy: Policy, weights: Arrays) -> None:
     """The checksums vouch for the bytes; this vouches for their meaning."""
     policy.check_steps(weights)
     model = policy.initial(generator(0, Stream.WEIGHTS), policy.has_hidden(weights))
-    expected = {name: (policy.grid.players, *value.shape) for name, value in model.items()}
+    expected = {name: (policy.rows, *value.shape) for name, value in model.items()}
     if expected != {name: value.shape for name, value in weights.items()}:
         raise ValueError("its policy's arrays do not have the shapes that its settings imply")
     if not all(v.dtype == np.float32 and np.isfinite(v).all() for v in weights.values()):

@@ -6,6 +6,7 @@ import os
 import time
 import warnings
 from dataclasses import asdict
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ from dfp.analysis.evaluation import evaluate
 from dfp.arrays import Arrays, prefixed, section
 from dfp.devices.cluster import Cluster
 from dfp.devices.compiled import release_memory
-from dfp.devices.machine import computing
+from dfp.devices.machine import computing, say_once
 from dfp.errors import ConvergenceWarning, RunFolderError
-from dfp.plan import Plan
+from dfp.plan import Plan, unsharing
 from dfp.play.checkpoint import Checkpoint
 from dfp.play.probe import probe
 from dfp.play.progress import Progress
 from dfp.play.stages import Stages
+from dfp.play.symmetry import require_symmetry
 from dfp.problem.base import BaseGame
 from dfp.problem.grid import sample
 from dfp.problem.options import Play, Training
@@ -66,6 +68,8 @@ def solve(
     folder = None if out is None else RunFolder(out, "out")
     cluster = Cluster(strategy)
     probe(plan.information, play)
+    if game.symmetric and (option := unsharing(play, training)):
+        say_once("symmetric", f"with {option}, like players do not share a policy.")
     cluster.require_same(sample(plan.grid, plan.seed))
     with contextlib.ExitStack() as stack:
         settings = describe_run(plan.information, play, plan.sized_training, plan.seed)
@@ -92,9 +96,12 @@ def _play(
 
     witness = Witness(plan.grid)
 
+    @lru_cache(1)  # the last stage is written twice: before its evaluation, and after
+    def state(stage: int) -> Arrays:
+        return stages.relay.state() | prefixed("game", witness.record(stages.profile, plan.seed))
+
     def checkpoint(result: dict[str, Any] | None) -> Checkpoint:
-        state = stages.relay.state() | prefixed("game", witness.record(stages.profile, plan.seed))
-        arrays = stages.learner.weights, state, stages.past
+        arrays = stages.learner.weights, state(stages.stage), stages.past
         new = Checkpoint(saved.settings, stages.history, *arrays, result, stages.learner.method)
         if folder is not None:
             cluster.on_chief(lambda: folder.write(new))
@@ -108,6 +115,8 @@ def _play(
             if folder is not None:
                 checkpoint(None)
             reporter.update()
+    if plan.grid.shared:  # play may have gone where the first test did not
+        require_symmetry(plan.grid, stages.profile.simulate(plan.grid.monitor(plan.seed)))
     start = time.perf_counter()
     costs = evaluate(
         stages.profile, stages.stage, plan.training.evaluation_paths, plan.seed, cluster

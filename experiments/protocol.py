@@ -11,7 +11,7 @@ import pandas as pd
 
 import dfp
 from dfp.experiments.examples import EXAMPLES
-from dfp.experiments.scores import score
+from dfp.experiments.scores import score, theory_of
 from dfp.learning.direct.paper import PATHS, STAGES, VALIDATION_SHARE
 from dfp.problem.grid import Grid, Stream, generator
 
@@ -21,7 +21,7 @@ EXAMPLE = EXAMPLES[10]
 
 def measure(solution: dfp.Solution) -> dict[str, float]:
     """Errors on fresh paths, and the mean excess over the exact costs on both sets of paths."""
-    theory, grid = solution.game.theory, Grid(solution.game, solution.steps)
+    theory, grid = theory_of(solution), Grid(solution.game, solution.steps)
     noise = grid.noise(generator(0, Stream.TRAINING, 0), PATHS)
     seen = grid.user_noise(noise[: int(PATHS * (1 - VALIDATION_SHARE))])
     exact = theory.simulate(theory.gains(grid.steps), seen)[2].mean(dtype=float)

@@ -13,6 +13,7 @@ from dfp.devices.cluster import Cluster
 from dfp.information.beliefs import Arena
 from dfp.learning.check.escape import escape
 from dfp.learning.learner import Learner
+from dfp.play.checkpoint import Checkpoint
 from dfp.play.stages import Stages
 from dfp.problem.grid import Stream, generator
 from dfp.problem.options import Play
@@ -33,7 +34,10 @@ RESTARTS = 3
 
 
 class GapTable(pd.DataFrame):
-    """A DataFrame that prints ``attrs["assumes"]``, and no bound below ``attrs["resolution"]``."""
+    """A DataFrame that prints ``attrs["assumes"]``, and no bound below ``attrs["resolution"]``.
+
+    Of a whole crowd it prints the players in ``attrs["examined"]``.
+    """
 
     @property
     def _constructor(self) -> type["GapTable"]:
@@ -42,6 +46,8 @@ class GapTable(pd.DataFrame):
     def _shown(self) -> pd.DataFrame:
         table, least = pd.DataFrame(self).copy(), self.attrs.get("resolution", [])
         if table.index.name == "player" and table.index.isin(range(len(least))).all():
+            if len(table) == len(least):
+                table = table.loc[table.index.isin(self.attrs.get("examined", table.index))]
             for name in table.columns.intersection(["lower", "upper"]):
                 if pd.api.types.is_float_dtype(table[name]):
                     table[name] = worded(table[name], np.take(least, table.index), "{:.6g}")
@@ -62,18 +68,34 @@ def worded(bounds: Any, resolution: Any, form: str) -> list[str]:
 
 
 def bound_gap(
-    learner: Learner, rules: Play, cluster: Cluster, relax: Callable[[Learner, Arrays], Relaxation]
+    learner: Learner,
+    rules: Play,
+    cluster: Cluster,
+    relax: Callable[[Any, Arrays], Relaxation],
+    audited: Checkpoint | None = None,
 ) -> pd.DataFrame:
-    """Both bounds, for the profile that is the learner's initial belief."""
+    """Both bounds, for the profile that is the learner's initial belief.
+
+    If that is an ``audited`` answer of the same kind of learner, best responses start from it.
+    Its audit has already looked for saddles and other valleys.
+    """
     stages = Stages(learner, rules, cluster.here(), frozen=True)
-    relaxation = relax(learner, _respond(stages))
-    cost = np.abs(stages.referee.cost)
+    if audited:
+        learner.restore(audited.weights, audited.state, stages.belief)
+        stages.stage = 2  # the first two would measure the scales again
+    relaxation = relax(learner, _respond(stages, search=not audited))
+    return gap_table(relaxation, stages.referee.cost, stages.referee.spread)
+
+
+def gap_table(relaxation: Relaxation, cost: Array, spread: Array) -> pd.DataFrame:
+    """Both bounds. The size of each player's ``cost``, and its ``spread``, set their precision."""
+    cost = np.abs(cost)
     lower, upper = (_mean_gain(relaxation, cost, foresight) for foresight in (False, True))
     # On each path the second gain is the larger, so only sampling can put the means out of order.
     finite = np.isfinite(upper.value)
     bound = np.where(finite, np.maximum(upper.value, lower.value), np.inf)
     error = np.where(upper.value < lower.value, lower.error, upper.error)
-    resolution = RESOLUTION * np.maximum(cost, stages.referee.spread)
+    resolution = RESOLUTION * np.maximum(cost, spread)
     return _table(lower, bound, np.where(finite, error, np.nan), resolution, ASSUMPTION)
 
 
@@ -84,7 +106,7 @@ def unknown_gap(players: int, why: str) -> pd.DataFrame:
     return _table(nothing, np.inf, np.nan, nothing.value, note)
 
 
-def _respond(stages: Stages) -> Arrays:
+def _respond(stages: Stages, search: bool) -> Arrays:
     """Learn the best responses, and return the rivals that they answer."""
     learner = stages.learner
     for _ in range(RESTARTS):
@@ -98,7 +120,7 @@ def _respond(stages: Stages) -> Arrays:
         def setting(noise: Array, rivals: Arrays = rivals) -> Arena:
             return Arena(learner.information.initial_batch(noise), rivals)
 
-        if not escape(learner, setting, far=True, alone=True):
+        if not search or not escape(learner, setting, far=True, alone=True):
             break
     return rivals
 
@@ -107,14 +129,15 @@ def _mean_gain(relaxation: Relaxation, cost: Array, foresight: bool) -> Mean:
     """On fresh paths, up to a limit that is higher where they are cheap."""
     grid, batch, gain = relaxation.grid, relaxation.examiner.batch, Mean()
     rng = generator(relaxation.examiner.seed, Stream.GAP, int(foresight))
-    most = np.clip(2**28 // (grid.players * grid.path_noises), 2**12, 2**17)
-    size, most = (batch, most // 8) if foresight else (batch * math.ceil(1024 / batch), most)
+    most = grid.thinned(np.clip(2**28 // (grid.players * grid.path_noises), 2**12, 2**17))
+    size = batch if foresight else batch * math.ceil(grid.thinned(1024) / batch)
+    most //= 8 if foresight else 1
     with np.errstate(invalid="ignore"):
         while gain.count < most:
             gain.add(relaxation.gains(grid.noise(rng, size), foresight))
             endless = ~np.isfinite(gain.value)
             precise = gain.error <= np.maximum(OF_GAIN * np.abs(gain.value), OF_COST * cost)
-            if (endless | (precise & (gain.count >= LEAST_PATHS))).all():
+            if (endless | (precise & (gain.count >= grid.thinned(LEAST_PATHS)))).all():
                 break
     return gain
 

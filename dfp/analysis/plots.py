@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dfp import checks
 from dfp.analysis.paths import Paths
+from dfp.analysis.summary import is_crowd
 from dfp.arrays import Array
 from dfp.problem.base import BaseGame
 
@@ -39,8 +40,13 @@ def legend(home: Axes | Figure, lines: list[Any], **options: Any) -> None:
         text.set(text=line.get_label(), parse_math=False, usetex=False)
 
 
-def choose_players(game: BaseGame, players: Any) -> list[int]:
-    """Indices for the given indices or names; by default up to five, evenly spread."""
+def choose_players(game: BaseGame, players: Any, or_crowd: bool = False) -> list[int]:
+    """Indices for the given indices or names; by default up to five, evenly spread.
+
+    With ``or_crowd``, the default for a crowd is none, which stands for all together.
+    """
+    if players is None and or_crowd and is_crowd(game):
+        return []
     if players is None:
         return np.unique(np.linspace(0, game.players - 1, 5).round().astype(int)).tolist()
     known: dict[Any, int] = {i: i for i in range(game.players)}
@@ -66,6 +72,8 @@ def overview(
     table = history.pivot(index="stage", columns="player", values="cost")
     for index, player in enumerate(players):
         costs.plot(table[player], label=label(game, player), **style(index))
+    if not players:
+        _fan(costs, table.index, table.to_numpy().T, style(0) | {"label": "all players"})
     costs.set(xlabel="stage", ylabel="validation cost")
     _changes(changes, history, tolerance)
     for axes in (costs, changes):
@@ -76,8 +84,9 @@ def overview(
         axes.set(xlabel="time", ylabel=name)
     if gap is not None:
         _gap(rest[-1], game, gap)
-    figure.suptitle(f"{status} after {len(table)} stages; bands hold 50% and 90% of the paths")
-    legend(figure, list(costs.lines), loc="outside lower center", ncols=min(len(players), 6))
+    whose = "the paths" if players else f"the {game.players} players' paths"
+    figure.suptitle(f"{status} after {len(table)} stages; bands hold 50% and 90% of {whose}")
+    legend(figure, list(costs.lines), loc="outside lower center", ncols=min(len(costs.lines), 6))
     return figure
 
 
@@ -92,6 +101,13 @@ def _changes(axes: Axes, history: pd.DataFrame, tolerance: float) -> None:
 def _fans(paths: Paths, players: list[int]) -> Iterator[tuple[str, list[tuple[Array, Any]]]]:
     """Each panel's name, and its values ``[P, steps]`` with their styles."""
     game, controls = paths._grid.game, paths._grid.by_owner(paths.controls)
+    if not players:
+        for name, values in (("state", paths.states), ("control", controls)):
+            pooled = values.swapaxes(1, 2).reshape(-1, values.shape[1], size := values.shape[3])
+            yield from (
+                (numbered(name, j, size), [(pooled[..., j], style(0))]) for j in range(size)
+            )
+        return
     shown = [(player, style(index)) for index, player in enumerate(players)]
     size = paths.states.shape[-1]
     for j in range(size if game.owned else min(size, PANELS)):
@@ -117,7 +133,8 @@ def _fan(axes: Axes, times: Array, values: Array, line: dict[str, Any]) -> None:
 
 
 def _gap(axes: Axes, game: BaseGame, gap: pd.DataFrame) -> None:
-    places = np.arange(1, game.players + 1)
+    players = np.array(gap.attrs.get("examined", range(game.players)))
+    places, gap = players + 1, gap.iloc[players]
     for index, (name, marker) in enumerate((("lower", "^"), ("upper", "v"))):
         values = gap[name].where(np.isfinite(gap[name]))
         text = f"{name} bound" + " (inf not drawn)" * bool(values.isna().any())
@@ -127,5 +144,6 @@ def _gap(axes: Axes, game: BaseGame, gap: pd.DataFrame) -> None:
     axes.set(xlabel="player", ylabel="gain from deviating, ± 2 s.e.")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if game.names:
-        axes.set_xticks(places, game.names, rotation=30, parse_math=False, usetex=False)
+        names = [game.names[player] for player in players]
+        axes.set_xticks(places, names, rotation=30, parse_math=False, usetex=False)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize="small")

@@ -14,11 +14,12 @@ import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, select
 from dfp.devices.group import Group
+from dfp.devices.team import Team
 from dfp.information.beliefs import Arena
 from dfp.learning import lbfgs
 from dfp.learning.check.costates import Costates
 from dfp.learning.direct.learner import DirectLearner
-from dfp.learning.examiner import probing_paths
+from dfp.learning.examiner import Examiner, probing_paths
 from dfp.learning.learner import Learner
 from dfp.policies.policy import Profile
 from dfp.problem.grid import Stream, generator
@@ -29,11 +30,10 @@ JITTER = 0.2
 
 
 class Relaxation(ABC):
-    """For a learner whose weights are best responses to its initial belief, which is ``rivals``."""
+    """For a team whose weights are best responses to the initial belief, which is ``rivals``."""
 
-    def __init__(self, learner: Learner, rivals: Arrays) -> None:
-        self.learner, self.examiner, self.grid = learner, learner.examiner, learner.policy.grid
-        self._rivals = rivals
+    def __init__(self, examiner: Examiner, team: Team, rivals: Arrays) -> None:
+        self.examiner, self.team, self.grid, self._rivals = examiner, team, examiner.grid, rivals
 
     @abstractmethod
     def _played(self, arena: Arena) -> Array:
@@ -48,7 +48,11 @@ class Relaxation(ABC):
         """Those of a calibration in which her later controls do not react to her earlier ones."""
 
     def arena(self, noise: Array) -> Arena:
-        return Arena(self.learner.information.initial_batch(noise), self._rivals)
+        return Arena(self.examiner.information.initial_batch(noise), self._rivals)
+
+    def _learned(self, group: Group, arena: Arena) -> Arrays:
+        """The ``cost`` and ``controls`` of the group's deviations."""
+        return self.examiner.respond(group, arena)
 
     def gains(self, noise: Array, foresight: bool) -> Array:
         """``[P, N]``: that of the learned response or, with ``foresight``, of the best controls.
@@ -58,10 +62,10 @@ class Relaxation(ABC):
         arena = self.arena(noise)
         held = arena.rows(slice(None), held=self._played(arena))
         work = partial(self._gains, arena=arena, held=held, foresight=foresight)
-        return self.learner.team.map(work)["gain"][:, 0].T
+        return self.team.map(work)["gain"][:, 0].T
 
     def _gains(self, group: Group, arena: Arena, held: Arena, foresight: bool) -> Arrays:
-        grid, learned = self.grid, self.examiner.respond(group, arena)
+        grid, learned = self.grid, self._learned(group, arena)
         penalty = self._penalty(group, arena, learned)
         played = held.paths["held"][:, :, group.players].transpose(2, 1, 3, 0)
 
@@ -91,47 +95,48 @@ class Relaxation(ABC):
 class FixedRivals(Relaxation):
     """Open loop. The penalty is the direct method's own control variate."""
 
-    learner: DirectLearner
+    def __init__(self, learner: DirectLearner, rivals: Arrays) -> None:
+        super().__init__(learner.examiner, learner.team, rivals)
+        self._variate = learner.sizes.variate
 
     def _played(self, arena: Arena) -> Array:
         return arena.paths["belief"]
 
     def _penalty(self, group: Group, arena: Arena, learned: Arrays) -> Array:
         coefficients, noise = group.tensors("optimizer")["variate"], arena.paths["noise"]
-        variate = self.learner.sizes.variate
-        return variate.value(coefficients, group.tensors("scales"), tf.constant(noise)).numpy()
+        scales = group.tensors("scales")
+        return self._variate.value(coefficients, scales, tf.constant(noise)).numpy()
 
     def _scales(self, group: Group) -> Arrays:
         return group.section("scales")
 
 
-class ReactingRivals(Relaxation):
-    """Closed loop. The penalty is the noise that her costate explains."""
+class CostateRelaxation(Relaxation):
+    """The penalty is the noise that her costate explains. Unless ``known``, that is fitted."""
 
-    def __init__(self, learner: Learner, rivals: Arrays, profile: Profile) -> None:
-        super().__init__(learner, rivals)
-        self._profile, self._costates = profile, Costates(self.examiner, profile)
+    def __init__(self, costates: Costates, team: Team, rivals: Arrays, known: Arrays) -> None:
+        super().__init__(costates.examiner, team, rivals)
+        self._costates, self._known = costates, known
         self._guesses: dict[Group, Arrays] = {}
         self._found: dict[Group, Arrays] = {}
         self._rngs: dict[Group, np.random.Generator] = {}
-        learner.team.map(self._prepare)
+        team.map(self._prepare)
 
     def _prepare(self, group: Group) -> None:
         rng = self._rngs[group] = generator(self.examiner.seed, Stream.GAP, 3)
         arena = self.arena(self.grid.noise(rng, self._costates.paths))
-        held = self._holding(group, arena, self.examiner.respond(group, arena))
-        guess = select(self.learner.costates, group.players)
-        self._guesses[group] = guess or self._costates.fit(group, held, rng)
+        held = self._holding(group, arena, self._learned(group, arena))
+        self._guesses[group] = self._guess(group, held, rng)
         first = held.rows(slice(probing_paths(self.grid)))
         self._found[group] = self.examiner.scales(group, first, rng)[0]
+
+    def _guess(self, group: Group, held: Arena, rng: np.random.Generator) -> Arrays:
+        return select(self._known, group.players) or self._costates.fit(group, held, rng)
 
     def _holding(self, group: Group, arena: Arena, learned: Arrays) -> Arena:
         held = np.zeros((len(arena.paths["noise"]), *self.grid.play_shape), np.float32)
         held[:, :, group.players] = learned["controls"].transpose(3, 1, 0, 2)
         return arena.rows(slice(None), held=held)
-
-    def _played(self, arena: Arena) -> Array:
-        return self._profile.controls(arena.paths["noise"])
 
     def _penalty(self, group: Group, arena: Arena, learned: Arrays) -> Array:
         held = self._holding(group, arena, learned)
@@ -141,3 +146,15 @@ class ReactingRivals(Relaxation):
 
     def _scales(self, group: Group) -> Arrays:
         return self._found[group]
+
+
+class ReactingRivals(CostateRelaxation):
+    """Closed loop, for a learner who has answered the ``profile``."""
+
+    def __init__(self, learner: Learner, rivals: Arrays, profile: Profile) -> None:
+        self._profile = profile
+        costates = Costates.along(learner.examiner, profile)
+        super().__init__(costates, learner.team, rivals, learner.costates)
+
+    def _played(self, arena: Arena) -> Array:
+        return self._profile.controls(arena.paths["noise"])

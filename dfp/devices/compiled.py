@@ -39,7 +39,7 @@ class Compiled:
 
     def __call__(self, device: str, *arguments: Any) -> Any:
         with tf.device(device):
-            flat = [tf.convert_to_tensor(value) for value in tf.nest.flatten(arguments)]
+            flat = [_tensor(value) for value in tf.nest.flatten(arguments)]
             key = (device, *(tuple(tensor.shape) for tensor in flat))
             if key not in self._graphs:
                 with TRACING:
@@ -74,6 +74,10 @@ class Compiled:
         ).get_concrete_function(*flat)
 
 
+def _tensor(value: Any) -> Any:
+    return value if isinstance(value, tf.Tensor) else tf.convert_to_tensor(value)
+
+
 def _reuse(graph: Any, device: str) -> Any:
     """A recent graph that is the same as ``graph``, if there is one.
 
@@ -91,6 +95,11 @@ def _reuse(graph: Any, device: str) -> Any:
     if len(_RECENT) > KEPT:
         del _RECENT[next(iter(_RECENT))]
     return graph
+
+
+def present_device() -> str:
+    """The one in scope, so that each gets a graph of its own."""
+    return tf.zeros([]).device
 
 
 def release_memory() -> None:

@@ -23,9 +23,10 @@ class Team:
     ``split`` says into how many groups a given number of players goes.
     """
 
-    def __init__(self, cluster: Cluster, players: int, split: Callable[[int], int]) -> None:
+    def __init__(self, cluster: Cluster, players: int | Array, split: Callable[[int], int]) -> None:
         self.cluster = cluster
-        self.shares = np.array_split(np.arange(players), cluster.size)
+        players = np.arange(players) if isinstance(players, int) else players
+        self.shares = np.array_split(players, cluster.size)
         self.groups: list[Group] = []
         self._members: list[Array] = []
         self._halt = threading.Event()
@@ -44,10 +45,12 @@ class Team:
         lines = []
         for rank, share in enumerate(self.shares):
             device = self.cluster.local.get(rank, f"device {rank}, on another worker")
-            owned = "idle" if not len(share) else f"players {share[0]}-{share[-1]}"
-            owned = f"player {share[0]}" if len(share) == 1 else owned
+            owned = self._named(share) if len(share) else "idle"
             lines.append(f"{device.removeprefix('/job:localhost/replica:0/task:0')}: {owned}")
         return lines
+
+    def _named(self, share: Array) -> str:
+        return f"player {share[0]}" if len(share) == 1 else f"players {share[0]}-{share[-1]}"
 
     def map(self, work: Callable[[Group], Arrays | None], players: Array | None = None) -> Arrays:
         """Run ``work`` on the groups of ``players`` (all by default), on every worker.
@@ -77,3 +80,22 @@ class Team:
             jobs = [pools[group.device].submit(serve, group) for group in groups]
             done = wait(jobs, return_when=FIRST_EXCEPTION).done
             return {name: value for job in done for name, value in job.result().items()}
+
+
+class Delegation(Team):
+    """A group for each delegate of a crowd. ``delegates`` ``[N]`` names everyone's."""
+
+    def __init__(self, cluster: Cluster, delegates: Array) -> None:
+        self.players, self._rows = np.unique(delegates, return_inverse=True)
+        super().__init__(cluster, self.players, lambda count: count)
+
+    def _named(self, share: Array) -> str:
+        return "one shared policy, checked for players " + ", ".join(map(str, share))
+
+    def gather(self, work: Callable[[Group], Arrays | None], count: int | None = None) -> Arrays:
+        """The results of the first ``count`` groups, or of all, as they are."""
+        return super().map(work, self.players[:count])
+
+    def map(self, work: Callable[[Group], Arrays | None], players: Array | None = None) -> Arrays:
+        """A row for every player, which is her delegate's."""
+        return select(self.gather(work), self._rows)

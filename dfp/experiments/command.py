@@ -1,6 +1,8 @@
 """What the commands share: a quiet start, devices, and the exit status."""
 
 import contextlib
+import gc
+import importlib.util
 import json
 import os
 import sys
@@ -45,11 +47,28 @@ def load_tensorflow() -> None:
         stack.callback(os.close, kept)
         stack.callback(os.dup2, kept, 2)
         os.dup2(notices.fileno(), 2)
+        if "tensorflow" not in sys.modules and gc.isenabled():
+            # Its million objects live for ever, and searching them for garbage takes seconds.
+            gc.disable()
+            stack.callback(gc.enable)
+            stack.callback(gc.freeze)
+        _defer("scipy.signal")  # Keras imports it for audio files, which takes a second
         import keras  # noqa: F401
         import tensorflow as tf
 
         tf.get_logger().setLevel("ERROR")
         tf.config.list_physical_devices()
+
+
+def _defer(name: str) -> None:
+    """Let a package's module load when it is first used, rather than when it is imported."""
+    if name in sys.modules or not (spec := importlib.util.find_spec(name)) or not spec.loader:
+        return
+    spec.loader = importlib.util.LazyLoader(spec.loader)
+    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    package, _, last = name.rpartition(".")
+    setattr(sys.modules[package], last, module)
 
 
 def workers() -> int:

@@ -45,9 +45,12 @@ def make_parser() -> argparse.ArgumentParser:
     for name, (default, meaning) in MARKET.items():
         add(f"--{name}", type=float, default=default, help=f"{meaning} (default {default:g})")
 
+    add("--symmetric", action="store_true", help="let the banks share one policy, for a large N")
+
     group = parser.add_argument_group("method (the first choice is the default)")
+    meaning = "the paper's descent, or backward sweeps (auto with --symmetric)"
+    group.add_argument("--method", choices=("direct", "auto", "backward"), help=meaning)
     for name, choices, meaning in (
-        ("method", ("direct", "auto", "backward"), "the paper's descent, or backward sweeps"),
         ("preset", ("fast", "paper"), "our recipe, or the published protocol"),
         ("engine", ("fused", "keras"), "train players stacked, or one Keras model at a time"),
         ("network", ("feedforward", "gru", "lstm"), "a subnet per step, or a recurrent cell"),
@@ -84,12 +87,18 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def default_method(args: argparse.Namespace) -> str:
+    """The paper's, unless the banks are to share a policy."""
+    return "auto" if args.symmetric else "direct"
+
+
 def default_folder(args: argparse.Namespace, n: int) -> Path:
     """A name of its own for each set of flags that changes the run."""
     ignored = ("n", "max_stages", "devices", "memory_limit", "jit", "out", "quiet")
     defaults, parts = vars(make_parser().parse_args([])), [f"lq-n{n}"]
+    defaults["method"] = default_method(args)
     for name, value in vars(args).items():
-        if name not in ignored and value != defaults[name]:
+        if name not in ignored and value not in (None, defaults[name]):
             value = hashlib.sha256(str(value).encode()).hexdigest()[:8] if name == "x0" else value
             parts.append(
                 name if value is True else value if name == "preset" else f"{name}_{value}"
@@ -108,6 +117,7 @@ def job(args: argparse.Namespace) -> int:
     steps = steps if args.steps is None else checks.integer("--steps", args.steps)
     market = {name: getattr(args, name) for name in MARKET}
     theory = dfp.games.InterBankTheory(given or x0, **market)
+    args.method = args.method or default_method(args)
     options: dict[str, Any] = {
         "seed": checks.integer("--seed", args.seed, 0),
         "play": dfp.Play(**{name: getattr(args, name) for name in PLAY}),
@@ -126,7 +136,7 @@ def job(args: argparse.Namespace) -> int:
     from dfp.experiments.report import report
 
     options["strategy"] = command.strategy(args.devices)
-    game = dfp.games.InterBank(theory.x0, **market)
+    game = dfp.games.InterBank(theory.x0, symmetric=args.symmetric, **market)
     refined = dfp.refine(game, steps, **options) if args.refine else None
     solution = refined.fine if refined else dfp.solve(game, steps, **options)
     Cluster(options["strategy"]).on_chief(lambda: report(solution, refined, options["out"]))

@@ -11,6 +11,7 @@ from matplotlib import pyplot as plt
 
 from dfp.analysis import plots
 from dfp.analysis.gap import worded
+from dfp.analysis.summary import shown
 from dfp.experiments.scores import score, theory_of
 from dfp.games.theory import REFERENCES
 from dfp.refinement import Refinement
@@ -18,7 +19,7 @@ from dfp.runs import files
 from dfp.runs.storage import RunFolder
 from dfp.solution import Solution
 
-PATHS = 2**13
+PATHS = 2**12
 
 
 def report(solution: Solution, refined: Refinement | None, out: Path) -> None:
@@ -42,14 +43,14 @@ def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> 
     }
     if "nash_gap_resolution" not in summary or not (folder / "solution.png").exists():
         start = time.perf_counter()
-        gap, scores = solution.nash_gap(), score(solution, PATHS)
+        gap, scores = solution.nash_gap(), score(solution, plan.grid.thinned(PATHS, most=32))
         scored = time.perf_counter()
-        players = plots.choose_players(solution.game, None)
+        players = plots.choose_players(solution.game, None, or_crowd=True)
         figure = plots.overview(
             solution.status,
             solution.history,
             plan.play.tolerance,
-            solution.simulate(),
+            solution._drawn(),
             players,
             gap,
         )
@@ -90,9 +91,11 @@ def _text(solution: Solution, refined: Refinement | None, summary: dict[str, Any
             "grid error": refined.grid_errors,
         }
     gap = pd.DataFrame(summary["nash_gap"], dtype=float).fillna({"upper": np.inf})
-    for title, name in (("gap >=", "lower"), ("gap <=", "upper")):
-        columns[title] = worded(gap[name], summary["nash_gap_resolution"], "{:.1e}")
-    table = pd.DataFrame(columns).rename_axis(columns="player")
+    columns |= {"gap >=": gap["lower"].to_numpy(), "gap <=": gap["upper"].to_numpy()}
+    table = shown(solution.game, columns | {"resolution": summary["nash_gap_resolution"]})
+    resolution = table.pop("resolution")
+    for title in ("gap >=", "gap <="):
+        table[title] = worded(table[title], resolution, "{:.1e}")
     small = {name: "{:.1e}".format for name in ("s.e.", "its s.e.")}
     factor, closed = summary["convergence_factor"], solution._plan.information.reactive
     theorem = "applies" if factor < 1 else "does not apply (it is sufficient, not necessary)"

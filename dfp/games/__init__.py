@@ -64,6 +64,7 @@ def recipe(game: BaseGame) -> dict[str, Any] | None:
     parameters = {
         key: np.asarray(value).tolist() for key, value in vars(game)["parameters"].items()
     }
+    parameters |= {"symmetric": True} if game.symmetric else {}
     return {"name": name, "parameters": parameters, "names": game.names and list(game.names)}
 
 

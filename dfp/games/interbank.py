@@ -33,6 +33,7 @@ class InterBank(Game):
         rho: float = 0.0,
         horizon: float = 1.0,
         names: Any = None,
+        symmetric: bool = False,
     ) -> None:
         self.theory = InterBankTheory(x0, a, q, eps, c, sigma, rho, horizon)
         self.parameters = vars(self.theory)
@@ -49,6 +50,7 @@ class InterBank(Game):
             running_cost=lambda t, x, u: u * (u / 2 - q * gap(x)) + eps / 2 * ops.square(gap(x)),
             terminal_cost=lambda x: c / 2 * ops.square(gap(x)),
             names=names,
+            symmetric=symmetric,
         )
 
     def equilibrium(self, noise: Array, information: str = "open-loop") -> Array:

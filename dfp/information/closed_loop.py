@@ -15,7 +15,7 @@ from dfp.information.rollout import Act
 from dfp.policies.feedback import Feedback
 from dfp.policies.policy import Controller, Policy
 from dfp.policies.simulation import Reaction, clip, owned_play, replay, roll_out, user_states
-from dfp.problem.grid import Stream, generator
+from dfp.problem.grid import Grid, Stream, generator
 from dfp.problem.promotion import call
 
 STILL = 0.03
@@ -99,6 +99,12 @@ class ClosedLoop(Information):
             return shares[0] * first + tf.reduce_sum(shares[1:] * past, axis=1)
 
         return react
+
+
+def everyone_playing(grid: Grid, weights: Arrays) -> Arrays:
+    """The ``rivals`` who all play the one profile ``weights``."""
+    shares = np.array([[0], [1]], np.float32).repeat(grid.players, 1)
+    return prefixed("weights", weights) | {"shares": shares}
 
 
 class PolicyBelief(Belief):

@@ -25,7 +25,12 @@ LEAST_BATCH = 128
 
 def probing_paths(grid: Grid) -> int:
     """Paths behind a curvature or a spillover, which take a rollout for each direction."""
-    return LEAST_BATCH * (1 if grid.players * grid.state_size * grid.steps > 4000 else 4)
+    small = grid.players * grid.state_size * grid.steps <= 4000
+    return 4 * LEAST_BATCH if small else _least_batch(grid)
+
+
+def _least_batch(grid: Grid) -> int:
+    return grid.thinned(LEAST_BATCH, most=4)
 
 
 class Examiner:
@@ -39,9 +44,10 @@ class Examiner:
         self, information: Information, policy: Policy, batch: int, seed: int, jit: bool
     ) -> None:
         self.information, self.policy, self.grid = information, policy, policy.grid
-        self.batch, self.seed, self.jit, self.stage = max(batch, LEAST_BATCH), seed, jit, 0
+        self.batch = max(batch, _least_batch(self.grid))
+        self.seed, self.jit, self.stage = seed, jit, 0
         self.branching = residual.Branching.of(self.grid)
-        wanted = ["cost", "controls", "gradient"] + ["states"] * policy.reads_state
+        wanted = ["cost", "controls", "gradient"] + ["states"] * policy.whitens
         self._respond = Compiled(lambda *given: _only(wanted, self.deviate(*given)), jit)
         self._raw = Compiled(lambda *given: policy.stacked(*given)[0], jit)
 
@@ -63,7 +69,7 @@ class Examiner:
         costate: Costate | None = None,
     ) -> Tensors:
         """The players' deviations from the belief, with their networks in inference mode."""
-        own = self.policy.controller(weights, batch["noise"])
+        own = self.policy.acting(weights, players, batch["noise"])
         return self.information.deviate(self.policy, own, players, batch, rivals, costate)
 
     def respond(
@@ -130,7 +136,7 @@ class Examiner:
         grid, half = self.grid, len(arena.paths["noise"]) // 2
         twice = arena.rows(np.tile(np.arange(half), 2))
         signs = rng.choice([-1.0, 1.0], (grid.steps, grid.control_dim, half))
-        names = ["cost", "controls", "gradient"] + ["states"] * self.policy.reads_state
+        names = ["cost", "controls", "gradient"] + ["states"] * self.policy.whitens
         base = self.respond(group, arena, names=names)
         with np.errstate(all="ignore"):
             scales, falling = calibration.calibrate(

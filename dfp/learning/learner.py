@@ -7,6 +7,7 @@ from dfp.devices.cluster import Cluster
 from dfp.devices.team import Team
 from dfp.information.beliefs import Belief, Memory
 from dfp.information.information import Information
+from dfp.learning.check.costates import Costates
 from dfp.learning.check.residual import Distance
 from dfp.learning.examiner import Examiner
 from dfp.policies.policy import Policy, Profile
@@ -100,6 +101,10 @@ class Learner(ABC):
     def costates(self) -> Arrays:
         """Everyone's costates, in the form that `Costates` takes, if it has learned any."""
         return {}
+
+    def control_variate(self) -> Costates:
+        """What quietens the check with `costates`, or with a fit of its own."""
+        return Costates.along(self.examiner, Profile(self.policy, self.weights))
 
     @property
     def polishing(self) -> bool:

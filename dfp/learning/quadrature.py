@@ -13,6 +13,8 @@ from dfp.problem.grid import Grid
 
 ROTATIONS = 64
 """Random frames drawn for each step. They only spread a fourth-order error, so a few suffice."""
+FEW_NOISES = 5
+"""The complete rule on this many is less than twice as large as a crowd's."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,40 @@ class Rule:
         noise = np.zeros((self.size, points, self.grid.step_noises), np.float32)
         noise[: 2 * self.pairs, :, self.active] = np.concatenate([half, -half])
         return noise * np.float32(math.sqrt(self.grid.dt)), weights
+
+
+@dataclass(frozen=True)
+class CrowdRule(Rule):
+    """The complete rule in the common noise and one player's, and one pair in her rivals'.
+
+    Their noises reach her only through sums over many. It is unbiased, and its size is free of N.
+    A few rivals get the complete rule too.
+    """
+
+    paired: bool
+
+    @classmethod
+    def of(cls, grid: Grid, player: int) -> "CrowdRule":
+        columns = np.arange(grid.step_noises).reshape(grid.game.noise_shape)
+        own, common = (callable(weight) or weight != 0 for _, weight, _ in grid.game.volatilities())
+        paired = own and grid.step_noises > FEW_NOISES
+        rows = [0] * common + ([player + 1] if paired else list(range(1, len(columns))) * own)
+        active = tuple(columns[rows].ravel().tolist())
+        return cls(grid, active, len(active), paired)
+
+    @property
+    def size(self) -> int:
+        return super().size + self.paired
+
+    def draw(self, rng: np.random.Generator, points: int) -> tuple[Array, Array]:
+        near, weights = Rule(self.grid, self.active, self.pairs).draw(rng, points)
+        if not self.paired:
+            return near, weights
+        far = rng.standard_normal(near.shape[1:], np.float32) * np.float32(self.grid.dt**0.5)
+        far[:, self.active] = 0
+        weights[-1] /= 2
+        parts = near[: self.pairs] + far, near[self.pairs : -1] - far, np.stack([far, -far])
+        return np.concatenate(parts), np.concatenate([weights, weights[-1:]])
 
 
 class Noises(NamedTuple):

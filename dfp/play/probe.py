@@ -8,7 +8,9 @@ from dfp import checks
 from dfp.arrays import Array, Tensor
 from dfp.information.beliefs import stage_shares
 from dfp.information.information import Information
+from dfp.play.symmetry import REACHES, require_symmetry
 from dfp.policies.diagnosis import functions
+from dfp.policies.simulation import Trajectories, replay
 from dfp.problem.base import BaseGame, Coefficient, Shapes, describe_entry
 from dfp.problem.options import Play
 from dfp.problem.promotion import call
@@ -51,6 +53,14 @@ def probe(information: Information, rules: Play) -> None:
             "`a`, or else `drift` or `diffusion` on `a` and `running_cost` or `terminal_cost` on "
             "`x`. Look for stop_gradient, rounding, comparisons or casts to integers."
         )
+    if game.symmetric:
+        require_symmetry(grid, opening(information))
+
+
+def opening(information: Information) -> Trajectories:
+    """A few paths under the initial belief."""
+    noise = information.grid.noise(np.random.default_rng(0), len(REACHES))
+    return replay(information.grid, noise, information.initial_play(noise))
 
 
 def _shapes(game: BaseGame, name: str) -> Shapes:

@@ -9,7 +9,7 @@ import tensorflow as tf
 from keras import ops
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
-from dfp.devices.compiled import Compiled
+from dfp.devices.compiled import Compiled, present_device
 from dfp.policies.feedforward import FeedForward, shared_product
 from dfp.policies.inputs import ConcatenateState
 from dfp.policies.policy import Controller, Pass, Reader, pullback
@@ -27,7 +27,7 @@ CHUNK = 512
 class Feedback(FeedForward):
     """Its stacked form reads states ``[n or 1, S, P, D]``. With ``jit``, `simulate` is compiled."""
 
-    reads_state = True
+    reads_state = whitens = True
 
     def __init__(self, grid: Grid, widths: Sequence[int] | None, jit: bool = False) -> None:
         super().__init__(grid, widths)
@@ -86,8 +86,9 @@ class Feedback(FeedForward):
             error = np.zeros((paths, 2, *self.grid.play_shape[1:]), np.float32)
         if self._scan is None:
             return roll_out(self.grid, noise, self._erring(weights, error))
-        chunks = np.resize(np.arange(paths), (-(-paths // CHUNK), CHUNK))
-        parts = [self._scan(_device(), weights, noise[rows], error[rows]) for rows in chunks]
+        size = self.grid.thinned(CHUNK, most=32)
+        chunks = np.resize(np.arange(paths), (-(-paths // size), size))
+        parts = [self._scan(present_device(), weights, noise[rows], error[rows]) for rows in chunks]
         return Trajectories(*(np.concatenate(part)[:paths] for part in zip(*parts, strict=True)))
 
     def _erring(self, weights: Tensors, error: Tensor) -> Reaction:
@@ -99,6 +100,20 @@ class Feedback(FeedForward):
 
     def _trace(self, weights: Tensors, noise: Tensor, error: Tensor) -> tuple[Tensor, ...]:
         return scan(self.grid, noise, self._erring(weights, error))
+
+    def imitate(self, played: Trajectories, ridge: float) -> Arrays:
+        """The linear path that is the regression of each step's controls on its states."""
+        paths, steps, players, k = played.controls.shape
+        controls = played.controls.swapaxes(0, 1).reshape(steps, paths, -1)
+        weights = regress(played.states[:, :-1].swapaxes(0, 1), controls, ridge)
+        return {
+            name: value.reshape(steps, players, k, *value.shape[2:]).swapaxes(0, 1)
+            for name, value in weights.items()
+        }
+
+    def level(self, weights: Tensors, states: Array) -> Array:
+        """The mean unclipped control at ``states`` ``[P, steps, D]``, in the shape of ``bias``."""
+        return np.mean(self.stacked(weights, tf.constant(states.swapaxes(0, 1)[None]))[0], axis=3)
 
     def wire(self, subnets: list[keras.Sequential], x0: Tensor, noise: Tensor) -> Reader:
         def read(step: int, state: Tensor) -> Any:
@@ -141,11 +156,6 @@ class Feedback(FeedForward):
                 offset = weights[kernel] @ scales["centre"][..., None]
                 weights[bias] = weights[bias] - offset[..., 0]
         return weights
-
-
-def _device() -> str:
-    """The one in scope, so that each gets a graph of its own."""
-    return tf.zeros([]).device
 
 
 def regress(states: Array, targets: Array, ridge: float) -> Arrays:

@@ -11,6 +11,7 @@ from dfp.policies.costs import GameLayer, Rcost, Tcost
 from dfp.policies.feedback import Feedback
 from dfp.policies.inputs import single_input
 from dfp.policies.policy import Policy
+from dfp.policies.shared import Shared
 from dfp.policies.simulation import Reaction, user_play
 from dfp.problem.base import BaseGame
 from dfp.problem.grid import Grid, Stream, generator
@@ -35,19 +36,23 @@ class Opponents(GameLayer):
 class FrozenOpponents(Opponents):
     """The same, by feedback policies that it holds as weights. ``widths`` may be empty."""
 
-    def __init__(self, game: BaseGame, widths: Sequence[int], **kwargs: Any) -> None:
+    def __init__(
+        self, game: BaseGame, widths: Sequence[int], shared: bool = False, **kwargs: Any
+    ) -> None:
         super().__init__(game, self._play, **kwargs)
-        self.widths, self._policy = tuple(widths), Feedback(self._grid, widths)
+        self.widths, self.shared = tuple(widths), shared
+        self._policy = (Shared if shared else Feedback)(self._grid, widths)
         shapes = self._policy.initial(generator(0, Stream.WEIGHTS), hidden=bool(widths))
         self._names = tuple(shapes)
         for name, value in shapes.items():
-            self.add_weight((game.players, *value.shape), "zeros", trainable=False, name=name)
+            self.add_weight((self._policy.rows, *value.shape), "zeros", trainable=False, name=name)
         self.built = True
 
     @classmethod
     def at(cls, policy: Policy, weights: Arrays, step: int, **kwargs: Any) -> "FrozenOpponents":
         """The layer for one step of everyone's ``weights``."""
-        layer = cls(policy.grid.game, policy.widths * policy.has_hidden(weights), **kwargs)
+        widths = policy.widths * policy.has_hidden(weights)
+        layer = cls(policy.grid.game, widths, policy.grid.shared, **kwargs)
         now = select(weights, (slice(None), [step]))
         layer.set_weights([now[name] for name in layer._names])
         return layer
@@ -57,7 +62,7 @@ class FrozenOpponents(Opponents):
         return self._policy.reaction(weights)(step, states)
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "widths": self.widths}
+        return {**super().get_config(), "widths": self.widths, "shared": self.shared}
 
 
 @keras.saving.register_keras_serializable("dfp")

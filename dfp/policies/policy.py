@@ -15,7 +15,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from dfp.arrays import Array, Arrays, Tensor, Tensors
+from dfp.arrays import Array, Arrays, Tensor, Tensors, select
 from dfp.policies.simulation import Reaction, Trajectories, replay, user_play
 from dfp.problem.grid import Grid
 
@@ -56,12 +56,14 @@ class Policy(ABC):
     Attributes:
         linear_path: Whether the weights ``linear`` and ``bias`` are a policy without the rest.
         reads_state: Whether a control is a function of the state, rather than of the noise.
+        whitens: Whether `input_scales` needs the states of a deviation.
         stepwise: Whether one cell serves all steps, so that work grows only linearly with them.
         output_reach: How far a step of Adam should move ``out``, beside the control's size.
     """
 
     linear_path = False
     reads_state = False
+    whitens = False
     stepwise = False
     output_reach = 0.3
 
@@ -122,6 +124,19 @@ class Policy(ABC):
     @abstractmethod
     def wire(self, subnets: list[keras.Sequential], x0: Tensor, noise: Tensor) -> Reader:
         """Connect the subnets to a functional model's inputs. Steps are read in order."""
+
+    @property
+    def rows(self) -> int:
+        """The length of the weights' first axis."""
+        return self.grid.players
+
+    def of_player(self, weights: Arrays, player: int) -> tuple["Policy", Arrays]:
+        """What gives a player's subnets, and her row of everyone's ``weights``."""
+        return self, select(weights, [player])
+
+    def acting(self, weights: Tensors, players: Tensor, noise: Tensor) -> Controller:
+        """`controller`, for weights that are those of ``players``."""
+        return self.controller(weights, noise)
 
     def controls(self, weights: Tensors, noise: Array) -> Array:
         """Everyone's controls ``[P, steps, N, k]`` along the paths."""

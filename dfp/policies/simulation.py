@@ -27,7 +27,9 @@ class Dynamics:
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        self._rcost, self._tcost = Rcost(grid.game, grid.dt), Tcost(grid.game)
+        # Keras would number them, and graphs that differ in a name are compiled twice.
+        self._rcost = Rcost(grid.game, grid.dt, name="rcost")
+        self._tcost = Tcost(grid.game, name="tcost")
 
     def advance(
         self, step: Tensor, states: Tensor, play: Tensor, noise: Tensor

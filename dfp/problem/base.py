@@ -26,10 +26,12 @@ class BaseGame(ABC):
         control_shape: That of everyone's controls at one time.
         axes: How messages write the axes of the ``"state"``, the ``"play"`` and the ``"noise"``.
         owned: Whether the state's first axis runs over players.
+        symmetric: Whether the players are said to be alike.
     """
 
     axes: dict[str, str]
     owned: bool
+    symmetric = False
     control_dims: tuple[int, ...]
     control_shape: tuple[int, ...]
     diffusion: Any

@@ -36,6 +36,9 @@ class Game(BaseGame):
         names: A name for each player. By default, the text labels of a pandas ``x0``.
         discount: A rate r. A step's cost is weighted by exp(-r t) at its start, and the terminal
             cost by exp(-r T).
+        symmetric: Says that the players are alike: listing them in another order only reorders
+            what each function returns. They may start apart. They then share one policy, and
+            work grows linearly with N. The claim is tested.
     """
 
     axes = {"state": "N, d", "play": "N, k", "noise": "N + 1, m"}
@@ -56,6 +59,7 @@ class Game(BaseGame):
         bounds: tuple[Any, Any] | None = None,
         names: Iterable[str] | None = None,
         discount: float = 0.0,
+        symmetric: bool = False,
     ) -> None:
         super().__init__(x0, horizon, drift, discount)
         players, self.state_dim = self.x0.shape
@@ -70,6 +74,8 @@ class Game(BaseGame):
         )
         self._set_bounds(bounds)
         self._set_names(_labels(x0) if names is None else names)
+        checks.instance("symmetric", symmetric, bool)
+        self.symmetric = symmetric
 
     def __repr__(self) -> str:
         return (

@@ -12,9 +12,12 @@ import numpy as np
 from dfp import checks
 from dfp.arrays import Array
 from dfp.problem.base import BaseGame
+from dfp.problem.delegates import choose_delegates
 
 CHUNK_NUMBERS = 2**22
 """Paths are simulated in chunks of about this many numbers per array."""
+CROWD, THINNEST = 128, 8
+"""Beyond this many like players, a sample has fewer paths, by a factor of up to the second."""
 
 
 class Stream(IntEnum):
@@ -50,10 +53,13 @@ class Grid:
 
     An array of noise holds all that is random on a path. Paths with their own initial states have
     D more columns, with those states in the first step's and zeros in the rest.
+
+    If ``shared``, the players are alike and use one policy.
     """
 
     game: BaseGame
     steps: int
+    shared: bool = False
 
     @property
     def dt(self) -> float:
@@ -67,7 +73,22 @@ class Grid:
     def players(self) -> int:
         return self.game.players
 
+    @cached_property
+    def delegates(self) -> Array:
+        """``[N]``: the player who is examined for each. Unless ``shared``, it is herself."""
+        return choose_delegates(self.game) if self.shared else np.arange(self.players)
+
     @property
+    def examined(self) -> Array:
+        """The players who are delegates."""
+        return np.unique(self.delegates)
+
+    def thinned(self, paths: int, most: int = THINNEST) -> int:
+        """The size of a sample, divided by a power of two if each path holds a large crowd."""
+        factor = 2 ** round(math.log2(max(1, self.shared * self.players / CROWD)))
+        return paths // min(factor, most)
+
+    @cached_property
     def control_dim(self) -> int:
         """k, the size of the largest control."""
         return max(self.game.control_dims)
@@ -153,7 +174,7 @@ class Grid:
 
     def monitor(self, seed: int) -> Array:
         """A few fixed paths, on which play is compared from stage to stage."""
-        return self.noise(generator(seed, Stream.MONITOR), 128)
+        return self.noise(generator(seed, Stream.MONITOR), self.thinned(128))
 
     def chunks(self, rng: np.random.Generator, paths: int) -> Iterator[Array]:
         """Paths as from `noise`, a chunk at a time."""

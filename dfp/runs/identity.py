@@ -92,6 +92,7 @@ def describe_run(
         "game": describe_game(grid.game),
         "steps": grid.steps,
         "seed": seed,
+        "symmetric": grid.shared,
         "play": play | {"samples": samples},
         "training": dataclasses.asdict(training) | {"widths": list(training.widths or ())},
     }
@@ -110,7 +111,8 @@ def game_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]
     return [
         f"parameter {name}"
         for name, value in old["parameters"].items()
-        if name != "names" and not _same(value, new["parameters"].get(name, value))
+        if name not in ("names", "symmetric")
+        and not _same(value, new["parameters"].get(name, value))
     ]
 
 
@@ -140,6 +142,7 @@ def run_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     old, new = (
         {"steps": run["steps"], "seed": run["seed"], **run["play"], **run["training"]}
         | {name: run[name] for name in run.keys() & {"backward_widths"}}
+        | {"symmetric": run.get("symmetric", False)}
         for run in (stored, given)
     )
     if new["method"] == "backward":  # format 1 names no method, and its runs began as direct ones

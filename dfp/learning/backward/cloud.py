@@ -50,7 +50,7 @@ class Cloud:
         states = states[alive].astype(np.float64)
         self._centre, spread, size = states.mean(0), states.std(0), rms(states, 0)
         strayed, rounding = (self._strayed(profile, unit, d, rng) for d in (DITHER, DITHER * FAINT))
-        self.projection = _projection([strayed, (states - states[:1])[: len(strayed)]], rounding)
+        self.projection = self._ties([strayed, (states - states[:1])[: len(strayed)]], rounding)
         reach = np.maximum(breadth * np.median(np.abs(strayed), 0), JITTER * spread / 4).max(0)
         # A coordinate that nothing moves needs no particular width.
         reach = np.where(reach > 0, reach, DITHER * np.where(size.any(0), size.max(0), 1))
@@ -58,6 +58,9 @@ class Cloud:
         self._relative = np.maximum(breadth * ONE_SIDED, JITTER * spread / np.maximum(size, 1e-30))
         self._one_sided = (states > 0).all((0, 1)) | (states < 0).all((0, 1))
         self.width = np.hypot(spread, rms(self._local(states[:512], slice(None)), 0))
+
+    def _ties(self, moves: list[Array], rounding: Array) -> Array:
+        return _projection(moves, rounding)
 
     def _strayed(
         self, profile: Profile, unit: Array, dither: float, rng: np.random.Generator

@@ -1,7 +1,7 @@
 """The backward learner. Each stage is one sweep; docs/method.md explains it."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from dfp.learning.backward.orders import Orders
 from dfp.learning.backward.origin import first_weights
 from dfp.learning.backward.schedule import LINEAR, QUADRATIC, TOP, TRAINED, Schedule
 from dfp.learning.backward.sizes import BATCH, CLOUD_PATHS, Sizes
-from dfp.learning.backward.sweep import Outcome, Sweeper
+from dfp.learning.backward.sweep import Outcome, Sweeper, Sweeps
 from dfp.learning.backward.trunks import TrunkTrainer, first_trunks
 from dfp.learning.check.residual import Distance
 from dfp.learning.check.spillover import CANCELLING, Spillover
@@ -78,9 +78,15 @@ class BackwardLearner(Learner):
             return players
         return 2 if players % 2 == 0 and players > 2 else 1
 
+    def _make_team(self, cluster: Cluster) -> Team:
+        return Team(cluster, self.grid.players, self._groups)
+
+    def _make_sweeper(self, maps: ClosedLoop, trainer: TrunkTrainer) -> Sweeps:
+        return Sweeper(maps, trainer, self.training.jit)
+
     def start(self, cluster: Cluster, memory: Memory, earlier: Profile | None = None) -> Belief:
-        self.team, self._memory = Team(cluster, self.grid.players, self._groups), memory
-        noise = self.grid.noise(generator(self.seed, Stream.EXPLORATION), 1024)
+        self.team, self._memory = self._make_team(cluster), memory
+        noise = self.grid.noise(generator(self.seed, Stream.EXPLORATION), self.grid.thinned(1024))
         self._origin = first_weights(self.information, self.policy, earlier, noise)
         self._origin_is_believed = not memory.frozen and (
             earlier is not None or not self.information.reactive
@@ -96,9 +102,8 @@ class BackwardLearner(Learner):
             self.grid, origin if self._origin_is_believed else self.information.initial
         )
         batch, jit = self.training.batch_size or BATCH, self.training.jit
-        self._sweeper = Sweeper(
-            maps, TrunkTrainer(self.policy, batch, self.sizes.points(TOP), jit), jit
-        )
+        trainer = TrunkTrainer(self.policy, batch, self.sizes.points(TOP), jit)
+        self._sweeper = self._make_sweeper(maps, trainer)
         self.examiner.information = self.information.over_maps(maps)
         validation = self.examiner.validation_noise()
         return self.information.map_belief(maps, self.policy, self._memory, validation)
@@ -145,23 +150,18 @@ class BackwardLearner(Learner):
     ) -> Arrays:
         """Sweep, ever more warily, until an answer can be moved towards. Returns the report."""
         stage, approach = self.examiner.stage, self.approach
-        effort, reactive = self.sizes.effort(self.schedule), self.information.reactive
+        reactive = self.information.reactive
         rng = generator(
             self.seed, Stream.SWEEP, 0 if self.training.paths else stage, int(players[0])
         )
-        noise = self.grid.noise(rng, min(effort.points // 2, CLOUD_PATHS))
-        cloud = Cloud(Profile(self.policy, self.weights), noise, self._unit, effort.breadth, rng)
-        trunks = first_trunks(self.policy, self.seed, self.schedule.level == QUADRATIC)
-        noises = inspect_noise(self.grid, cloud.played)
-        given = (players, self.weights, rivals, cloud, noises, effort, self._unit, trunks)
+        given = self._orders(players, rivals, rng)
         while True:
             # Cautious steps that lead nowhere end with a full sweep, which can say why.
             cautious = approach.cautious and approach.detours < PATIENCE
-            orders = Orders(*given, cautious, approach.reaction * reactive)
+            orders = replace(given, cautious=cautious, reaction=approach.reaction * reactive)
             try:
-                if report := self._advance(
-                    self._sweeper.sweep(self.team, orders, rng), orders, assess
-                ):
+                outcome = self._sweeper.sweep(self.team, orders, rng)
+                if report := self._advance(outcome, orders, players, assess):
                     return report
                 failure = None
             except Unsolved as error:
@@ -175,14 +175,26 @@ class BackwardLearner(Learner):
         self._taken = 0.0
         return assess(True)
 
+    def _orders(self, players: Array, rivals: Arrays | None, rng: np.random.Generator) -> Orders:
+        effort = self.sizes.effort(self.schedule)
+        noise = self.grid.noise(rng, min(effort.points // 2, CLOUD_PATHS))
+        cloud = Cloud(Profile(self.policy, self.weights), noise, self._unit, effort.breadth, rng)
+        trunks = first_trunks(self.policy, self.seed, self.schedule.level == QUADRATIC)
+        noises = inspect_noise(self.grid, cloud.played)
+        return Orders(players, self.weights, rivals, cloud, noises, effort, self._unit, trunks)
+
+    def _keep_costate(self, costate: Arrays, players: Array) -> None:
+        heads = {name: value for name, value in costate.items() if name in HEADS}
+        self._heads = with_rows(self._heads or {"rows": self._unit}, players, heads)
+
     def _advance(
-        self, outcome: Outcome, orders: Orders, assess: Callable[[bool], Arrays]
+        self, outcome: Outcome, orders: Orders, players: Array, assess: Callable[[bool], Arrays]
     ) -> Arrays | None:
         """Make the longest move that holds up, and report on it. None if there is none."""
         if self.schedule.is_unstable(outcome.misfit):
             return None
-        start, players = self.weights, orders.players
-        old, new = (with_rows(start, players, part) for part in (outcome.old, outcome.new))
+        start, rows = self.weights, orders.players
+        old, new = (with_rows(start, rows, part) for part in (outcome.old, outcome.new))
         misfit = outcome.misfit if self.schedule.level == LINEAR else self.schedule.misfit
         for move in moves(self.policy, old, new, orders.cloud, misfit, orders.cautious):
             self.set_weights(move.weights)
@@ -192,9 +204,8 @@ class BackwardLearner(Learner):
                 continue
             left, length = report["distance2"].sum(), np.square(move.length[players]).sum()
             if move.trusted or left <= LANDED**2 * length:
-                self._anchor = with_rows(self._anchor, players, outcome.old)
-                heads = {name: w for name, w in outcome.costate.items() if name in HEADS}
-                self._heads = with_rows(self._heads or {"rows": self._unit}, players, heads)
+                self._anchor = with_rows(self._anchor, rows, outcome.old)
+                self._keep_costate(outcome.costate, players)
                 self._taken = min(self._taken, move.share)
                 self._misfit = max(self._misfit, outcome.misfit)
                 return report
@@ -217,7 +228,10 @@ class BackwardLearner(Learner):
         return self.schedule.raise_level()
 
     def step_off(self, push: Array) -> None:
-        super().step_off(push)
+        self._restart(self.weights | {"bias": self.policy.shifted(self.weights["bias"], push)})
+
+    def _restart(self, weights: Arrays) -> None:
+        self.set_weights(weights)
         self.schedule, self.approach = Schedule(), Approach()
 
     def retreat(self, before: Arrays, share: float) -> None:

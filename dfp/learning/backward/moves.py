@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, rms
 from dfp.learning.backward.cloud import Cloud
@@ -70,9 +69,10 @@ def _ways(
 ) -> Iterator[tuple[Array, Callable[[float], Arrays]]]:
     """Each way from ``old`` to ``new``, as the shares to try and the weights at a share."""
     if cautious:  # a damped Newton step keeps the new feedback, and shortens the mean change
-        at = tf.constant(states[None, :128, :-1].swapaxes(1, 2))
-        before, after = (policy.stacked(Profile(policy, w).weights, at)[0] for w in (old, new))
-        back = np.mean(before - after, axis=3)
+        before, after = (
+            policy.level(Profile(policy, w).weights, states[:128, :-1]) for w in (old, new)
+        )
+        back = before - after
         yield SHARES, lambda share: new | {"bias": policy.shifted(new["bias"], (1 - share) * back)}
     yield (
         SHARES[1:] if cautious else BOLD_SHARES,

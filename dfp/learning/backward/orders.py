@@ -14,7 +14,7 @@ class Orders:
     """What a sweep is to do.
 
     Attributes:
-        players: The movers.
+        players: The movers, who are also the rows of the weights that move.
         weights: Everyone's present weights.
         rivals: The belief that the movers answer, or None if all answer each other's new policies.
         unit: ``[N, k]``, the size of a meaningful change in each control.
@@ -32,8 +32,8 @@ class Orders:
     effort: Effort
     unit: Array
     trunk: Arrays
-    cautious: bool
-    reaction: float
+    cautious: bool = False
+    reaction: float = 0.0
 
 
 @dataclass(frozen=True)

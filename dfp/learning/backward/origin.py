@@ -4,9 +4,9 @@ import numpy as np
 
 from dfp.arrays import Array, Arrays
 from dfp.information.information import Information
-from dfp.policies.feedback import Feedback, regress
+from dfp.policies.feedback import Feedback
 from dfp.policies.policy import Profile
-from dfp.policies.simulation import Trajectories, replay
+from dfp.policies.simulation import replay
 
 RIDGE = 1e-3
 """Directions in which play hardly varies, beside those in which it does, get no feedback."""
@@ -20,18 +20,7 @@ def first_weights(
     plays.append(replay(policy.grid, noise, information.initial_play(noise)))
     for played in plays:
         for ridge in (RIDGE, np.inf):
-            weights = _imitate(played, ridge)
+            weights = policy.imitate(played, ridge)
             if np.isfinite(Profile(policy, weights).simulate(noise).costs).all():
                 return weights
     return weights
-
-
-def _imitate(played: Trajectories, ridge: float) -> Arrays:
-    """The regression of each step's controls on its states."""
-    paths, steps, players, k = played.controls.shape
-    controls = played.controls.swapaxes(0, 1).reshape(steps, paths, -1)
-    weights = regress(played.states[:, :-1].swapaxes(0, 1), controls, ridge)
-    return {
-        name: value.reshape(steps, players, k, *value.shape[2:]).swapaxes(0, 1)
-        for name, value in weights.items()
-    }

@@ -5,10 +5,12 @@ import numpy as np
 from dfp.arrays import Array, Arrays, prefixed, section, select
 from dfp.devices.group import Group
 from dfp.devices.team import Team
+from dfp.information.closed_loop import everyone_playing
 from dfp.learning.backward import fits
 from dfp.learning.backward.orders import Orders, Step
 from dfp.learning.backward.slopes import Slopes
 from dfp.learning.backward.trunks import TrunkTrainer
+from dfp.problem.grid import Grid
 
 COLD_START = 6
 """The last step has no later trunk to start from, and takes this many times the steps of Adam."""
@@ -42,8 +44,7 @@ class StepFit:
         rivals = self.orders.rivals or {}
         if self.orders.reaction and not rivals:
             weights = stacked([weights_of("new", fitted)] * self.grid.steps)
-            shares = np.array([[0], [1]], np.float32).repeat(self.grid.players, 1)
-            rivals = prefixed("weights", weights) | {"shares": shares}
+            rivals = everyone_playing(self.grid, weights)
         return fitted | team.map(lambda group: self._costate(group, rivals), self.orders.players)
 
     def _controls(self, group: Group) -> Arrays:
@@ -56,7 +57,7 @@ class StepFit:
         if trunk:
             self._units[group] = fits.hidden_units(self._trainer.policy, trunk, self._inputs)
         targets = np.concatenate([raw, old], 2)
-        weights = weights * self._relevance(group, raw)
+        weights = weights * relevance(self.grid, group.players, raw, self.orders.unit)
         heads, misses = fits.least_squares(self._inputs, self._units.get(group), targets, weights)
         floor = np.square(NEGLIGIBLE * self.orders.unit[group.players], dtype=np.float64).sum(1)
         frame = {"centre": self._centre, "spread": self._spread}
@@ -70,12 +71,6 @@ class StepFit:
                 ]
             }
         )
-
-    def _relevance(self, group: Group, raw: Array) -> Array:
-        """``[n, P]``. Far past a bound, a control is clipped however it is fitted."""
-        low, high = (side[group.players, None] for side in self.grid.limits)
-        past = np.abs(raw - np.clip(raw, low, high)) / self.orders.unit[group.players, None]
-        return 1 / (1 + np.square(np.nan_to_num(past.min(2)) / FAR_PAST))
 
     def _trunk(self, group: Group, rows: Array, raw: Array, weights: Array) -> Arrays:
         """The group's hidden layers. Training starts from the next step's, or the last sweep's."""
@@ -118,6 +113,13 @@ class StepFit:
             fits.mean_square(costate, weights),
         )
         return prefixed("costate", heads) | {"misses/costate": np.stack(both, 1)}
+
+
+def relevance(grid: Grid, players: Array, raw: Array, unit: Array) -> Array:
+    """``[n, P]``. Far past a bound, a control ``[n, P, k]`` is clipped however it is fitted."""
+    low, high = (side[players, None] for side in grid.limits)
+    past = np.abs(raw - np.clip(raw, low, high)) / unit[players, None]
+    return 1 / (1 + np.square(np.nan_to_num(past.min(2)) / FAR_PAST))
 
 
 def weights_of(heads: str, fitted: Arrays) -> Arrays:

@@ -1,6 +1,7 @@
 """One backward sweep: from the last step to the first, solve the step and fit the result."""
 
 from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 import tensorflow as tf
@@ -34,6 +35,15 @@ class Outcome:
     old: Arrays
     costate: Arrays
     misfit: float
+
+
+class Sweeps(Protocol):
+    """What a learner asks of its sweeper."""
+
+    @property
+    def seconds(self) -> float: ...
+
+    def sweep(self, team: Any, orders: Orders, rng: np.random.Generator) -> Outcome: ...
 
 
 class Sweeper:

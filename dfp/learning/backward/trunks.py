@@ -1,5 +1,7 @@
 """Trains the hidden layers of one step's fits on what a linear fit leaves."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import tensorflow as tf
 
@@ -26,7 +28,12 @@ def first_trunks(policy: Feedback, seed: int, quadratic: bool) -> Arrays:
     grid = policy.grid
     one_step = Feedback(Grid(grid.game, 1), policy.widths)
     rngs = (generator(seed, Stream.WEIGHTS, player) for player in range(grid.players))
-    trunks = join([fits.trunk_of(one_step.initial(rng, hidden=True)) for rng in rngs])
+    return drawn_trunks(one_step, rngs, quadratic)
+
+
+def drawn_trunks(policy: Feedback, rngs: Iterable[np.random.Generator], quadratic: bool) -> Arrays:
+    """The same for a ``policy`` of one step, with a row for each generator."""
+    trunks = join([fits.trunk_of(policy.initial(rng, hidden=True)) for rng in rngs])
     if quadratic:
         # Near zero, silu(z) is z / 2 + z^2 / 4. Far above it, it is z, so later layers pass it on.
         trunks["first.0"] *= GENTLE / np.linalg.norm(trunks["first.0"], axis=2, keepdims=True)

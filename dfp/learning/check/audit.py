@@ -17,7 +17,6 @@ from dfp.learning.check.escape import explore, present
 from dfp.learning.check.residual import Branching, Distance
 from dfp.learning.check.spillover import Spillover
 from dfp.learning.learner import Learner
-from dfp.policies.policy import Profile
 from dfp.problem.grid import Grid, Stream, generator
 
 MARGIN = 1.25
@@ -138,13 +137,13 @@ class Auditor:
         if noisiness(plain, first.size) < noisiness(quiet, second.size * effort):
             guesses, effort = {}, 1
         for size, bundles in LARGER:
-            if _affordable(grid, bundles * size, effort):
+            if _affordable(grid, grid.thinned(bundles) * size, effort):
                 yield look(Branching.of(grid, size, bundles), guesses)
 
     def _guess(self, belief: Belief) -> tuple[Costates, Arrays]:
         learner, grid = self._learner, self.grid
         if self._costates is None:
-            self._costates = Costates(self._examiner, Profile(learner.policy, learner.weights))
+            self._costates = learner.control_variate()
         costates = self._costates
         if learner.costates:
             return costates, learner.costates
@@ -155,4 +154,4 @@ class Auditor:
 def _affordable(grid: Grid, paths: int, effort: int) -> bool:
     widest = max(grid.state_size, grid.step_noises, grid.players * grid.control_dim)
     steps = paths * grid.steps
-    return steps * grid.players * effort <= STEPS and steps * widest <= NUMBERS
+    return steps * len(grid.examined) * effort <= STEPS and steps * widest <= NUMBERS

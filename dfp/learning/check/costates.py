@@ -4,13 +4,16 @@ A guess is a set of `Feedback` weights with D outputs: the learner's own, if it 
 linear fit. Neither has seen the paths that it is used on, so the gradient stays unbiased.
 """
 
+from functools import partial
+
 import numpy as np
 import tensorflow as tf
 
-from dfp.arrays import Arrays, Tensors
+from dfp.arrays import Array, Arrays, Tensor, Tensors
 from dfp.devices.compiled import Compiled
 from dfp.devices.group import Group
 from dfp.information.beliefs import Arena
+from dfp.information.rollout import Costate
 from dfp.learning.examiner import Examiner
 from dfp.learning.quadrature import Rule, inspect_noise
 from dfp.policies.feedback import Feedback, regress
@@ -27,17 +30,28 @@ RIDGE = 1e-7
 
 
 class Costates:
-    """Deviations whose gradients are quietened. Groups of one size share its compiled function.
+    """Deviations whose gradients are quietened. Groups of one size share its compiled function."""
 
-    The ``profile`` shows which noises matter.
-    """
-
-    def __init__(self, examiner: Examiner, profile: Profile) -> None:
-        self.examiner, self.grid = examiner, examiner.grid
-        played = profile.simulate(self.grid.monitor(examiner.seed))
-        self.rule = Rule.within(self.grid, inspect_noise(self.grid, played), NODES)
-        self._form = Feedback(self.grid, examiner.policy.widths)
+    def __init__(self, examiner: Examiner, rule: Rule) -> None:
+        self.examiner, self.grid, self.rule = examiner, examiner.grid, rule
         self._respond = Compiled(self._trace, examiner.jit)
+
+    @staticmethod
+    def along(examiner: Examiner, profile: Profile) -> "Costates":
+        """With a rule for the noises that matter under the ``profile``."""
+        grid = examiner.grid
+        played = profile.simulate(grid.monitor(examiner.seed))
+        return Costates(examiner, Rule.within(grid, inspect_noise(grid, played), NODES))
+
+    def _rule_of(self, group: Group) -> Rule:
+        return self.rule
+
+    def _form(self, guess: Tensors, players: Tensor) -> Costate:
+        return partial(Feedback(self.grid, self.examiner.policy.widths).at, guess)
+
+    def _regress(self, group: Group, states: Array, adjoints: Array) -> Arrays:
+        """The guess that fits ``adjoints`` at ``states``, both ``[n, steps, P, D]``."""
+        return regress(states, adjoints, RIDGE)
 
     @property
     def paths(self) -> int:
@@ -46,11 +60,11 @@ class Costates:
 
     def fit(self, group: Group, arena: Arena, rng: np.random.Generator) -> Arrays:
         """Linear costates for the group, along its deviations on the arena's paths."""
-        shape = (len(group.players), self.grid.steps, self.grid.state_size)
-        guess = {"bias": np.zeros(shape, "f"), "linear": np.zeros((*shape, shape[-1]), "f")}
+        zeros = np.zeros((len(group.players), self.grid.steps, 1, self.grid.state_size), "f")
+        guess = self._regress(group, zeros, zeros)
         for _ in range(PASSES):
             result = self.respond(group, guess, arena, rng, ("states", "adjoints"))
-            guess = regress(result["states"], result["adjoints"], RIDGE)
+            guess = self._regress(group, result["states"], result["adjoints"])
         return guess
 
     def respond(
@@ -63,10 +77,10 @@ class Costates:
     ) -> Arrays:
         """`Examiner.respond`, with the control variate."""
         given = tf.nest.map_structure(tf.convert_to_tensor, (guess, group.players, arena.rivals))
-        shape = (-1, self.grid.steps, self.rule.size)
+        shape, rule = (-1, self.grid.steps, self.rule.size), self._rule_of(group)
 
         def call(weights: Tensors, batch: Arrays) -> Tensors:
-            nodes, masses = self.rule.draw(rng, len(batch["noise"]) * self.grid.steps)
+            nodes, masses = rule.draw(rng, len(batch["noise"]) * self.grid.steps)
             batch["nodes"] = nodes.swapaxes(0, 1).reshape(*shape, self.grid.step_noises)
             batch["masses"] = masses.T.reshape(shape)
             result = self._respond(group.device, weights, batch, *given)
@@ -80,5 +94,4 @@ class Costates:
     def _trace(
         self, weights: Tensors, batch: Tensors, guess: Tensors, players: Tensors, rivals: Tensors
     ) -> Tensors:
-        costate = self._form.controller(guess, batch["noise"])
-        return self.examiner.deviate(weights, players, batch, rivals, costate)
+        return self.examiner.deviate(weights, players, batch, rivals, self._form(guess, players))

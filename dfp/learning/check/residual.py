@@ -34,7 +34,8 @@ class Branching(NamedTuple):
     @classmethod
     def of(cls, grid: Grid, size: int | None = None, bundles: int = BUNDLES) -> "Branching":
         """At least two bundles for each step, so that its variance can be told."""
-        return cls(max(bundles, 2 * grid.steps), size or (4 if grid.players > CROWD else 8))
+        bundles = max(grid.thinned(bundles), 2 * grid.steps)
+        return cls(bundles, size or (4 if grid.players > CROWD else 8))
 
 
 @dataclass(frozen=True)

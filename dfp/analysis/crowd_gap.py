@@ -1,0 +1,105 @@
+"""The Nash gap in a crowd of like players, found for its delegates.
+
+Her deviation is one Newton step from the controls that she plays. The step's gradient is regressed
+on her own state, the others' mean and her control, so it does not look ahead.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+
+from dfp.analysis.gap import gap_table
+from dfp.analysis.relaxation import CostateRelaxation
+from dfp.arrays import Array, Arrays, prefixed
+from dfp.devices.cluster import Cluster
+from dfp.devices.group import Group
+from dfp.devices.team import Delegation
+from dfp.information.beliefs import Arena
+from dfp.learning.crowd.costates import CrowdCostates
+from dfp.learning.examiner import Examiner, probing_paths
+from dfp.policies.feedback import regress
+from dfp.policies.shared import surroundings
+from dfp.policies.simulation import Trajectories
+from dfp.problem.grid import Stream, generator
+
+SHARES = (0.0, 0.25, 0.5, 1.0)
+"""The shares of the Newton step that are tried."""
+RIDGE = 1e-6
+"""Her control may be a function of the two other inputs."""
+
+Playing = Callable[[Array], Trajectories]
+
+
+class CrowdRelaxation(CostateRelaxation):
+    """``play`` simulates the profile. Each group's own weights are zero, and stay so."""
+
+    def __init__(
+        self, examiner: Examiner, team: Delegation, rivals: Arrays, play: Playing, known: Arrays
+    ) -> None:
+        self._play, self._steps = play, dict[Group, tuple[Arrays, Array]]()
+        blank = examiner.policy.initial(generator(0, Stream.WEIGHTS), hidden=False)
+        blank = {name: value[None].astype(np.float32) for name, value in blank.items()}
+        team.map(lambda group: group.store(prefixed("weights", blank)))
+        super().__init__(CrowdCostates(examiner), team, rivals, known)
+
+    def arena(self, noise: Array) -> Arena:
+        played = self._play(noise)
+        paths = {"noise": noise, "trail": played.states, "belief": played.controls}
+        return Arena(paths, self._rivals)
+
+    def _played(self, arena: Arena) -> Array:
+        return arena.paths["belief"]
+
+    def _prepare(self, group: Group) -> None:
+        rng = generator(self.examiner.seed, Stream.GAP, 4)
+        arena = self.arena(self.grid.noise(rng, self._costates.paths))
+        held = arena.rows(slice(None), held=self._played(arena))
+        scales = self.examiner.scales(group, held.rows(slice(probing_paths(self.grid))), rng)[0]
+        quiet = self._costates.respond(group, self._guess(group, held, rng), held, rng)
+        (steps, k, paths), inverse = quiet["gradient"].shape[1:], scales["inverse_root"][0]
+        low, high = (side[0, :, None] for side in self.grid.limits)
+        stuck = np.where(quiet["gradient"] > 0, quiet["controls"] <= low, quiet["controls"] >= high)
+        white = inverse.T @ (quiet["gradient"] * ~stuck).reshape(-1, paths)
+        fit = regress(self._inputs(group, arena), white.reshape(steps, k, paths).mT, RIDGE)
+
+        def cost(share: float) -> float:
+            self._steps[group] = fit, share * inverse
+            return np.nan_to_num(self._learned(group, arena)["cost"].mean(dtype=float), nan=np.inf)
+
+        self._steps[group] = fit, min(SHARES, key=cost) * inverse
+        super()._prepare(group)
+
+    def _inputs(self, group: Group, arena: Arena) -> Array:
+        """``[steps, P, 2 d + k]``."""
+        player, states = int(group.players[0]), arena.paths["trail"][:, :-1]
+        hers = surroundings({}, tf.constant(states.reshape(-1, *self.grid.game.x0.shape)), player)
+        hers = [part.numpy().reshape(*states.shape[:2], -1) for part in hers]
+        return np.concatenate([*hers, self._played(arena)[:, :, player]], 2).swapaxes(0, 1)
+
+    def _learned(self, group: Group, arena: Arena) -> Arrays:
+        fit, inverse = self._steps[group]
+        white = fit["bias"][..., None] + fit["linear"] @ self._inputs(group, arena).mT
+        nudge = -(inverse @ white.reshape(len(inverse), -1)).reshape(1, *white.shape)
+        return self.examiner.respond(
+            group, arena.rows(slice(None), held=self._played(arena)), nudge
+        )
+
+
+def crowd_gap(
+    examiner: Examiner, cluster: Cluster, rivals: Arrays, play: Playing, known: Arrays
+) -> pd.DataFrame:
+    """Both bounds. ``known`` are any costates of the profile, with a row for each player."""
+    grid = examiner.grid
+    relaxation = CrowdRelaxation(
+        examiner, Delegation(cluster.here(), grid.delegates), rivals, play, known
+    )
+    costs = play(grid.monitor(examiner.seed)).costs[:, grid.delegates]
+    table = gap_table(relaxation, costs.mean(0, np.float64), costs.std(0, np.float64))
+    table.attrs["examined"] = grid.examined.tolist()
+    table.attrs["assumes"] += (
+        f" Only {len(grid.examined)} of the {grid.players} like players were examined. Each other "
+        "has the row of the one who starts nearest to her."
+    )
+    return table

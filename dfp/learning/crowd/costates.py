@@ -1,0 +1,63 @@
+"""A like player's costate: the gradient of her cost-to-go in each player's state.
+
+It is two subnets. ``own/`` reads her `surroundings`, and gives the gradient in her own state.
+``other/`` reads a rival's state and then those, and gives the gradient in that rival's.
+"""
+
+import numpy as np
+import tensorflow as tf
+
+from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, section
+from dfp.devices.group import Group
+from dfp.information.rollout import Costate
+from dfp.learning.check.costates import PATHS, RIDGE, Costates
+from dfp.learning.examiner import Examiner
+from dfp.learning.quadrature import CrowdRule, Rule
+from dfp.policies.feedback import regress
+from dfp.policies.shared import one_step, subnet, surroundings
+from dfp.problem.grid import Grid
+
+RIVALS = 4
+"""Each point gives a target for every rival. More than this many add little to a fit."""
+
+
+def costate(grid: Grid, now: Tensors, player: Tensor, states: Tensor) -> Tensor:
+    """Under one step's weights, in the shape of the flat ``states``."""
+    each = tf.reshape(states, [-1, *grid.game.x0.shape])
+    hers = surroundings(now, each, player)
+    own, other = subnet(section("own", now), hers), subnet(section("other", now), [each, *hers])
+    mask = tf.equal(tf.range(grid.players), player)[:, None]
+    return tf.reshape(tf.where(mask, own, other), states.shape)
+
+
+class CrowdCostates(Costates):
+    """The check's control variate, for groups of one delegate."""
+
+    def __init__(self, examiner: Examiner) -> None:
+        super().__init__(examiner, CrowdRule.of(examiner.grid, 0))
+
+    def _rule_of(self, group: Group) -> Rule:
+        return CrowdRule.of(self.grid, int(group.players[0]))
+
+    @property
+    def paths(self) -> int:
+        return self.grid.thinned(PATHS)
+
+    def _form(self, guess: Tensors, players: Tensor) -> Costate:
+        return lambda step, states: costate(self.grid, one_step(guess, step), players[0], states)
+
+    def _regress(self, group: Group, states: Array, adjoints: Array) -> Arrays:
+        (steps, paths), player = states.shape[1:3], int(group.players[0])
+        shape = self.grid.game.x0.shape
+        states, adjoints = (v.reshape(steps * paths, *shape) for v in (states, adjoints))
+        hers = np.concatenate(surroundings({}, tf.constant(states), player), 2)
+        rivals = (player + 1 + np.arange(len(states) * RIVALS) % (shape[0] - 1)) % shape[0]
+        rows = np.arange(len(states)).repeat(RIVALS)
+        inputs = np.hstack([states[rows, rivals], hers[rows, 0]])
+
+        def fit(inputs: Array, targets: Array) -> Arrays:
+            inputs, targets = (v.reshape(1, steps, -1, v.shape[-1]) for v in (inputs, targets))
+            return regress(inputs, targets, RIDGE)
+
+        own, other = fit(hers, adjoints[:, player]), fit(inputs, adjoints[rows, rivals])
+        return prefixed("own", own) | prefixed("other", other)

@@ -1,0 +1,107 @@
+"""Tests the claim that players are alike, in time linear in their number.
+
+A swap and a cycle generate every relabelling, so those two are tried, with one random order.
+Slopes are compared too, since they show a term that is too small to tell on a value.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import tensorflow as tf
+
+from dfp.arrays import Array, Tensor, rms
+from dfp.devices.compiled import Compiled
+from dfp.policies.diagnosis import functions
+from dfp.policies.simulation import Trajectories
+from dfp.problem.base import describe_player
+from dfp.problem.grid import Grid, Stream, generator
+
+REACHES = np.array([0.01, 0.1, 0.5, 0.5, 3, 10])[:, None, None]
+"""How far each point lies from play, beside the size of a state or a control."""
+SHAKE = 2e-5
+"""Sums round differently in another order. A number may differ by as much as it moves when its
+inputs do by this share, and by this share of its size."""
+
+
+def require_symmetry(grid: Grid, played: Trajectories) -> None:
+    """Raise a ValueError if the game claims a symmetry that it lacks near the ``played`` paths."""
+    if grid.game.symmetric and (fault := asymmetry(grid, played)):
+        raise ValueError(
+            "`symmetric` must be False unless relabelling the players only relabels what each "
+            f"function returns. Received: True, but {fault}"
+        )
+
+
+def asymmetry(grid: Grid, played: Trajectories) -> str | None:
+    """Where the players of a `Game` differ, if they do."""
+    game, rng, count = grid.game, generator(0, Stream.WITNESS, 1), grid.players
+    for side in grid.limits:
+        if (odd := (side != side[0]).any(1)).any():
+            return f"the `bounds` of {describe_player(game, int(odd.argmax()))} are her own"
+    if count == 1:
+        return None
+    orders = np.r_[1, 0, 2:count], np.roll(np.arange(count), 1), rng.permutation(count)
+    rows = np.arange(len(REACHES)) % len(played.states)
+    for name, function in functions(game).items():
+        call = Compiled(partial(_trace, function), jit=False)
+        for step in [grid.steps] if name == "terminal_cost" else range(grid.steps):
+            x = _around(played.states[rows, step].reshape(-1, *game.x0.shape), rng)
+            a = _around(played.controls[rows, min(step, grid.steps - 1)], rng, grid.limits)
+            at = partial(call, "/CPU:0", np.float32(grid.times[step]))
+            with np.errstate(all="ignore"):
+                if (player := _odd_player(at, x, a, orders, rng)) is not None:
+                    whom = describe_player(game, player)
+                    return f"`{name}` treats {whom} differently at t = {grid.times[step]:g}"
+    return None
+
+
+def _odd_player(
+    at: Callable[..., Tensor],
+    x: Array,
+    a: Array,
+    orders: tuple[Array, ...],
+    rng: np.random.Generator,
+) -> int | None:
+    seed = rng.uniform(0.5, 1.5, (*x.shape[:2], 1)).astype(np.float32)
+    base = at(x, a, seed).numpy()
+    moves = []
+    for sign in (1, -1):
+        for low in (0.5, -1):  # together and apart
+            shaken = ((v * (1 + sign * SHAKE * rng.uniform(low, 1, v.shape))) for v in (x, a))
+            moves.append(np.abs(at(*(v.astype(np.float32) for v in shaken), seed) - base))
+    slack = np.max(moves, 0) + SHAKE * np.abs(base)
+    slack += np.median(np.nan_to_num(slack, posinf=0), 1, keepdims=True)
+    for order in orders:
+        found = at(x[:, order], a[:, order], seed[:, order]).numpy()
+        wrong = np.abs(found - base[:, order]) > slack[:, order]
+        wrong |= np.isfinite(slack[:, order]) & ~np.isfinite(found)
+        if wrong.any():
+            excess = np.nan_to_num(np.abs(found - base[:, order]) * wrong, posinf=0) + wrong
+            return int(order[excess.sum((0, 2)).argmax()])
+    return None
+
+
+def _trace(
+    function: Callable[..., Tensor], t: Tensor, x: Tensor, a: Tensor, seed: Tensor
+) -> Tensor:
+    """``[P, N, ...]``: the values, and the slopes of their sum weighted by ``seed``."""
+    with tf.GradientTape() as tape:
+        tape.watch([x, a])
+        value = tf.reshape(function(t, x, a), [*x.shape[:2], -1])
+    slopes = tape.gradient(value, [x, a], tf.broadcast_to(seed, value.shape), "zero")
+    return tf.concat([value, *map(tf.convert_to_tensor, slopes)], 2)
+
+
+def _around(
+    values: Array, rng: np.random.Generator, limits: tuple[Array, Array] | None = None
+) -> Array:
+    """Points with no ties, so that a maximum or a sort has one gradient."""
+    values = np.nan_to_num(values, posinf=0, neginf=0).astype(np.float64)
+    size = rms(values, (0, 1))
+    reach = REACHES * np.where(size > 0, np.maximum(np.abs(values), size / 10), 1)
+    low, high = limits or (-np.inf, np.inf)
+    low, high = np.maximum(values - reach, low), np.minimum(values + reach, high)
+    # Half of the points keep to one side of zero, which is the edge of many a domain.
+    low[::2] = np.where(values[::2] >= 0, np.maximum(low[::2], values[::2] / 10), low[::2])
+    return (low + (high - low) * rng.random(values.shape)).astype(np.float32)
