@@ -10,7 +10,7 @@ import pandas as pd
 
 from dfp import checks
 from dfp.analysis.crowd_gap import crowd_gap
-from dfp.analysis.gap import bound_gap, unknown_gap
+from dfp.analysis.gap import bound_gap, negligible_gap, unknown_gap
 from dfp.analysis.relaxation import FixedRivals, ReactingRivals
 from dfp.arrays import Array, repeated, section
 from dfp.devices.cluster import Cluster
@@ -104,10 +104,11 @@ def _separate_gap(
     # Subnets give the tighter bounds, but on a fine grid only a recurrent cell may fit.
     if not replace(plan, training=training).fits:
         training = replace(training, network=plan.training.network)
-    if _is_audited_line(profile, saved):
+    if _is_converged_line(profile, saved):
         play = Play(initial=profile.open_loop)
         rival = Plan(grid, play, training, _fresh(plan.seed))
-        return bound_gap(rival.direct(), play, cluster, FixedRivals, saved)
+        if (table := negligible_gap(rival.direct(), play, cluster, saved)) is not None:
+            return table
     if not plan.information.reactive:
         return _open_loop_gap(
             grid.game, profile.open_loop, grid.steps, plan.seed, training, cluster
@@ -118,12 +119,11 @@ def _separate_gap(
     return bound_gap(rival.learners()[0], play, cluster, partial(ReactingRivals, profile=profile))
 
 
-def _is_audited_line(profile: Profile, saved: Checkpoint) -> bool:
-    """Whether the answer converged as a linear function of the noise, which is where an open-loop
-    best response starts too."""
-    policy, result = profile.policy, saved.result or {}
+def _is_converged_line(profile: Profile, saved: Checkpoint) -> bool:
+    """Whether the answer converged as a linear function of the noise."""
+    policy = profile.policy
     linear = policy.linear_path and not (policy.reads_state or policy.has_hidden(saved.weights))
-    return linear and result["status"] == "converged" and "error_limit" in result
+    return linear and (saved.result or {})["status"] == "converged"
 
 
 def _fresh(seed: int) -> int:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dfp.analysis.relaxation import Relaxation
+from dfp.analysis.relaxation import FixedRivals, Relaxation
 from dfp.arrays import Array, Arrays, Mean
 from dfp.devices.cluster import Cluster
 from dfp.information.beliefs import Arena
 from dfp.learning.check.escape import escape
+from dfp.learning.direct.learner import DirectLearner
 from dfp.learning.learner import Learner
 from dfp.play.checkpoint import Checkpoint
 from dfp.play.stages import Stages
@@ -27,6 +28,8 @@ RESOLUTION = 2e-6
 """The least gain, beside the size of a path's cost, that single precision tells from zero."""
 OF_GAIN, OF_COST = 0.015, 1e-5
 """Paths are added until each standard error is one of these shares."""
+NEGLIGIBLE = 1e-5
+"""Below this share of each cost, an upper bound makes a lower one not worth its training."""
 LEAST_PATHS = 512
 """With fewer, a standard error is itself too uncertain to stop on."""
 RESTARTS = 3
@@ -68,23 +71,39 @@ def worded(bounds: Any, resolution: Any, form: str) -> list[str]:
 
 
 def bound_gap(
-    learner: Learner,
-    rules: Play,
-    cluster: Cluster,
-    relax: Callable[[Any, Arrays], Relaxation],
-    audited: Checkpoint | None = None,
+    learner: Learner, rules: Play, cluster: Cluster, relax: Callable[[Any, Arrays], Relaxation]
 ) -> pd.DataFrame:
-    """Both bounds, for the profile that is the learner's initial belief.
+    """Both bounds, for the profile that is the learner's initial belief."""
+    stages = Stages(learner, rules, cluster.here(), frozen=True)
+    return gap_table(relax(learner, _respond(stages)), stages.referee.cost, stages.referee.spread)
 
-    If that is an ``audited`` answer of the same kind of learner, best responses start from it.
-    Its audit has already looked for saddles and other valleys.
+
+def negligible_gap(
+    learner: DirectLearner, rules: Play, cluster: Cluster, saved: Checkpoint
+) -> pd.DataFrame | None:
+    """The same for an open-loop run of such a learner, if its own penalty leaves nothing to learn.
+
+    The lower bound is then zero.
     """
     stages = Stages(learner, rules, cluster.here(), frozen=True)
-    if audited:
-        learner.restore(audited.weights, audited.state, stages.belief)
-        stages.stage = 2  # the first two would measure the scales again
-    relaxation = relax(learner, _respond(stages, search=not audited))
-    return gap_table(relaxation, stages.referee.cost, stages.referee.spread)
+    stages.restore(saved)
+    cost, spread, nothing = (
+        np.abs(stages.referee.cost),
+        stages.referee.spread,
+        _zero(learner.grid.players),
+    )
+    upper = _mean_gain(FixedRivals(learner, {}), cost, foresight=True, beyond=NEGLIGIBLE * cost)
+    if not (upper.value <= NEGLIGIBLE * cost).all():
+        return None
+    return _table(
+        nothing, upper.value, upper.error, RESOLUTION * np.maximum(cost, spread), ASSUMPTION
+    )
+
+
+def _zero(players: int) -> Mean:
+    nothing = Mean()
+    nothing.add(np.zeros((2, players)))
+    return nothing
 
 
 def gap_table(relaxation: Relaxation, cost: Array, spread: Array) -> pd.DataFrame:
@@ -101,12 +120,11 @@ def gap_table(relaxation: Relaxation, cost: Array, spread: Array) -> pd.DataFram
 
 def unknown_gap(players: int, why: str) -> pd.DataFrame:
     """The bounds that always hold."""
-    nothing, note = Mean(), f"No bound was found. While a deviation was learned: {why}"
-    nothing.add(np.zeros((2, players)))
+    nothing, note = _zero(players), f"No bound was found. While a deviation was learned: {why}"
     return _table(nothing, np.inf, np.nan, nothing.value, note)
 
 
-def _respond(stages: Stages, search: bool) -> Arrays:
+def _respond(stages: Stages) -> Arrays:
     """Learn the best responses, and return the rivals that they answer."""
     learner = stages.learner
     for _ in range(RESTARTS):
@@ -120,13 +138,13 @@ def _respond(stages: Stages, search: bool) -> Arrays:
         def setting(noise: Array, rivals: Arrays = rivals) -> Arena:
             return Arena(learner.information.initial_batch(noise), rivals)
 
-        if not search or not escape(learner, setting, far=True, alone=True):
+        if not escape(learner, setting, far=True, alone=True):
             break
     return rivals
 
 
-def _mean_gain(relaxation: Relaxation, cost: Array, foresight: bool) -> Mean:
-    """On fresh paths, up to a limit that is higher where they are cheap."""
+def _mean_gain(relaxation: Relaxation, cost: Array, foresight: bool, beyond: Any = np.inf) -> Mean:
+    """On fresh paths, up to a limit that is higher where they are cheap, or until it is ``beyond``."""
     grid, batch, gain = relaxation.grid, relaxation.examiner.batch, Mean()
     rng = generator(relaxation.examiner.seed, Stream.GAP, int(foresight))
     most = grid.thinned(np.clip(2**28 // (grid.players * grid.path_noises), 2**12, 2**17))
@@ -137,7 +155,9 @@ def _mean_gain(relaxation: Relaxation, cost: Array, foresight: bool) -> Mean:
             gain.add(relaxation.gains(grid.noise(rng, size), foresight))
             endless = ~np.isfinite(gain.value)
             precise = gain.error <= np.maximum(OF_GAIN * np.abs(gain.value), OF_COST * cost)
-            if (endless | (precise & (gain.count >= grid.thinned(LEAST_PATHS)))).all():
+            if (endless | (precise & (gain.count >= grid.thinned(LEAST_PATHS)))).all() or (
+                gain.value > beyond
+            ).any():
                 break
     return gain
 

@@ -80,18 +80,29 @@ class Examiner:
         names: Sequence[str] = ("cost", "controls", "gradient"),
     ) -> Arrays:
         """Parts of the group's deviations. Only nudged ones may be non-finite."""
-        calm = {"shift": np.zeros((self.batch, *self.grid.play_shape), np.float32)}
 
         def call(weights: Tensors, batch: Arrays) -> Tensors:
-            result = self._respond(group.device, weights, group.players, calm | batch, arena.rivals)
-            if nudge is None:
-                finite = np.isfinite(result["cost"]).all(1)
-                finite &= np.isfinite(result["gradient"]).all((1, 2, 3))
-                if not finite.all():
-                    self.diverge(group, weights, batch, arena.rivals, finite)
+            result = self.batch_response(group, weights, batch, arena.rivals, nudge is None)
             return _only(names, result)
 
         return self.in_batches(group, call, arena.paths, nudge)
+
+    def batch_response(
+        self, group: Group, weights: Tensors, batch: Arrays, rivals: Arrays, strict: bool = True
+    ) -> Tensors:
+        """One compiled call. If ``strict``, a result that is not finite raises an error."""
+        paths, (steps, _, k) = len(batch["noise"]), self.grid.play_shape
+        calm = {
+            "shift": np.zeros((paths, *self.grid.play_shape), np.float32),
+            "nudge": np.zeros((len(group.players), steps, k, paths), np.float32),
+        }
+        result = self._respond(group.device, weights, group.players, calm | batch, rivals)
+        if strict:
+            finite = np.isfinite(result["cost"]).all(1)
+            finite &= np.isfinite(result["gradient"]).all((1, 2, 3))
+            if not finite.all():
+                self.diverge(group, weights, batch, rivals, finite)
+        return result
 
     def in_batches(
         self,

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from dfp import checks
-from dfp.arrays import Array, Arrays, prefixed, section, select, with_rows
+from dfp.arrays import Array, Arrays, Tensors, prefixed, section, select, with_rows
 from dfp.devices.cluster import Cluster
 from dfp.devices.group import Group
 from dfp.devices.team import Team
 from dfp.information.beliefs import Arena, Belief, Memory
 from dfp.information.information import Information
 from dfp.learning.direct.engines import ENGINES
+from dfp.learning.direct.lines import LineSteps
 from dfp.learning.direct.optimizer import Adam
 from dfp.learning.direct.schedule import Lesson
 from dfp.learning.direct.sizes import Sizes
@@ -48,6 +49,7 @@ class DirectLearner(Learner):
             raise ValueError(checks.complaint("paths", expected, training.paths))
         self.examiner = Examiner(information, self.policy, sizes.batch, seed, training.jit)
         self._bursts = ENGINES[training.engine](information, optimizer, training.jit)
+        self._lines = LineSteps(self.examiner, optimizer)
 
     @abstractmethod
     def _lesson(self, stage: int) -> Lesson:
@@ -63,7 +65,7 @@ class DirectLearner(Learner):
 
     @property
     def seconds(self) -> float:
-        return self.examiner.seconds + self._bursts.seconds
+        return self.examiner.seconds + self._bursts.seconds + self._lines.update.seconds
 
     def groups(self, players: int) -> int:
         """Into how many groups a device's players are split."""
@@ -133,22 +135,30 @@ class DirectLearner(Learner):
 
     def fit(self, group: Group, arena: Arena, order: Array, rates: tuple[float, float]) -> None:
         """One optimiser step on each batch of the paths listed in ``order``."""
+        hidden = self.policy.has_hidden(section("weights", group.variables))
+        steps = self._in_bursts if hidden or not self._bursts.stacks_players else self._lines
+        batches = order.reshape(-1, self.sizes.batch)
+        weights, state = steps(group, arena, batches, np.array(rates, np.float32))
+        group.store(prefixed("weights", weights) | prefixed("optimizer", state))
+
+    def _in_bursts(
+        self, group: Group, arena: Arena, batches: Array, rates: Array
+    ) -> tuple[Tensors, Tensors]:
         weights, state = group.tensors("weights"), group.tensors("optimizer")
         burst = self._bursts.get(int(group.players[0]), self.policy.has_hidden(weights))
-        fixed = (group.tensors("scales"), group.players)
-        length, batches = self.sizes.burst, order.reshape(-1, self.sizes.batch)
+        fixed, length = (group.tensors("scales"), group.players), self.sizes.burst
         for start in range(0, len(batches), length):
             group.check_halt()
             rows = batches[start : start + length]
             data = select(arena.paths, np.resize(rows, (length, self.sizes.batch)))
-            orders = {"count": np.int32(len(rows)), "rates": np.array(rates, np.float32)}
+            orders = {"count": np.int32(len(rows)), "rates": rates}
             given = (group.device, weights, state, *fixed, data, arena.rivals)
             taken, weights, state, finite = burst(*given, orders)
             if not finite.numpy().all():
                 good = burst(*given, orders | {"count": taken - 1})[1]
                 batch = select(data, int(taken) - 1)
                 self.examiner.diverge(group, good, batch, arena.rivals, finite.numpy())
-        group.store(prefixed("weights", weights) | prefixed("optimizer", state))
+        return weights, state
 
     def retreat(self, before: Arrays, share: float) -> None:
         self.set_weights(self.policy.between(before, self.weights, np.float32(1 - share)))
