@@ -17,21 +17,24 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).resolve().parent
-PAPER_STEPS = 10 * 200 * 48
-"""The published protocol's optimiser steps for each player: stages, epochs and batches."""
+BASELINE, REPEATS = "0585dbb", 3
+"""The release that the main command is timed against, and how often, in turns."""
 
 
-def timed(*command: Any) -> tuple[str, dict[str, float]]:
-    """A Python process's output, and its wall time and peak memory."""
+def timed(*command: Any, cwd: Any = None) -> tuple[str, dict[str, float]]:
+    """A Python process's output, and its wall time, CPU time and peak memory."""
     start, env = time.perf_counter(), os.environ | {"TF_CPP_MIN_LOG_LEVEL": "3"}
     arguments = [sys.executable, *map(str, command)]
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True, env=env) as process:
+    with subprocess.Popen(
+        arguments, stdout=subprocess.PIPE, text=True, env=env, cwd=cwd
+    ) as process:
         output = process.stdout.read() if process.stdout else ""
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{arguments} failed:\n{output}")
     peak = usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
-    return output, {"total": time.perf_counter() - start, "peak": peak}
+    cpu = usage.ru_utime + usage.ru_stime
+    return output, {"total": time.perf_counter() - start, "cpu": cpu, "peak": peak}
 
 
 def measure(*arguments: Any) -> dict[str, Any]:
@@ -40,10 +43,11 @@ def measure(*arguments: Any) -> dict[str, Any]:
     return json.loads(output.splitlines()[-1]) | usage
 
 
-def command(n: int, steps: int = 20) -> dict[str, Any]:
-    """The ``lq`` command as a whole process."""
+def command(n: int, steps: int = 20, *more: str, cwd: Any = None) -> dict[str, Any]:
+    """The ``lq`` command as a whole process, with any package in the folder ``cwd``."""
     with tempfile.TemporaryDirectory() as out:
-        _, usage = timed("-m", "dfp.experiments.lq", "--n", n, "--steps", steps, "--out", out)
+        flags = ["--n", n, "--steps", steps, "--out", out, *more]
+        _, usage = timed("-m", "dfp.experiments.lq", *flags, cwd=cwd)
         summary = json.loads(Path(out, "summary.json").read_text())
     seconds = summary["seconds"]
     return (
@@ -78,7 +82,7 @@ def write(
 
 
 def speed() -> None:
-    """N = 24: the time of an optimiser step, and the time to an answer."""
+    """N = 24: the time of an optimiser step."""
     floor, literal = measure("sgemm"), measure("literal")
     rows = [
         {"what": "`Model.fit`, one model per player"} | literal,
@@ -101,28 +105,62 @@ def speed() -> None:
     }
     write("speed", rows, headings)
 
-    whole, protocol = command(24), literal["ms"] * PAPER_STEPS / 1e3
-    reach = {name: measure("race", name) for name in ("fast", "paper")}
-    quality = f"{whole['error']:.2%} control error, {whole['peak']:.2f} GiB"
-    lines = {
-        "the literal protocol's 96,000 steps (scaled)": protocol,
-        f"`lq --n 24`, whole process: {quality}": whole["total"],
-        "of which start-up, checks and checkpoints": whole["start"],
-        "of which tracing and compiling": whole["tracing"],
-        "of which training": whole["training"],
-        "of which evaluation": whole["evaluation"],
-        "of which Nash gap and scores": whole["nash_gap"],
-        "of which plotting": whole["plotting"],
+
+def answer() -> None:
+    """The main command, beside the import of TensorFlow and the first release. It needs git."""
+    import pandas as pd
+
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.check_output(["git", "archive", BASELINE, "dfp"], cwd=HERE.parent)
+        subprocess.run(["tar", "x", "-C", old], input=archive, check=True)
+        turns = [
+            (timed("-c", "import tensorflow")[1], command(24, cwd=old), command(24))
+            for _ in range(REPEATS)
+        ]
+    bare, before, now = (dict(pd.DataFrame(runs).median()) for runs in zip(*turns, strict=True))
+    processes = {
+        "`import tensorflow`": bare,
+        f"`lq --n 24` at {BASELINE}": before,
+        "`lq --n 24`": now,
     }
-    for name, race in reach.items():
-        lines[
-            f"`{name}` preset, fused: {race['error']:.2%} control error after {race['steps']} steps"
-        ] = race["seconds"]
-    rows = [{"what": what, "seconds": seconds} for what, seconds in lines.items()]
-    note = (
-        f"The command is {protocol / whole['total']:,.0f} times faster than the literal protocol."
-    )
-    write("answer", rows, {"what": ("N = 24", "{}"), "seconds": ("seconds", "{:,.1f}")}, note)
+    rows = [
+        usage | {"what": what, "ratio": usage["total"] / bare["total"]}
+        for what, usage in processes.items()
+    ]
+    parts = {
+        "start": "start-up and checkpoints",
+        "tracing": "tracing and compiling",
+        "training": "training and its checks",
+        "evaluation": "evaluation",
+        "nash_gap": "Nash gap and scores",
+        "plotting": "plotting",
+    }
+    rows += [{"what": f"of which {text}", "total": now[name]} for name, text in parts.items()]
+    headings = {
+        "what": ("whole process", "{}"),
+        "total": ("seconds", "{:.1f}"),
+        "ratio": ("times the import", "{:.1f}"),
+        "cpu": ("CPU seconds", "{:.1f}"),
+        "peak": ("peak memory (GiB)", "{:.2f}"),
+    }
+    note = f"The command takes {now['cpu'] / before['cpu']:.0%} of the CPU time of {BASELINE}."
+    write("answer", rows, headings, note)
+
+
+def crowds() -> None:
+    """The command on like banks, with q and the common noise above zero."""
+    flags = "--symmetric", "--q", "0.5", "--rho", "0.5"
+    rows = [command(n, 20, *flags) for n in (100, 1000, 3000)]
+    headings = {
+        "n": ("N", "{:,}"),
+        "stages": ("stages", "{}"),
+        "error": ("control error", "{:.4%}"),
+        "total": ("whole command (s)", "{:.0f}"),
+        "evaluation": ("of which evaluation", "{:.0f}"),
+        "nash_gap": ("Nash gap and scores", "{:.0f}"),
+        "peak": ("peak memory (GiB)", "{:.2f}"),
+    }
+    write("crowds", rows, headings)
 
 
 def nonlinear() -> None:
@@ -224,7 +262,7 @@ def memory() -> None:
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    f.__name__: f for f in (speed, nonlinear, scaling, recurrent, memory)
+    f.__name__: f for f in (speed, answer, crowds, nonlinear, scaling, recurrent, memory)
 }
 
 if __name__ == "__main__":

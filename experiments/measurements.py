@@ -18,7 +18,6 @@ import numpy as np  # noqa: E402
 import tensorflow as tf  # noqa: E402
 
 import dfp  # noqa: E402
-from dfp.arrays import rms  # noqa: E402
 from dfp.devices.cluster import Cluster  # noqa: E402
 from dfp.experiments.examples import preset, start  # noqa: E402
 from dfp.plan import Plan  # noqa: E402
@@ -86,22 +85,6 @@ def step(n: int, steps: int, options: dict[str, Any], paper: bool = False) -> di
     return {"ms": n / len(players) * burst / count * 1e3, "tracing": n / len(players) * first}
 
 
-def race(name: str) -> dict[str, float]:
-    """Train until the control error is 0.5%; under the paper's preset, for ten epochs."""
-    plan = _plan(24, 20, preset(name, epochs=10, patience=10))
-    noise = plan.grid.noise(np.random.default_rng(0), 2048)
-    exact = dfp.games.InterBank(plan.grid.game.x0).equilibrium(plan.grid.user_noise(noise))
-    learner, paper = plan.direct(), name == "paper"
-    stages, error = Stages(learner, plan.play, Cluster()), 1.0
-    while error > 0.005 and stages.stage < (1 if paper else stages.limit):
-        stages.play()
-        miss = stages.profile.controls(noise) - exact
-        error = float((rms(miss, (0, 1, 3)) / rms(exact, (0, 1, 3))).max())
-    seconds = sum(row["seconds"] for row in stages.history if row["player"] == 0)
-    taken = 480 if paper else stages.stage * learner.sizes.iterations(hidden=False)
-    return {"error": error, "seconds": seconds, "steps": taken}
-
-
 def repeat(solves: int) -> dict[str, float]:
     """How much the peak memory grows after the first of several solves."""
     peaks = []
@@ -112,7 +95,7 @@ def repeat(solves: int) -> dict[str, float]:
 
 
 def evaluation(paths: int) -> dict[str, float]:
-    """A solve with the given number of evaluation paths."""
+    """A solve with at most the given number of evaluation paths."""
     training = dfp.Training(evaluation_paths=paths)
     dfp.solve(dfp.games.InterBank(start(10)[0]), 20, training=training, progress=False)
     return {}

@@ -1,6 +1,6 @@
-"""The paper preset on ten banks with no early stopping: 200 epochs in each of ten stages.
+"""The paper preset on ten banks with no early stopping: 200 epochs in each of three stages.
 
-It takes an hour or more, and resumes from ``runs/``. After each stage it compares the costs with
+It takes most of an hour on one core, and resumes from ``runs/``. After each stage it compares the costs with
 the exact equilibrium's, on the training paths and on fresh ones.
 """
 
@@ -12,11 +12,11 @@ import pandas as pd
 import dfp
 from dfp.experiments.examples import EXAMPLES
 from dfp.experiments.scores import score, theory_of
-from dfp.learning.direct.paper import PATHS, STAGES, VALIDATION_SHARE
+from dfp.learning.direct.paper import PATHS, VALIDATION_SHARE
 from dfp.problem.grid import Grid, Stream, generator
 
 RESULTS = Path(__file__).parent / "results" / "protocol.csv"
-EXAMPLE = EXAMPLES[10]
+EXAMPLE, STAGES = EXAMPLES[10], 3
 
 
 def measure(solution: dfp.Solution) -> dict[str, float]:

@@ -28,7 +28,7 @@ def interbank(n, steps=20, q=0.5, rho=0.5, symmetric=True, **changes):
     return Case(dfp.Game(symmetric=symmetric, **parts | changes), steps, rule)
 
 
-def like_banks(n, steps=20, crowding=0.0, x0=None):
+def like_banks(n, steps=20, crowding=0.0, x0=None, symmetric=True):
     """Proportional noise. With ``crowding``, each pays for borrowing when the others do."""
     h, eye = 2 / steps, np.eye(2 * n + 1)
 
@@ -46,7 +46,7 @@ def like_banks(n, steps=20, crowding=0.0, x0=None):
         common_diffusion=lambda t, x, a: 0.25 * x,
         running_cost=running_cost,
         terminal_cost=miss,
-        symmetric=True,
+        symmetric=symmetric,
     )
     misses, controls = (
         np.array([form((g, g)) for g in 0.6 * eye[:n].mean(0) - eye[:n]]),
@@ -85,3 +85,33 @@ def twins(steps=20, bounds=None):
 def oscillators(n, symmetric=True):
     """More than two of them, for whom the mean state is not enough. No answer is known."""
     return dfp.Game(horizon=1.0, symmetric=symmetric, **twin_parts(ops, np.linspace(-1, 1, n)))
+
+
+def firms(n, steps=20):
+    """Cournot's market, where best responses to the last stage overshoot (N - 1) / 2 times."""
+    game = dfp.Game(
+        x0=np.zeros(n),
+        horizon=1.0,
+        drift=lambda t, x, a: a,
+        diffusion=0.0,
+        running_cost=lambda t, x, a: -a * (10 * (1 + t) - ops.sum(a, axis=1, keepdims=True)),
+        bounds=(0, None),
+        symmetric=True,
+    )
+    return Case(game, steps, lambda _: lambda k, x: 0 * x + 10 * (1 + k / steps) / (n + 1))
+
+
+def managers(n, steps=20):
+    """After Lacker and Zariphopoulou: exponential utility of wealth, less half of the mean."""
+    mu, nu, sigma, theta = 0.2, 0.3, 0.2, 0.5
+    game = dfp.Game(
+        x0=np.linspace(0, 1, n),
+        horizon=1.0,
+        drift=lambda t, x, a: mu * a,
+        diffusion=lambda t, x, a: nu * a,
+        common_diffusion=lambda t, x, a: sigma * a,
+        terminal_cost=lambda x: ops.exp(theta * ops.mean(x, axis=1, keepdims=True) - x),
+        symmetric=True,
+    )
+    held = mu / (nu**2 * (1 - theta / n) + sigma**2 * (1 - theta))
+    return Case(game, steps, lambda _: lambda k, x: 0 * x + held)

@@ -22,6 +22,8 @@ KINDS = {
     "closed-loop": (CLOSED, dfp.Training(), "direct"),
     "backward": (dfp.Play(), dfp.Training(), "backward"),
     "backward-closed-loop": (CLOSED, dfp.Training(), "backward"),
+    "shared": (dfp.Play(), dfp.Training(), "backward"),
+    "shared-closed-loop": (CLOSED, dfp.Training(), "backward"),
 }
 LOAD = """
 import sys, keras, numpy as np, dfp.layers
@@ -38,9 +40,10 @@ def untrained(game, kind):
     play, training, method = KINDS[kind]
     plan, rng = Plan.checked(game, 2, play, training, 0), generator(0, Stream.WEIGHTS)
     widths = list(plan.state_policy.widths)
-    shapes = plan.policy_of(method, widths).initial(rng, hidden=True)
+    policy = plan.policy_of(method, widths)
+    shapes = policy.initial(rng, hidden=True)
     weights = {
-        n: rng.uniform(0.01, 0.1, (game.players, *v.shape)).astype("f") for n, v in shapes.items()
+        n: rng.uniform(0.01, 0.1, (policy.rows, *v.shape)).astype("f") for n, v in shapes.items()
     }
     result = dict.fromkeys(("status", "reason", "costs", "cost_errors", "residuals"), 0)
     saved = Checkpoint({"backward_widths": widths}, weights=weights, result=result, method=method)
@@ -64,7 +67,9 @@ def settings():
 def test_every_model_saves_and_loads_in_a_fresh_process(tmp_path, capsys):
     """Its costs are over 65,504, and it loads under a policy in which that would be infinite."""
     for kind in KINDS:
-        solution, inputs, costs = untrained(dfp.games.InterBank([0.0, 4e3]), kind)
+        shared = kind.startswith("shared")
+        game = dfp.games.InterBank([0.0, 4e3] + [9.0] * shared, symmetric=shared)
+        solution, inputs, costs = untrained(game, kind)
         model = solution.model(1)
         model.summary()
         assert "rcost_1" in capsys.readouterr().out and costs.min() > 1e5

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from crowds import oscillators
 from helpers import python, snapshot, solve
 from oracles import brownian, error_of, gap, nonlinear_game, own_game, worst_error
 from test_joint import unequal
@@ -126,8 +127,14 @@ def test_runs_of_format_2_still_open_and_resume(information, tmp_path):
 
 
 def format_3_run(name, out, stages):
-    """Random starts under each method: a shared state with unequal controls, and a `Game`."""
-    if name == "joint":
+    """Random starts under each method: a shared state with unequal controls, and a `Game`.
+
+    The crowd has hidden layers.
+    """
+    if name == "crowd":
+        game = oscillators(3)
+        options = dict(training=dfp.Training(widths=(8, 8), **SMALL), accuracy=0.05)
+    elif name == "joint":
         game = unequal(x0=lambda rng, paths: rng.normal([1, -2], 0.5, (paths, 2)))
         options = dict(information="closed-loop", training=dfp.Training(method="backward", **SMALL))
     else:
@@ -136,15 +143,20 @@ def format_3_run(name, out, stages):
     return solve(game, 2, out=out, max_stages=stages, **options) if stages else dfp.load(out, game)
 
 
-@pytest.mark.parametrize("name", ["joint", "starts"])
-def test_runs_of_format_3_still_open_and_resume(name, tmp_path):
-    """Each stopped after its first stage."""
+@pytest.mark.parametrize("name", ["joint", "starts", "crowd"])
+def test_runs_of_format_3_still_open(name):
     stored = DATA / "format-3" / name
     solution, expected = format_3_run(name, stored, 0), np.load(f"{stored}.npz")
     controls = solution.simulate(expected["noise"], x0=expected["x0"]).controls
     np.testing.assert_allclose(controls, expected["controls"], atol=1e-4)
     assert solution.error_limit == expected["error_limit"]
-    assert format_3_run(name, shutil.copytree(stored, tmp_path / "run"), 9).status == "converged"
+
+
+@pytest.mark.parametrize("name", ["joint", "starts", pytest.param("crowd", marks=pytest.mark.slow)])
+def test_runs_of_format_3_still_resume(name, tmp_path):
+    """Each was stopped early."""
+    folder = shutil.copytree(DATA / "format-3" / name, tmp_path / "run")
+    assert format_3_run(name, folder, 9).status == "converged"
 
 
 def test_a_finished_run_reports_without_training(solved, copy, monkeypatch):

@@ -38,9 +38,11 @@ class Costs:
 
     def __init__(self, profile: Profile, stage: int, seed: int) -> None:
         self._profile, self._stage, self._seed = profile, stage, seed
-        self._martingale, self.ratio, self.rounding = None, 1.0, np.zeros(profile.grid.players)
+        self._martingale, self.rounding = None, np.zeros(profile.grid.players)
         grid, rng = profile.grid, generator(seed, Stream.EVALUATION, 2)
-        if not (paths := Martingale.paths(grid)):
+        weights = (weight for _, weight, _ in grid.game.volatilities())
+        self.ratio = float(grid.drawn_size > 0 or any(callable(w) or np.any(w) for w in weights))
+        if not self.ratio or not (paths := Martingale.paths(grid)):
             return
         played = self._play(noise := grid.noise(rng, paths))
         costs = played.costs.astype(np.float64)

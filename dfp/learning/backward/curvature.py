@@ -51,11 +51,11 @@ def measure(
 ) -> Curvature:
     """The curvature at ``controls`` ``[P, n, k]``. Only ``joint`` movers are coupled."""
     points, count, k = controls.shape
-    probe, gradient = _probe(controls, low, high), rough(controls, controls)
+    nudge, gradient = probe(controls, low, high), rough(controls, controls)
     hessian = np.empty((points, count, k, k), np.float32)
     for j in range(k):
-        change = rough(controls + probe * (np.arange(k) == j), controls) - gradient
-        hessian[..., j] = change / probe[..., j, None]
+        change = rough(controls + nudge * (np.arange(k) == j), controls) - gradient
+        hessian[..., j] = change / nudge[..., j, None]
     room = low < high  # a control that its bounds hold fast has no curvature to measure
     hessian = np.where(room[:, :, None] & room[:, None], hessian, 0)
     known = np.isfinite(hessian).all((2, 3), keepdims=True)
@@ -70,25 +70,25 @@ def measure(
     hessian = (vectors * values[..., None, :]) @ vectors.mT if k > 1 else values[..., None]
     if not joint:
         return Curvature(hessian, concave, np.zeros((count * k, count * k), np.float32))
-    return Curvature(hessian, concave, _coupling(rough, controls, gradient, probe, hessian))
+    return Curvature(hessian, concave, _coupling(rough, controls, gradient, nudge, hessian))
 
 
-def _probe(controls: Array, low: Array, high: Array) -> Array:
+def probe(controls: Array, low: Array, high: Array) -> Array:
     """A small change in each control, away from zero unless a bound is in the way."""
-    probe = np.minimum(PROBE * np.maximum(np.abs(controls), NEAR_ZERO), (high - low) / 2)
-    probe = np.where(controls < 0, -probe, probe)
-    return np.where((controls + probe > high) | (controls + probe < low), -probe, probe)
+    size = np.minimum(PROBE * np.maximum(np.abs(controls), NEAR_ZERO), (high - low) / 2)
+    size = np.where(controls < 0, -size, size)
+    return np.where((controls + size > high) | (controls + size < low), -size, size)
 
 
 def _coupling(
-    rough: Rough, controls: Array, gradient: Array, probe: Array, hessian: Array
+    rough: Rough, controls: Array, gradient: Array, probes: Array, hessian: Array
 ) -> Array:
     """Point p nudges control p mod n k, for all to see, which gives that column."""
     _, count, k = controls.shape
     size = count * k
     points = min(len(controls), max(256, SAMPLES * size)) // size * size
     nudge = np.tile(np.eye(size, dtype=np.float32), (points // size, 1)).reshape(-1, count, k)
-    nudge *= probe[:points]
+    nudge *= probes[:points]
     nudged = controls[:points] + nudge
     slopes = solve(hessian[:points], rough(nudged, nudged) - gradient[:points])
     slopes = (slopes / nudge.sum((1, 2), keepdims=True)).reshape(-1, size, size)

@@ -14,7 +14,7 @@ from dfp.devices.group import Group
 from dfp.devices.team import Delegation
 from dfp.learning.backward.slopes import Points
 from dfp.learning.crowd.costates import RIVALS, costate
-from dfp.policies.shared import Shared, surroundings
+from dfp.policies.shared import Shared, subnet, surroundings
 from dfp.policies.simulation import Dynamics, clip
 
 CHUNK_PLAYERS = 2**15
@@ -32,12 +32,13 @@ class CrowdSlopes:
         self.policy, self.grid, self._reactive = policy, policy.grid, reactive
         self.rivals = min(RIVALS, self.grid.players - 1)
         self.chunk = 2 ** int(np.clip(np.log2(CHUNK_PLAYERS / self.grid.players), 2, 9))
-        self._compiled = [Compiled(each, jit) for each in (self._slopes, self._look, self._play)]
+        functions = self._slopes, self._look, self._control, self._steps
+        self._compiled = {function: Compiled(function, jit) for function in functions}
 
     @property
     def seconds(self) -> float:
         """Time spent so far on tracing and compiling."""
-        return sum(each.seconds for each in self._compiled)
+        return sum(each.seconds for each in self._compiled.values())
 
     def __call__(self, team: Delegation, given: Arrays, points: Points, own: Array) -> Array:
         """``[P, k + d + rivals d]``: her gradient in her control, her state and the first rivals'.
@@ -46,18 +47,24 @@ class CrowdSlopes:
         and the rivals' policy ``play``, with a ``nudge`` to its controls and the ``reaction``.
         """
         noise, masses = points.noise.swapaxes(0, 1), points.weights.T
-        return self._run(team, self._compiled[0], given, points.states, noise, masses, own)
+        return self._run(team, self._slopes, given, points.states, noise, masses, own)
 
     def inputs(self, team: Delegation, pool: Arrays, states: Array) -> Array:
         """``[P, inputs]``: her `surroundings`."""
-        return self._run(team, self._compiled[1], pool, states)
+        return self._run(team, self._look, pool, states)
 
-    def controls(self, team: Delegation, weights: Arrays, states: Array) -> list[Array]:
-        """Her unclipped control and the mean of her rivals' controls, each ``[P, k]``."""
-        return np.split(self._run(team, self._compiled[2], weights, states), 2, 1)
+    def control(self, team: Delegation, weights: Arrays, states: Array) -> Array:
+        """``[P, k]``: her unclipped control."""
+        return self._run(team, self._control, weights, states)
 
-    def _run(self, team: Delegation, call: Callable, fixed: Arrays, *rows: Array) -> Array:
-        chunks = len(rows[0]) // self.chunk
+    def steps(self, team: Delegation, best: Arrays, play: Arrays, states: Array) -> list[Array]:
+        """From the policy ``play`` to ``best``: her step, the mean of her rivals', and the share of
+        them whom no bound holds back. Each is ``[P, k]``."""
+        given = {"best": best, "play": play}
+        return np.split(self._run(team, self._steps, given, states), 3, 1)
+
+    def _run(self, team: Delegation, function: Callable, fixed: Arrays, *rows: Array) -> Array:
+        call, chunks = self._compiled[function], len(rows[0]) // self.chunk
         count = min(chunks, len(team.players))
         shares = dict(zip(team.players, np.array_split(np.arange(chunks), count), strict=False))
 
@@ -74,9 +81,16 @@ class CrowdSlopes:
     def _look(self, pool: Tensors, states: Tensor) -> Tensor:
         return tf.concat(surroundings(pool, self.policy.by_player(states), 0), 2)[:, 0]
 
-    def _play(self, weights: Tensors, states: Tensor) -> Tensor:
-        raw = self.policy.everyone(weights, states)
-        return tf.concat([raw[:, 0], tf.reduce_mean(clip(self.grid, raw)[:, 1:], 1)], 1)
+    def _control(self, weights: Tensors, states: Tensor) -> Tensor:
+        return subnet(weights, surroundings(weights, self.policy.by_player(states), 0))[:, 0]
+
+    def _steps(self, given: Tensors, states: Tensor) -> Tensor:
+        best, play = (self.policy.everyone(given[name], states) for name in ("best", "play"))
+        play, within = clip(self.grid, play), clip(self.grid, best)
+        free = tf.cast(tf.equal(best, within) | tf.not_equal(within, play), tf.float32)
+        steps = free * (best - play)
+        means = (tf.reduce_mean(values[:, 1:], 1) for values in (steps, free))
+        return tf.concat([steps[:, 0], *means], 1)
 
     def _slopes(
         self, given: Tensors, states: Tensor, noise: Tensor, masses: Tensor, own: Tensor
@@ -98,11 +112,11 @@ class CrowdSlopes:
 
         with tf.GradientTape() as tape:
             tape.watch([states, own])
-            moving = self.policy.everyone(given["play"], states)
+            moving = clip(grid, self.policy.everyone(given["play"], states))
             others = tf.stop_gradient(moving)
             if self._reactive:
                 others += given["reaction"] * (moving - others)
-            play = tf.where(first[:, None], own[:, None], clip(grid, others + given["nudge"]))
+            play = tf.where(first[:, None], own[:, None], others + given["nudge"])
             noise = tf.reshape(noise, [-1, grid.step_noises])
             following, costs = dynamics.advance(step, repeated(states), repeated(play), noise)
             cost = costs[:, :1]

@@ -8,12 +8,19 @@ from dfp.arrays import Array, Arrays, rms
 from dfp.devices.team import Delegation
 from dfp.learning.backward import curvature
 from dfp.learning.backward.failure import verify
+from dfp.learning.backward.fits import robust_weights
 from dfp.learning.backward.newton import Answer, OneStepGame
 from dfp.learning.backward.orders import Orders
 from dfp.learning.backward.slopes import Points
+from dfp.learning.backward.step_fit import relevance
+from dfp.learning.crowd.fits import Fitter
 from dfp.learning.crowd.slopes import CrowdSlopes
 
 MOVER = np.zeros(1, int)
+ROUNDS = 8
+"""The most times that all copy her at one step. The next sweep goes on from where they end."""
+GAINING = 0.9
+"""After a round that keeps more than this share of the last one's change, moves are halved."""
 
 
 @dataclass
@@ -75,32 +82,61 @@ class CrowdStep:
         """``[k, k]``: the typical slope of her best response in a move of all her rivals."""
         game, k = self._game(), len(self.unit)
         own = self.within(own[: max(64, self.slopes.chunk)])[:, None] / self.unit
-        bend = curvature.measure(game.rough, own, game.low, game.high, np.ones(1), False)
-        probe = curvature.PROBE * np.maximum(
-            np.nanmedian(np.abs(own[:, 0]), 0), curvature.NEAR_ZERO
-        )
+        hessian = curvature.measure(game.rough, own, game.low, game.high, np.ones(1), False).hessian
+        probe = curvature.probe(np.nanmedian(own, 0), game.low, game.high)[0]
         gradient, slope = self._gradients(own)[0], np.zeros((k, k))
-        free = (own > game.low) & (own < game.high)
-        for j, nudge in enumerate(np.diag(probe * self.unit)):
-            change = self._gradients(own, nudge=nudge)[0] - gradient
-            moves = np.where(free, -curvature.solve(bend.hessian, change) / probe[j], np.nan)
-            slope[:, j] = np.ma.median(np.ma.masked_invalid(moves[:, 0]), axis=0).filled(0)
+        for j in np.flatnonzero(probe):
+            change = self._gradients(own, nudge=np.diag(probe * self.unit)[j])[0] - gradient
+            moves = np.ma.masked_invalid(-curvature.solve(hessian, change)[:, 0] / probe[j])
+            slope[:, j] = np.ma.median(moves, axis=0).filled(0)
         return slope * (np.abs(slope).max() > curvature.NOT_FLAT)
 
-    def echo(self, coupling: Array, hers: Array, theirs: Array) -> Array:
-        """What to add to her best response, for the rivals' answers to each other and to her.
+    def echo(self, coupling: Array, best: Arrays) -> Array:
+        """What the rivals' answers to each other and to her add to her ``best`` response.
 
-        ``hers`` and ``theirs`` are her step to a best response, and the mean of theirs. Without
-        it, copying would overshoot for ever in a game such as Cournot's.
+        Without it, copying would overshoot for ever in a game such as Cournot's.
         """
+        hers, theirs, free = self.slopes.steps(self.team, best, self.play, self.points.states)
         rivals, eye = self.slopes.grid.players - 1, np.eye(len(coupling))
-        left, values, right = np.linalg.svd((eye - coupling) @ (eye + coupling / rivals))
+        felt = np.nanmean(free, 0)[:, None] * coupling
+        left, values, right = np.linalg.svd((eye - felt) @ (eye + felt / rivals))
         inverse = (right.T / np.maximum(values, curvature.SINGULAR)) @ left.T
-        moves = (theirs + hers / self.unit @ coupling.T * self.unit / rivals) / self.unit
+        moves = theirs / self.unit + hers / self.unit @ felt.T / rivals
         return np.nan_to_num(moves @ (coupling @ inverse).T * self.unit).astype(np.float32)
 
-    def distance(self, new: Array, old: Array, usable: Array) -> float:
-        """Between two sets of her controls, relative to their size."""
-        new, old = self.within(new[usable]), self.within(old[usable])
-        size = np.maximum(rms(new, 0), curvature.NEAR_ZERO * self.unit)
-        return float((rms(new - old, 0) / size).max())
+    def control(self) -> Array:
+        """What the rivals' policy would have her play."""
+        return self.slopes.control(self.team, self.play, self.points.states)
+
+    def targets(self, answer: Answer) -> tuple[Array, Array]:
+        """Her unclipped best response, and each point's weight ``[1, P]`` in a fit."""
+        raw = answer.raw[:, 0] * self.unit
+        return raw, robust_weights(raw[None], answer.rested[None])
+
+    def near(self, raw: Array, mass: Array) -> Array:
+        """Those weights, lowered far past a bound."""
+        return mass * relevance(self.slopes.grid, MOVER, raw[None], self.unit[None])
+
+    def settle(
+        self, answer: Answer, hers: Array, fit: Fitter, pool: Arrays, tolerance: float
+    ) -> tuple[Answer, Array, float]:
+        """From her first ``answer`` to rivals who would have her play ``hers``, bring `play` to rest.
+
+        Returns her last answer, the controls that were fitted, and the fit's mean square miss.
+        """
+        coupling, share, last = self.coupling(hers), 1.0, np.inf
+        for turn in range(ROUNDS):
+            answer = self.answer(hers, tolerance) if turn else answer
+            raw, mass = self.targets(answer)
+            if coupling.any():
+                raw += self.echo(coupling, fit(raw, self.near(raw, mass))[0] | pool)
+            raw = hers + share * (raw - hers)
+            weights, miss = fit(raw, self.near(raw, mass))
+            self.play, before = weights | pool, self.within(hers[answer.rested])
+            after = self.within((hers := self.control())[answer.rested])
+            size = np.maximum(rms(after, 0), curvature.NEAR_ZERO * self.unit)
+            change = float((rms(after - before, 0) / size).max()) / share
+            if self.orders.cautious or change <= tolerance:
+                break
+            share, last = share / (1 + (change > GAINING * last)), change
+        return answer, raw, miss

@@ -10,17 +10,14 @@ from dfp.learning.backward import fits
 from dfp.learning.backward.orders import Orders
 from dfp.learning.backward.sizes import LOOSEST
 from dfp.learning.backward.slopes import Points
-from dfp.learning.backward.step_fit import COLD_START, NEGLIGIBLE, relevance
+from dfp.learning.backward.step_fit import COLD_START, NEGLIGIBLE
 from dfp.learning.backward.sweep import Outcome
 from dfp.learning.backward.trunks import TrunkTrainer
 from dfp.learning.crowd.fits import Fitter, Frame, bend, pool_for
 from dfp.learning.crowd.slopes import CrowdSlopes
-from dfp.learning.crowd.step import MOVER, CrowdStep
+from dfp.learning.crowd.step import CrowdStep
 from dfp.learning.quadrature import CrowdRule
 from dfp.policies.shared import Shared
-
-ROUNDS = 8
-"""The most times that all copy her at one step. The next sweep goes on from where they end."""
 
 
 @dataclass(frozen=True)
@@ -78,52 +75,36 @@ class CrowdSweeper:
         return blank
 
     def _solve(self, step: CrowdStep, trunks: Arrays, tolerance: float) -> Fitted:
-        policy, orders, states = self.policy, step.orders, step.points.states
-        k, size, hidden = len(step.unit), policy.size, orders.effort.hidden
-        pool = pool_for(policy, states)
+        policy, states, k = self.policy, step.points.states, len(step.unit)
+        size, hidden, pool = policy.size, step.orders.effort.hidden, pool_for(policy, states)
         wide = Frame.of(self._slopes.inputs(step.team, pool, states), 2 * size)
         frame, pool = (wide, pool) if hidden else (wide.first(2 * size), {})
-        old, theirs = self._slopes.controls(step.team, step.play, states)
-        hers, coupling = old, step.coupling(old)
-        for turn in range(ROUNDS):
-            answer = step.answer(hers, tolerance)
-            raw, slopes = answer.raw[:, 0] * step.unit, answer.slopes[0]
-            mass = fits.robust_weights(raw[None], answer.rested[None])
-            if not turn:
-                parts = [raw, self._standard(slopes[:, k : k + size], states)]
-                trunk = self._trunk(step, section("own", trunks), frame, parts, mass)
-                fit = Fitter(policy, frame, trunk)
-            near = mass * relevance(self.grid, MOVER, raw[None], step.unit[None])
-            if coupling.any():
-                best = self._controls(step, fit(raw, near)[0] | pool)
-                raw += step.echo(
-                    coupling, step.within(best[0]) - step.within(hers), best[1] - theirs
-                )
-            new, miss = fit(raw, near)
-            before, step.play = hers, new | pool
-            hers, theirs = self._controls(step, step.play)
-            if orders.cautious or step.distance(hers, before, answer.rested) <= tolerance:
-                break
-        slopes = (slopes if orders.cautious else step.at(raw))[:, k:]
-        usable = answer.rested & np.isfinite(slopes.sum(1))
-        mass = np.minimum(mass, fits.robust_weights(slopes[None, :, :size], usable[None]))
-        own, own_miss = fit(slopes[:, :size], mass)
+        old = step.control()
+        answer = step.answer(old, tolerance)
+        raw, mass = step.targets(answer)
+        parts = [raw, self._standard(answer.slopes[0, :, k : k + size], states)]
+        trunk = self._trunk(step, section("own", trunks), frame, parts, mass)
+        fit = Fitter(policy, frame, trunk)
+        answer, raw, miss = step.settle(answer, old, fit, pool, tolerance)
+
+        slopes = (answer.slopes[0] if step.orders.cautious else step.at(raw))[:, k:]
+        own, usable = slopes[:, :size], answer.rested & np.isfinite(slopes.sum(1))
+        near = step.near(raw, mass := step.targets(answer)[1])
+        mass = np.minimum(mass, fits.robust_weights(own[None], usable[None]))
+        hers, own_miss = fit(own, mass)
         other, outer = self._other(step, section("other", trunks), frame, slopes[:, size:], mass)
         if not hidden:
-            miss = bend(policy, wide, orders.trunk, raw, near)
-            own_miss = bend(policy, wide, orders.trunk, slopes[:, :size], mass)
+            miss = bend(policy, wide, step.orders.trunk, raw, near)
+            own_miss = bend(policy, wide, step.orders.trunk, own, mass)
         floor = np.square(NEGLIGIBLE * step.unit, dtype=np.float64).sum()
-        sizes = [fits.mean_square(v[None], mass)[0] for v in (raw, slopes[:, :size])]
+        sizes = [fits.mean_square(values[None], mass)[0] for values in (raw, own)]
         return Fitted(
             step.play,
             fit(old, near)[0] | pool,
-            prefixed("own", own) | prefixed("other", other) | pool,
+            prefixed("own", hers) | prefixed("other", other) | pool,
             prefixed("own", trunk) | prefixed("other", outer),
             np.array([[miss, sizes[0] + floor], [own_miss, sizes[1]]]),
         )
-
-    def _controls(self, step: CrowdStep, weights: Arrays) -> list[Array]:
-        return self._slopes.controls(step.team, weights, step.points.states)
 
     def _standard(self, slopes: Array, states: Array) -> Array:
         """Gradients ``[R, d]`` in standardised states, so that coordinates count alike."""
