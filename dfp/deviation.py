@@ -58,14 +58,13 @@ def nash_gap(
         and ``attrs["resolution"]`` lists the least gain that each row can tell from zero.
     """
     check_game(game)
-    return _open_loop_gap(game, function("policy", policy), steps, seed, training, Cluster())
+    play, crowd = Play(initial=function("policy", policy)), game.players > MOST
+    return _open_loop_gap(Plan.checked(game, steps, play, training, _fresh(seed), crowd), Cluster())
 
 
-def _open_loop_gap(
-    game: BaseGame, policy: Any, steps: int, seed: int, training: Training, cluster: Cluster
-) -> pd.DataFrame:
-    crowd = game.players > MOST  # for fewer, each gets a best response of her own
-    plan = Plan.checked(game, steps, Play(initial=policy), training, _fresh(seed), crowd)
+def _open_loop_gap(plan: Plan, cluster: Cluster) -> pd.DataFrame:
+    """Of the plan's initial belief."""
+    training, policy = plan.training, plan.play.initial
     checks.choice("training.preset", training.preset, ("fast",))
     checks.choice("training.method", training.method, ("auto", "direct"))
     _refuse_foresight(OpenLoop(plan.grid, policy))
@@ -104,19 +103,18 @@ def _separate_gap(
     # Subnets give the tighter bounds, but on a fine grid only a recurrent cell may fit.
     if not replace(plan, training=training).fits:
         training = replace(training, network=plan.training.network)
-    if _is_converged_line(profile, saved):
+    if plan.information.reactive:
+        play = Play(information="closed-loop", initial=profile.feedback)
+        training = replace(training, method=saved.method)
+    else:
         play = Play(initial=profile.open_loop)
-        rival = Plan(grid, play, training, _fresh(plan.seed))
-        if (table := negligible_gap(rival.direct(), play, cluster, saved)) is not None:
-            return table
-    if not plan.information.reactive:
-        return _open_loop_gap(
-            grid.game, profile.open_loop, grid.steps, plan.seed, training, cluster
-        )
-    play = Play(information="closed-loop", initial=profile.feedback)
-    training = replace(training, method=saved.method)
     rival = Plan.checked(grid.game, grid.steps, play, training, _fresh(plan.seed), may_share=False)
-    return bound_gap(rival.learners()[0], play, cluster, partial(ReactingRivals, profile=profile))
+    if plan.information.reactive:
+        relax = partial(ReactingRivals, profile=profile)
+        return bound_gap(rival.learners()[0], play, cluster, relax)
+    linear = _is_converged_line(profile, saved) and rival.policy.linear_path
+    table = negligible_gap(rival.direct(), play, cluster, saved) if linear else None
+    return _open_loop_gap(rival, cluster) if table is None else table
 
 
 def _is_converged_line(profile: Profile, saved: Checkpoint) -> bool:

@@ -86,7 +86,7 @@ class Plan:
         """Whether one policy for all would fit, if the players are alike."""
         game, training = self.grid.game, Training(memory_limit=self.training.memory_limit)
         crowd = Plan(replace(self.grid, shared=True), Play(), training, 0)
-        if self.grid.shared or not game.owned or not crowd.fits:
+        if self.grid.shared or not game.owned or game.players == 1 or not crowd.fits:
             return ""
         if not game.symmetric:
             try:

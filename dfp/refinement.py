@@ -108,5 +108,6 @@ def _extrapolate(coarse: Solution, fine: Solution, seed: int) -> tuple[Array, Ar
         aim = PRECISION if costs.count < affordable(grid, CHEAP_PATHS) else LEAST_PRECISION
         if costs.count >= least and (costs.error <= aim * np.abs(costs.value)).all():
             break
-    errors = np.hypot(costs.error, 2 * on_fine.rounding + on_coarse.rounding)
+    floors = (np.array((s._saved.result or {}).get("cost_floors", 0)) for s in (fine, coarse))
+    errors = np.hypot(costs.error, np.hypot(2 * next(floors), next(floors)))
     return costs.value, errors, excess.value, costs.count

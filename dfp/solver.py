@@ -98,7 +98,7 @@ def _play(
 
     @lru_cache(1)  # the last stage is written twice: before its evaluation, and after
     def state(stage: int) -> Arrays:
-        return stages.relay.state() | prefixed("game", witness.record(stages.profile, plan.seed))
+        return stages.state() | prefixed("game", witness.record(stages.profile, plan.seed))
 
     def checkpoint(result: dict[str, Any] | None) -> Checkpoint:
         arrays = stages.learner.weights, state(stages.stage), stages.past
@@ -118,9 +118,8 @@ def _play(
     if plan.grid.shared:  # play may have gone where the first test did not
         require_symmetry(plan.grid, stages.profile.simulate(plan.grid.monitor(plan.seed)))
     start = time.perf_counter()
-    costs = evaluate(
-        stages.profile, stages.stage, plan.training.evaluation_paths, plan.seed, cluster
-    )
+    paths, nearby = plan.training.evaluation_paths, stages.nearby()
+    costs = evaluate(stages.profile, stages.stage, paths, plan.seed, cluster, nearby)
     result = asdict(stages.verdict) | costs
     seconds = {
         "stages": sum(row["seconds"] for row in stages.history if row["player"] == 0),

@@ -21,10 +21,12 @@ BASELINE, REPEATS = "0585dbb", 3
 """The release that the main command is timed against, and how often, in turns."""
 
 
-def timed(*command: Any, cwd: Any = None) -> tuple[str, dict[str, float]]:
+def timed(
+    *command: Any, cwd: Any = None, python: str = sys.executable
+) -> tuple[str, dict[str, float]]:
     """A Python process's output, and its wall time, CPU time and peak memory."""
     start, env = time.perf_counter(), os.environ | {"TF_CPP_MIN_LOG_LEVEL": "3"}
-    arguments = [sys.executable, *map(str, command)]
+    arguments = [python, *map(str, command)]
     with subprocess.Popen(
         arguments, stdout=subprocess.PIPE, text=True, env=env, cwd=cwd
     ) as process:
@@ -40,7 +42,7 @@ def timed(*command: Any, cwd: Any = None) -> tuple[str, dict[str, float]]:
 def measure(*arguments: Any) -> dict[str, Any]:
     """Run one function of experiments/measurements.py."""
     output, usage = timed(HERE / "measurements.py", json.dumps(arguments))
-    return json.loads(output.splitlines()[-1]) | usage
+    return usage | json.loads(output.splitlines()[-1])
 
 
 def command(n: int, steps: int = 20, *more: str, cwd: Any = None) -> dict[str, Any]:
@@ -182,6 +184,23 @@ def nonlinear() -> None:
     write("nonlinear", rows, headings)
 
 
+def unicycle() -> None:
+    """Beside pydgens, if the variable PYDGENS_PYTHON names a Python that has it."""
+    if not (python := os.environ.get("PYDGENS_PYTHON")):
+        print("unicycle: skipped, since PYDGENS_PYTHON is not set")
+        return
+    code = "from importlib.metadata import version; print(version('pydgens'))"
+    name = "pydgens " + timed("-c", code, python=python)[0].strip()
+    theirs = timed("-m", "pydgens.examples.unicycle", python=python)[1]
+    headings = {
+        "what": ("unicycle, whole process", "{}"),
+        "total": ("seconds", "{:.1f}"),
+        "cpu": ("CPU seconds", "{:.1f}"),
+        "peak": ("peak memory (GiB)", "{:.2f}"),
+    }
+    write("unicycle", [{"what": name} | theirs, {"what": "dfp"} | measure("unicycle")], headings)
+
+
 def scaling() -> None:
     """The command and one default step, against the number of players and of time steps."""
     sizes = [(5, 20), (10, 20), (24, 20), (50, 20), (100, 20), (10, 50), (10, 100), (10, 200)]
@@ -262,7 +281,7 @@ def memory() -> None:
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    f.__name__: f for f in (speed, answer, crowds, nonlinear, scaling, recurrent, memory)
+    f.__name__: f for f in (speed, answer, crowds, nonlinear, unicycle, scaling, recurrent, memory)
 }
 
 if __name__ == "__main__":

@@ -111,6 +111,26 @@ def nonlinear(name: str, *arguments: Any) -> dict[str, Any]:
     return times | {"status": solution.status, "stages": int(solution.history.stage.max())}
 
 
+def unicycle() -> dict[str, Any]:
+    """The gallery's, which is the example of pydgens."""
+    ops = keras.ops
+
+    def drift(t: Any, x: Any, a: Any) -> Any:
+        heading, speed = x[:, 2:3], x[:, 3:]
+        return ops.concatenate([speed * ops.cos(heading), speed * ops.sin(heading), a], axis=1)
+
+    costs = [
+        lambda t, x, a: x[:, 0] ** 2 + x[:, 1] ** 2 + a[:, 0] ** 2,
+        lambda t, x, a: (x[:, 3] - 1) ** 2 + a[:, 1] ** 2,
+    ]
+    game = dfp.JointGame(
+        x0=[4.0, 4.0, 0.0, 0.0], horizon=3.3, control_dims=[1, 1], drift=drift, running_cost=costs
+    )
+    solution = dfp.solve(game, 33, play=dfp.Play(information="closed-loop"), progress=False)
+    assert solution.status == "converged"
+    return {}
+
+
 if __name__ == "__main__":
     function, *arguments = json.loads(sys.argv[1])
     print(json.dumps(globals()[function](*arguments)))

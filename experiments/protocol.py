@@ -1,7 +1,7 @@
 """The paper preset on ten banks with no early stopping: 200 epochs in each of three stages.
 
-It takes most of an hour on one core, and resumes from ``runs/``. After each stage it compares the costs with
-the exact equilibrium's, on the training paths and on fresh ones.
+It takes most of an hour on one core, and resumes from ``runs/``. After each stage it compares
+the costs with the exact equilibrium's, on the training paths and on fresh ones.
 """
 
 import warnings

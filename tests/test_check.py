@@ -54,7 +54,7 @@ def test_the_check_is_sharp_under_proportional_noise():
     arena = stages.belief.against(learner.weights, grid.noise(rng, 8192))
     wrong = {"bias": rng.normal(size=(3, 10, 3)), "linear": rng.normal(size=(3, 10, 3, 3))}
     wrong = {name: value.astype(np.float32) for name, value in wrong.items()}
-    costates = Costates(learner.examiner, stages.profile)
+    costates = Costates.along(learner.examiner, stages.profile)
     quiet = learner.team.map(lambda group: costates.respond(group, wrong, arena, rng))
     plain = learner.team.map(lambda group: learner.examiner.respond(group, arena))
     change = quiet["gradient"] - plain["gradient"]

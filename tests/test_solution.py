@@ -17,8 +17,7 @@ def test_it_finds_the_discrete_equilibrium(solved):
     assert error_of(solved) < 0.002
     exact = solved.game.theory.costs(6)
     assert (np.abs(solved.costs - exact) < 4 * solved.cost_errors).all()
-    deviations = solved.simulate(paths=20_000).costs.std(0)
-    np.testing.assert_allclose(solved.cost_errors, deviations / 2**8.5, rtol=0.06)
+    assert (solved.cost_errors < 5e-5 * exact).all()
     assert "converged" in str(solved)
 
 

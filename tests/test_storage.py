@@ -133,7 +133,7 @@ def format_3_run(name, out, stages):
     """
     if name == "crowd":
         game = oscillators(3)
-        options = dict(training=dfp.Training(widths=(8, 8), **SMALL), accuracy=0.05)
+        options = dict(training=dfp.Training(**SMALL | {"widths": (12, 12)}), accuracy=0.05)
     elif name == "joint":
         game = unequal(x0=lambda rng, paths: rng.normal([1, -2], 0.5, (paths, 2)))
         options = dict(information="closed-loop", training=dfp.Training(method="backward", **SMALL))

@@ -24,50 +24,62 @@ LEAST_PATHS = 1024
 """With fewer, a standard error is itself uncertain."""
 PLAYERS = 32
 """With more players than this, fewer paths are used in proportion."""
-ROUNDING = 3e-7
+ROUNDING = 2e-7
 """Beside a path's cost, what single precision leaves in it, and no number of paths removes."""
 
 
 class Costs:
-    """Each player's cost on each path, less a control variate that is fitted on other paths.
+    """Each player's cost on each path, less a control variate that is fitted on pilot paths.
 
     Attributes:
         ratio: The share of the variance that is left, for the player who gains least.
-        rounding: ``[N]``, a floor under the standard errors.
+        floors: ``[N]``, errors that no number of paths removes: rounding, and the way to the
+            equilibrium. That is judged by the costs of a profile ``nearby``, which is as far off.
     """
 
-    def __init__(self, profile: Profile, stage: int, seed: int) -> None:
+    def __init__(
+        self, profile: Profile, stage: int, seed: int, nearby: Profile | None = None
+    ) -> None:
         self._profile, self._stage, self._seed = profile, stage, seed
-        self._martingale, self.rounding = None, np.zeros(profile.grid.players)
-        grid, rng = profile.grid, generator(seed, Stream.EVALUATION, 2)
+        self._martingale: Martingale | None = None
+        grid, self.floors = profile.grid, np.zeros(profile.grid.players)
         weights = (weight for _, weight, _ in grid.game.volatilities())
         self.ratio = float(grid.drawn_size > 0 or any(callable(w) or np.any(w) for w in weights))
-        if not self.ratio or not (paths := Martingale.paths(grid)):
-            return
-        played = self._play(noise := grid.noise(rng, paths))
-        costs = played.costs.astype(np.float64)
-        if not (noisy := costs.std(0) > 3 * ROUNDING * rms(costs, 0)).any():
+        if self.ratio and (paths := Martingale.paths(grid)):
+            with np.errstate(all="ignore"):
+                self._fit(grid.noise(generator(seed, Stream.EVALUATION, 2), paths), nearby)
+
+    def _fit(self, noise: Array, nearby: Profile | None) -> None:
+        costs = (played := self._play(noise)).costs.astype(np.float64)
+        size = rms(costs, 0)
+        if not (noisy := costs.std(0) > 5 * ROUNDING * size).any():
             return  # an event too rare for these paths may still matter, so all are used
-        with np.errstate(all="ignore"):
-            self._martingale = Martingale(grid, noise, played)
-            explained = self._martingale(noise, played, rng)
-            self.rounding = ROUNDING * rms(costs, 0) * noisy
-            costs, explained = (values - values.mean(0) for values in (costs, explained))
-            slopes = (costs * explained).sum(0) / np.square(explained).sum(0)
+        self._martingale = Martingale(self._profile.grid, noise, played)
+        explained = self._martingale(noise, played, self._rng(0))
+        slopes = (costs * (explained - explained.mean(0))).mean(0) / explained.var(0)
         self._shares = np.clip(np.nan_to_num(slopes, posinf=0, neginf=0), 0, 1) * noisy
-        self.ratio = float(
-            ((costs - self._shares * explained).var(0)[noisy] / costs.var(0)[noisy]).max()
-        )
+        quiet = costs - self._shares * explained
+        self.ratio = float((quiet.var(0) / costs.var(0))[noisy].max())
+        change = Mean()
+        other = self._quieten(noise, nearby.simulate(noise), 0) if nearby else quiet
+        change.add(np.nan_to_num((quiet - other) / size, posinf=0, neginf=0))
+        squares = np.maximum(change.value**2 - change.error**2, 0)
+        squares = np.maximum(squares, np.median(squares))  # one player's can vanish by chance
+        self.floors = noisy * size * np.sqrt(ROUNDING**2 + squares)
 
     def __call__(self, chunk: tuple[int, Array]) -> Array:
         """``[P, N]``, for a chunk's number and noise."""
         number, noise = chunk
-        played = self._play(noise)
+        return self._quieten(noise, self._play(noise), 1 + number)
+
+    def _quieten(self, noise: Array, played: Trajectories, key: int) -> Array:
         if self._martingale is None:
             return played.costs.astype(np.float64)
-        rng = generator(self._seed, Stream.EVALUATION, 3, number)
         with np.errstate(all="ignore"):
-            return played.costs - self._shares * self._martingale(noise, played, rng)
+            return played.costs - self._shares * self._martingale(noise, played, self._rng(key))
+
+    def _rng(self, key: int) -> np.random.Generator:
+        return generator(self._seed, Stream.EVALUATION, 3, key)
 
     def _play(self, noise: Array) -> Trajectories:
         """A cost that is not finite raises `DivergenceError`."""
@@ -99,15 +111,20 @@ def spread(cluster: Cluster, work: Callable[[Any], Any], chunks: Iterable[Any]) 
 
 
 def evaluate(
-    profile: Profile, stage: int, paths: int, seed: int, cluster: Cluster
+    profile: Profile,
+    stage: int,
+    paths: int,
+    seed: int,
+    cluster: Cluster,
+    nearby: Profile | None = None,
 ) -> dict[str, list[float]]:
-    """The ``costs`` on at most ``paths`` fresh paths, and their standard errors ``cost_errors``.
+    """The ``costs`` on at most ``paths`` fresh paths, with ``cost_errors`` and their floors.
 
     The number is fixed before they are drawn, since stopping on their own spread would be biased.
     """
     grid, costs = profile.grid, Mean()
     with tf.device(next(iter(cluster.local.values()))):
-        quiet = Costs(profile, stage, seed)
+        quiet = Costs(profile, stage, seed, nearby)
     needed = max(
         grid.thinned(math.ceil(max(LEAST_PATHS, FEWEST * paths))), GAIN * quiet.ratio * paths
     )
@@ -116,5 +133,9 @@ def evaluate(
         cluster, quiet, enumerate(grid.chunks(generator(seed, Stream.EVALUATION), paths))
     ):
         costs.add(part)
-    errors = np.hypot(costs.error, quiet.rounding)
-    return {"costs": costs.value.tolist(), "cost_errors": errors.tolist()}
+    errors = np.hypot(costs.error, quiet.floors)
+    return {
+        "costs": costs.value.tolist(),
+        "cost_errors": errors.tolist(),
+        "cost_floors": quiet.floors.tolist(),
+    }

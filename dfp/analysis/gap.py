@@ -144,7 +144,7 @@ def _respond(stages: Stages) -> Arrays:
 
 
 def _mean_gain(relaxation: Relaxation, cost: Array, foresight: bool, beyond: Any = np.inf) -> Mean:
-    """On fresh paths, up to a limit that is higher where they are cheap, or until it is ``beyond``."""
+    """On fresh paths, up to a limit that is higher where they are cheap. It stops if ``beyond``."""
     grid, batch, gain = relaxation.grid, relaxation.examiner.batch, Mean()
     rng = generator(relaxation.examiner.seed, Stream.GAP, int(foresight))
     most = grid.thinned(np.clip(2**28 // (grid.players * grid.path_noises), 2**12, 2**17))

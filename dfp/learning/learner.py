@@ -24,7 +24,7 @@ class Learner(ABC):
     Attributes:
         method: Its name in `Training`.
         stage_limit: The default of ``Play.max_stages``.
-        dampable: Whether `retreat` may be used on it.
+        dampable: Whether its moves may be shortened.
         weights: Everyone's newest weights.
     """
 
@@ -88,9 +88,9 @@ class Learner(ABC):
         self.weights = weights
         self.team.place(prefixed("weights", weights))
 
-    @abstractmethod
-    def retreat(self, before: Arrays, share: float) -> None:
-        """Keep only ``share`` of the move from the weights ``before``."""
+    def comparable(self, before: Arrays) -> Arrays:
+        """Weights that play like ``before``, the last stage's, and can be mixed with its own."""
+        return before
 
     @property
     @abstractmethod

@@ -75,6 +75,12 @@ class Motion:
         """The whole way to the limit of a contraction, as a multiple of its last step."""
         return self.damping / (1 - min(self.ratio, SLOWEST))
 
+    @property
+    def remainder(self) -> float:
+        """The way that is left after the last move, as a multiple of it (Aitken's estimate)."""
+        ratio = min(self.ratio, SLOWEST)
+        return abs(ratio) / (1 - ratio)
+
 
 def _relative(step: Array, size: Array) -> Array:
     return step / np.maximum(size, np.finfo(np.float32).tiny)[:, None]

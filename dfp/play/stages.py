@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dfp.arrays import Array, Arrays, join
+from dfp.arrays import Array, Arrays, join, prefixed, section
 from dfp.devices.cluster import Cluster
 from dfp.information.beliefs import Belief, Memory
 from dfp.learning.check.audit import Audit
@@ -25,6 +25,9 @@ class Stages:
 
     With ``frozen``, the belief never moves, so the stages learn one best response. A ``reserve``
     may take over from the learner, as `Relay` decides.
+
+    Attributes:
+        before: Everyone's weights before the last stage, in a form that mixes with the newest.
     """
 
     def __init__(
@@ -39,6 +42,7 @@ class Stages:
         self.limit = rules.max_stages or learner.stage_limit
         self.stage, self.history, self.past = 0, list[dict[str, Any]](), Archive()
         self.verdict: Verdict | None = None
+        self.before: Arrays = {}
         self.relay = Relay(learner, reserve, cluster, Memory(rules, self.past, frozen))
         self._monitor = self.grid.monitor(learner.examiner.seed)
 
@@ -63,7 +67,7 @@ class Stages:
         """Play one stage. If it is the last, set `verdict`."""
         start = time.perf_counter()
         before, report = self.relay.respond(self.stage, self._respond)
-        self.stage += 1
+        self.stage, self.before = self.stage + 1, self.learner.comparable(before)
         change = self.referee.take(self.rules, report)
         self._review(before)
         if self.rules.belief != "last":
@@ -98,7 +102,9 @@ class Stages:
         if self.rules.damping and self.rules.belief == "last" and learner.dampable:
             motion.calm()
         if motion.damping < 1 and not self._frozen:
-            learner.retreat(before, motion.damping)
+            learner.set_weights(
+                learner.policy.between(self.before, learner.weights, np.float32(1 - motion.damping))
+            )
 
     def _controls(self, weights: Arrays) -> Array:
         return Profile(self.learner.policy, weights).controls(self._monitor)
@@ -159,9 +165,21 @@ class Stages:
         referee.motion = Motion(0 * referee.motion.step)
         return True
 
+    def nearby(self) -> Profile | None:
+        """A converged answer, moved back along its last move by as far as it has yet to go."""
+        if not (self.verdict and self.verdict.status == "converged" and self.before):
+            return None
+        policy, share = self.learner.policy, np.float32(self.referee.motion.remainder)
+        return Profile(policy, policy.between(self.before, self.learner.weights, share))
+
+    def state(self) -> Arrays:
+        """What a checkpoint holds beside the weights and the history."""
+        return self.relay.state() | prefixed("before", self.before)
+
     def restore(self, saved: Checkpoint) -> None:
         """Continue from a checkpoint."""
         self.history, self.stage = list(saved.history), saved.stage
         for stage, past in saved.past.items():
             self.past[stage] = past
+        self.before = section("before", saved.state)
         self.relay.restore(saved.method, saved.weights, saved.state)

@@ -234,8 +234,8 @@ class BackwardLearner(Learner):
         self.set_weights(weights)
         self.schedule, self.approach = Schedule(), Approach()
 
-    def retreat(self, before: Arrays, share: float) -> None:
-        self.set_weights(self.policy.between(self._anchor, self.weights, np.float32(1 - share)))
+    def comparable(self, before: Arrays) -> Arrays:
+        return self._anchor
 
     @property
     def exhausted(self) -> bool:

@@ -94,7 +94,7 @@ class CrowdStep:
     def echo(self, coupling: Array, best: Arrays) -> Array:
         """What the rivals' answers to each other and to her add to her ``best`` response.
 
-        Without it, copying would overshoot for ever in a game such as Cournot's.
+        Without it, copying would overshoot for ever where controls compete, as in a market.
         """
         hers, theirs, free = self.slopes.steps(self.team, best, self.play, self.points.states)
         rivals, eye = self.slopes.grid.players - 1, np.eye(len(coupling))
@@ -120,7 +120,7 @@ class CrowdStep:
     def settle(
         self, answer: Answer, hers: Array, fit: Fitter, pool: Arrays, tolerance: float
     ) -> tuple[Answer, Array, float]:
-        """From her first ``answer`` to rivals who would have her play ``hers``, bring `play` to rest.
+        """Bring `play` to rest, from her first ``answer``. So far it would have her play ``hers``.
 
         Returns her last answer, the controls that were fitted, and the fit's mean square miss.
         """

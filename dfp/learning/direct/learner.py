@@ -160,9 +160,6 @@ class DirectLearner(Learner):
                 self.examiner.diverge(group, good, batch, arena.rivals, finite.numpy())
         return weights, state
 
-    def retreat(self, before: Arrays, share: float) -> None:
-        self.set_weights(self.policy.between(before, self.weights, np.float32(1 - share)))
-
     def state(self) -> Arrays:
         fields = {name: np.asarray(value) for name, value in asdict(self.schedule).items()}
         state = self.team.map(lambda group: group.arrays("optimizer", "scales"))
