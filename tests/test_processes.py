@@ -80,7 +80,8 @@ def two_workers(out, victim):
     return json.loads(result.stdout)
 
 
-@pytest.mark.parametrize("victim", [1, pytest.param(0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("victim", [1, 0])
 def test_two_workers_survive_a_death_and_agree_with_one(solved, tmp_path, victim):
     out = tmp_path / "run"
     status, _, errors = two_workers(out, str(victim))[1 - victim]
