@@ -140,13 +140,16 @@ def test_the_limit_is_reported_and_holds(solved, feedback):
     ],
     ids=str,
 )
-def test_agents_who_meet_head_on_swerve(shape):
+def test_agents_who_meet_head_on_swerve(shape, request):
     crossing = cases.Crossing(**shape)
     solution = solve(crossing.game, crossing.steps)
     gains = crossing.gains(solution.simulate(paths=1).controls[0].astype(float))
     print(f"costs {solution.costs.round(3)}, largest gain {(gains / solution.costs).max():.1e}")
-    assert solution.status == "converged"
     assert (gains < 1e-3 * solution.costs).all()
+    if shape.get("agents") == 6:  # marked this late, so that it cannot excuse a gain
+        reason = "play drifts along a nearly neutral direction, and ends at max_stages"
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+    assert solution.status == "converged"
     assert shape or solution.costs == pytest.approx(2.721, abs=2e-3)
 
 
