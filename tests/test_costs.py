@@ -7,6 +7,7 @@ from keras import ops
 
 import dfp
 from dfp.analysis.evaluation import evaluate
+from dfp.analysis.martingale import Martingale
 from dfp.devices.cluster import Cluster
 from dfp.experiments.examples import EXAMPLES
 from dfp.policies.feedback import Feedback
@@ -91,3 +92,11 @@ def test_refined_costs_are_those_of_continuous_time(n):
     error = np.abs(refined.costs / game.theory.costs(steps, "continuous") - 1).max()
     print(f"\nN = {n}: {error:.3%} on {refined.paths} paths")
     assert error < 1e-3 and refined.paths <= 2**14
+
+
+def test_the_control_variate_is_the_same_on_every_fit(solved):
+    profile = solved._profile
+    noise = profile.grid.noise(np.random.default_rng(0), 1024)
+    played = profile.simulate(noise)
+    first, *rest = (Martingale(profile.grid, noise, played)(noise, played, None) for _ in range(4))
+    assert first.any() and all(np.array_equal(first, other) for other in rest)

@@ -72,7 +72,7 @@ class Martingale:
 
     def __init__(self, grid: Grid, noise: Array, played: Trajectories) -> None:
         self.grid, self._view, self._dynamics = grid, view_of(grid), Dynamics(grid)
-        self._compiled, pull = Compiled(self._surprise, jit=False), Compiled(self._pull, jit=False)
+        self._compiled = Compiled(self._surprise, jit=False)
         self._samples, self._guesses = self._view.samples(len(noise)), dict[int, Guess]()
         rng, (paths, players) = np.random.default_rng(0), self._samples
         for step in reversed(range(0 if grid.drawn_size else 1, grid.steps + 1)):
@@ -82,8 +82,8 @@ class Martingale:
             else:
                 rows, play = self._view.rows(states).numpy(), played.controls[:, step]
                 gains = regress(rows, play.reshape(len(rows), -1), RIDGE)["linear"]
-                given = states, play, noise[:, step], gains, self._guesses[step + 1]
-                slopes = pull(present_device(), step, *given)
+                given = map(tf.constant, (step, states, play, noise[:, step], gains))
+                slopes = self._pull(self._guesses[step + 1], *given)
             rows = self._view.hers(states[paths], players)[0].numpy()
             self._guesses[step] = Guess.fitted(rows, slopes.numpy(), rng)
 
@@ -106,11 +106,12 @@ class Martingale:
         return self._view.gradient(slopes, self._samples[1])
 
     def _pull(
-        self, step: Tensor, states: Tensor, play: Tensor, noise: Tensor, gains: Tensor, later: Guess
+        self, later: Guess, step: Tensor, states: Tensor, play: Tensor, noise: Tensor, gains: Tensor
     ) -> Tensor:
         """Each sample's gradient of her cost-to-go, averaged over a pair of opposite increments.
 
         The policies enter by ``gains``, their regression on the state, so they may be of any kind.
+        It runs eagerly: a graph adds a gradient's parts in an order that varies from run to run.
         """
         view, (paths, players) = self._view, self._samples
         states, play, noise = (tf.gather(values, paths) for values in (states, play, noise))
