@@ -22,6 +22,10 @@ REACHES = np.array([0.01, 0.1, 0.5, 0.5, 3, 10])[:, None, None]
 SHAKE = 2e-5
 """Sums round differently in another order. A number may differ by as much as it moves when its
 inputs do by this share, and by this share of its size."""
+USUAL = 0.75
+"""A small number may be what is left of larger terms, and carry their rounding. So its size counts
+as at least this quantile over all points. Only slopes of a cost decide play, so for its value the
+largest is taken."""
 
 
 def require_symmetry(grid: Grid, played: Trajectories) -> None:
@@ -50,7 +54,7 @@ def asymmetry(grid: Grid, played: Trajectories) -> str | None:
             a = _around(played.controls[rows, min(step, grid.steps - 1)], rng, grid.limits)
             at = partial(call, "/CPU:0", np.float32(grid.times[step]))
             with np.errstate(all="ignore"):
-                if (player := _odd_player(at, x, a, orders, rng)) is not None:
+                if (player := _odd_player(at, x, a, orders, rng, "cost" in name)) is not None:
                     whom = describe_player(game, player)
                     return f"`{name}` treats {whom} differently at t = {grid.times[step]:g}"
     return None
@@ -62,6 +66,7 @@ def _odd_player(
     a: Array,
     orders: tuple[Array, ...],
     rng: np.random.Generator,
+    is_cost: bool,
 ) -> int | None:
     seed = rng.uniform(0.5, 1.5, (*x.shape[:2], 1)).astype(np.float32)
     base = at(x, a, seed).numpy()
@@ -70,7 +75,11 @@ def _odd_player(
         for low in (0.5, -1):  # together and apart
             shaken = ((v * (1 + sign * SHAKE * rng.uniform(low, 1, v.shape))) for v in (x, a))
             moves.append(np.abs(at(*(v.astype(np.float32) for v in shaken), seed) - base))
-    slack = np.max(moves, 0) + SHAKE * np.abs(base)
+    sizes = np.nan_to_num(np.abs(base), posinf=0)
+    least = np.quantile(sizes, USUAL, (0, 1))
+    if is_cost:
+        least[0] = sizes[..., 0].max()
+    slack = np.max(moves, 0) + SHAKE * np.maximum(np.abs(base), least)
     slack += np.median(np.nan_to_num(slack, posinf=0), 1, keepdims=True)
     for order in orders:
         found = at(x[:, order], a[:, order], seed[:, order]).numpy()
