@@ -87,6 +87,13 @@ class Witness:
         steps = self.grid.steps
         return range(steps, steps + 1) if name == "terminal_cost" else range(steps)
 
+    def _rows(self, name: str, points: Arrays) -> int:
+        """The function's outputs, counted first so that one trace serves all weights."""
+        grid, function = self.grid, functions(self.grid.game)[name]
+        with tf.device("/CPU:0"):
+            x, a = user_states(grid, points["states"][0]), user_play(grid, points["controls"][0])
+            return function(tf.zeros([]), x, a).shape[1]
+
     def _evaluate(self, name: str, points: Arrays, weights: Array | None = None) -> Arrays:
         """``weights`` has a row for each step, by default such that all outputs count alike.
 
@@ -94,7 +101,9 @@ class Witness:
         """
         steps, function, parts = self._steps(name), self._functions[name], []
         if weights is None:
-            values = self._evaluate(name, points, np.ones((len(steps), 1), "f"))
+            values = self._evaluate(
+                name, points, np.ones((len(steps), self._rows(name, points)), "f")
+            )
             sizes = _sizes(values["value"])[:, 0].max(2)
             weights = (1 / np.where(sizes > 1e-30, sizes, 1)).astype(np.float32)
         for step, weight in zip(steps, weights, strict=True):
