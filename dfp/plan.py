@@ -102,6 +102,14 @@ class Plan:
             f"GiB. That takes {', and '.join(needs)}."
         )
 
+    @property
+    def parting_advice(self) -> str:
+        """What to add when a shared policy has failed, if separate ones would fit."""
+        separate = replace(self, grid=replace(self.grid, shared=False))
+        if not (self.grid.shared and separate.fits):
+            return ""
+        return " The players shared one policy. Without `symmetric`, each can have her own."
+
     def _refuse_combinations(self) -> None:
         if not self.information.reactive:
             return

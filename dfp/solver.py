@@ -16,7 +16,7 @@ from dfp.arrays import Arrays, prefixed, section
 from dfp.devices.cluster import Cluster
 from dfp.devices.compiled import release_memory
 from dfp.devices.machine import computing, say_once
-from dfp.errors import ConvergenceWarning, RunFolderError
+from dfp.errors import ConvergenceWarning, DivergenceError, RunFolderError
 from dfp.plan import Plan, unsharing
 from dfp.play.checkpoint import Checkpoint
 from dfp.play.probe import probe
@@ -78,7 +78,11 @@ def solve(
             saved = _resume(folder, saved, plan, cluster, stack)
         result, limit = saved.result, play.max_stages or plan.direct().stage_limit
         if result is None or (result["status"] == "max_stages" and saved.stage < limit):
-            saved = _play(plan, cluster, saved, folder, progress and cluster.chief)
+            try:
+                saved = _play(plan, cluster, saved, folder, progress and cluster.chief)
+            except DivergenceError as error:
+                error.args = (f"{error}{plan.parting_advice}",)
+                raise
     release_memory()
     solution = Solution(plan, saved, cluster)
     if solution.status != "converged":
@@ -121,6 +125,8 @@ def _play(
     paths, nearby = plan.training.evaluation_paths, stages.nearby()
     costs = evaluate(stages.profile, stages.stage, paths, plan.seed, cluster, nearby)
     result = asdict(stages.verdict) | costs
+    if stages.verdict.status != "converged":
+        result["reason"] += plan.parting_advice
     seconds = {
         "stages": sum(row["seconds"] for row in stages.history if row["player"] == 0),
         "tracing": stages.relay.seconds,

@@ -524,10 +524,23 @@ class Crossing:
             terminal_cost=lambda x: 10 * ops.sum((x + self.start) ** 2, axis=2),
         )
 
+    def alike(self, weight=1.0):
+        """The same game with each goal in its agent's state, which makes them like players."""
+        return dfp.Game(
+            x0=np.c_[self.start, -self.start],
+            horizon=2.0,
+            control_dim=2,
+            drift=lambda t, x, a: ops.concatenate([a, 0 * a], 2),
+            diffusion=0.0,
+            running_cost=lambda t, x, a: self.running(x[..., :2], a, ops, weight),
+            terminal_cost=lambda x: 10 * ops.sum((x[..., :2] - x[..., 2:]) ** 2, axis=2),
+            symmetric=True,
+        )
+
     @staticmethod
-    def running(x, a, m):
+    def running(x, a, m, weight=1.0):
         near = m.exp(-m.sum((x[:, :, None] - x[:, None]) ** 2, axis=3) / 0.25)
-        return m.sum(a**2, axis=2) + 20 * (m.sum(near, axis=2) - 1)
+        return m.sum(a**2, axis=2) + 20 * weight * (m.sum(near, axis=2) - 1)
 
     def costs(self, a):
         """Everyone's cost ``[B, N]`` under controls ``[B, steps, N, 2]``, with no noise."""

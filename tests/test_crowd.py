@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import tensorflow as tf
+from cases import Crossing
 from crowds import firms, interbank, like_banks, managers, oscillators, twins
 from helpers import solve
 from keras import ops
@@ -101,6 +102,7 @@ def odd_one(size):
         ("diffusion", lambda t, x, a: ops.where(t > 0.7, odd_one(0.05), 1.0) + 0 * x),
         ("running_cost", lambda t, x, a: 1e6 + odd_one(0.05) * a**2),
         ("terminal_cost", lambda x: (x - x[:, :1]) ** 2),
+        ("terminal_cost", lambda x: x**2 + odd_one(0.1)),
         ("bounds", (None, odd_one(1))),
     ],
 )
@@ -124,6 +126,13 @@ def test_a_false_claim_is_refused_before_training(name, value):
 )
 def test_rounding_ties_and_domains_are_no_asymmetry(changes):
     plan = Plan.checked(interbank(2, **changes).game, 3, dfp.Play(), dfp.Training(), 0)
+    assert probe(plan.information, plan.play) is None and plan.grid.shared
+
+
+@pytest.mark.parametrize("agents, weight", [(3, 1), (4, 1000), (30, 1)])
+def test_a_sum_that_cancels_is_no_asymmetry(agents, weight):
+    """Each agent's nearness to herself is added and taken off again, which leaves its rounding."""
+    plan = Plan.checked(Crossing(agents).alike(weight), 10, dfp.Play(), dfp.Training(), 0)
     assert probe(plan.information, plan.play) is None and plan.grid.shared
 
 
@@ -189,6 +198,23 @@ def test_accuracy(make, bound, information):
 def test_managers_who_control_their_own_noise():
     solution, error = slow_solve(managers(12, 6), "open-loop")
     assert solution.status == "converged" and error < 0.01
+
+
+@pytest.mark.slow
+def test_like_agents_who_meet_head_on_swerve():
+    crossing = Crossing()
+    solution = solve(crossing.alike(), crossing.steps)
+    gains = crossing.gains(solution.simulate(paths=1).controls[0].astype(float))
+    assert solution.status == "converged" and (gains < 1e-3 * solution.costs).all()
+    assert solution.costs == pytest.approx(2.721, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_a_shared_policy_that_fails_names_the_way_out():
+    assert "Without `symmetric`" in solve(BANKS.game, 4, max_stages=1).reason
+    endless = interbank(3, running_cost=lambda t, x, a: -a, terminal_cost=None).game
+    with pytest.raises(dfp.DivergenceError, match="without limit.*Without `symmetric`"):
+        solve(endless, 2)
 
 
 @pytest.mark.slow

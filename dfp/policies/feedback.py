@@ -158,14 +158,17 @@ class Feedback(FeedForward):
         return weights
 
 
-def regress(states: Array, targets: Array, ridge: float) -> Arrays:
-    """The ``bias`` and ``linear`` path that fit ``targets`` ``[..., P, O]`` at ``[..., P, D]``."""
+def regress(states: Array, targets: Array, ridge: float, least: Array | float = 0.0) -> Arrays:
+    """The ``bias`` and ``linear`` path that fit ``targets`` ``[..., P, O]`` at ``[..., P, D]``.
+
+    The ``ridge`` acts on slopes per deviation of a coordinate, which counts as at ``least`` this.
+    """
     states, targets = (
         np.nan_to_num(v, posinf=0, neginf=0).astype(float) for v in (states, targets)
     )
     centre, level = (values.mean(-2, keepdims=True) for values in (states, targets))
     spread, (paths, size) = states.std(-2, keepdims=True), states.shape[-2:]
-    spread = np.where(spread > 1e-5 * np.abs(centre), spread, np.inf)
+    spread = np.where(spread > 1e-5 * np.abs(centre), np.maximum(spread, least), np.inf)
     inputs = (states - centre) / spread
     gram = inputs.mT @ inputs / paths + np.diag(np.full(size, min(ridge, 1e300)))
     gains = np.linalg.solve(gram, inputs.mT @ (targets - level) / paths) / spread.mT

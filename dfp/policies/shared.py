@@ -156,11 +156,14 @@ class Shared(Feedback):
         return control
 
     def imitate(self, played: Trajectories, ridge: float) -> Arrays:
-        fits = []
+        """A coordinate in which players are only passingly alike gets no steep slope there."""
+        each = np.nan_to_num(played.states, posinf=0, neginf=0).reshape(-1, self.size)
+        fits, least = [], np.tile(each.std(0), 2)
         for step in range(self.steps):
             parts = surroundings({}, self.by_player(played.states[:, step]))
             inputs = np.concatenate(parts, 2).reshape(-1, 2 * self.size)
-            fits.append(regress(inputs, played.controls[:, step].reshape(len(inputs), -1), ridge))
+            controls = played.controls[:, step].reshape(len(inputs), -1)
+            fits.append(regress(inputs, controls, ridge, least))
         return self.whole(fits)
 
     def whole(self, steps: list[Arrays]) -> Arrays:

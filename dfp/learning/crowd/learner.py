@@ -28,7 +28,7 @@ from dfp.learning.learner import GIB
 from dfp.learning.quadrature import CrowdRule, Noises
 from dfp.policies.policy import Profile
 from dfp.policies.shared import Shared
-from dfp.policies.simulation import Trajectories
+from dfp.policies.simulation import Trajectories, clip, roll_out
 from dfp.problem.options import Play, Training
 
 CLOUD_PLAYERS, FEWEST_PATHS = 2**17, 64
@@ -101,9 +101,16 @@ class CrowdLearner(BackwardLearner):
         self.team.map(lambda group: group.store(prefixed("weights", weights)))
 
     def step_off(self, push: Array) -> None:
-        """They can part only as far as their states tell them apart."""
-        noise = self.grid.monitor(self.seed)
-        states = Profile(self.policy, self.weights).simulate(noise).states
+        """They can part only as far as their states tell them apart.
+
+        The change is fitted where the pushes lead. At the saddle, it would amplify a faint parting.
+        """
+        noise, profile = self.grid.monitor(self.seed), Profile(self.policy, self.weights)
+        states = roll_out(
+            self.grid,
+            noise,
+            lambda step, x: clip(self.grid, profile.react(step, x) + push[:, step]),
+        ).states
         pushes = np.broadcast_to(push.swapaxes(0, 1), (len(noise), *self.grid.play_shape))
         change = self.policy.imitate(Trajectories(states, pushes, np.empty(0)), ridge=1e-3)
         self._restart(self.weights | {name: self.weights[name] + v for name, v in change.items()})
