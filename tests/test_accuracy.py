@@ -28,7 +28,7 @@ def still_pursuit(sigma):
         case("unicycle", cases.unicycle, CLOSED, 0.005),
         case("advertising", cases.advertising, CLOSED, 0.005),
         case("two-controls", cases.two_controls, CLOSED, 0.005),
-        case("pursuit-0", still_pursuit(0), CLOSED, 0.005, slow=False),
+        case("pursuit-0", still_pursuit(0), CLOSED, 0.005),
         case("pursuit-0.003", still_pursuit(0.003), CLOSED, 0.005),
         case("fish-war", cases.fish_war, CLOSED, 0.005, initial=0.01),
         case("cake", cases.cake, CLOSED, 0.005, initial=0.001),

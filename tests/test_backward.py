@@ -43,12 +43,17 @@ def test_auto_moves_on_when_a_best_response_is_unbounded(tmp_path):
     assert dfp.load(tmp_path, made.game).method == "backward"
 
 
+@pytest.mark.slow
 def test_a_solved_game_has_no_closed_loop_gap(tug):
     assert (tug.nash_gap().upper < 1e-5 * tug.costs).all()
 
 
 @pytest.mark.parametrize(
-    ("order", "information"), [("alternating", "open-loop"), ("simultaneous", "closed-loop")]
+    ("order", "information"),
+    [
+        ("alternating", "open-loop"),
+        pytest.param("simultaneous", "closed-loop", marks=pytest.mark.slow),
+    ],
 )
 def test_sweeps_follow_the_stated_rule_across_a_resume(order, information, tmp_path):
     options = dict(belief=harmonic, order=order, information=information, initial=0.1)

@@ -153,6 +153,7 @@ def test_agents_who_meet_head_on_swerve(shape, request):
     assert shape or solution.costs == pytest.approx(2.721, abs=2e-3)
 
 
+@slow
 def test_a_large_trade_under_a_steep_penalty_needs_no_hidden_layers():
     made = cases.traders()
     solution = solve(made.game, made.steps)

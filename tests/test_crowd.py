@@ -71,6 +71,7 @@ def test_a_solved_crowd_has_no_gap_and_resumes_on_other_devices(run, tmp_path):
     np.testing.assert_allclose(resumed.costs, solution.costs, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gap_of_a_crowd_that_does_nothing():
     """With q = 0 and the rest idle, her best response is a scalar Riccati recursion."""
     n, steps = 12, 4

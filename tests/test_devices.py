@@ -34,7 +34,7 @@ def difference(solution, reference):
     return worst_error(solution.simulate().controls, reference.simulate().controls)
 
 
-@pytest.mark.parametrize("engine", ["fused", "keras"])
+@pytest.mark.parametrize("engine", ["fused", pytest.param("keras", marks=pytest.mark.slow)])
 def test_each_players_variables_live_on_her_own_device(banks, engine):
     strategy = mirrored(3)
     with strategy.scope():
@@ -84,11 +84,12 @@ def test_three_devices_agree_with_one_and_print_the_placement(solved, capsys):
     assert difference(spread, solved) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("play", "training"),
     [
         (dict(information="closed-loop", belief="average", order="alternating"), {}),
-        pytest.param({}, dict(network="gru", iterations=10), marks=pytest.mark.slow),
+        ({}, dict(network="gru", iterations=10)),
     ],
 )
 def test_a_run_resumes_on_more_devices_than_players(play, training, tmp_path):

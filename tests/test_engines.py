@@ -97,6 +97,7 @@ def test_the_control_variate_leaves_the_gradient_unbiased(case):
     assert bias(np.float32(1)) > 0.3  # the test can tell: coefficients on the past do bias it
 
 
+@pytest.mark.slow
 def test_the_keras_engine_solves_a_small_game():
     solution = solve(dfp.games.InterBank([1, 5, 7]), 4, training=dfp.Training(engine="keras"))
     assert solution.status == "converged"

@@ -38,7 +38,7 @@ def harmonic(n):
         ("last", lambda n: [0] * n + [1], "alternating", "open-loop"),
         (harmonic, harmonic, "alternating", "open-loop"),
         (lambda n: np.arange(1, n + 1), lambda n: np.arange(n + 1), "simultaneous", "open-loop"),
-        (harmonic, harmonic, "alternating", "closed-loop"),
+        pytest.param(harmonic, harmonic, "alternating", "closed-loop", marks=slow),
     ],
 )
 def test_play_follows_the_stated_rule_across_a_resume(
@@ -63,6 +63,7 @@ def test_cournot_converges(options):
     assert error_of(solution) < 0.005
 
 
+@slow
 def test_another_initial_belief_reaches_the_same_equilibrium(solved):
     other = solve(solved.game, 6, initial=lambda w: 3 + np.tanh(w.cumsum(1) - w)[:, :, 1:])
     assert abs(other.history.cost[0] / solved.history.cost[0] - 1) > 0.1
@@ -122,6 +123,7 @@ def test_closed_loop_equilibria(game, steps):
     assert error < 0.01
 
 
+@slow
 def test_closed_loop_on_the_keras_engine_from_a_feedback_belief():
     options = dict(information="closed-loop", initial=lambda t, x: -x * t)
     solution = solve(own_game(x0=[0, 1]), 3, training=dfp.Training(engine="keras"), **options)

@@ -40,9 +40,9 @@ def test_the_papers_examples(n, market, seed):
 @pytest.mark.parametrize(
     ("game", "scale"),
     [
-        (dfp.games.LinearQuadratic.random(), 1e4),
+        pytest.param(dfp.games.LinearQuadratic.random(), 1e4, marks=slow),
         (dfp.games.Graph([0, 1, 2, 3, 4]), 1e-3),
-        (dfp.games.MajorBank([0, 1, 3], q=0.5, rho=0.4), 1),
+        pytest.param(dfp.games.MajorBank([0, 1, 3], q=0.5, rho=0.4), 1, marks=slow),
         *(
             pytest.param(game, scale, marks=slow)
             for game in (

@@ -91,7 +91,7 @@ def test_controls_of_unequal_sizes(joint):
     ("steps", "information", "options"),
     [
         (3, OPEN, dict(method="backward")),
-        (2, OPEN, dict(engine="keras")),
+        pytest.param(2, OPEN, dict(engine="keras"), marks=slow),
         pytest.param(3, CLOSED, dict(engine="keras"), marks=slow),
         *(
             pytest.param(20, loop, dict(method=method), marks=slow)

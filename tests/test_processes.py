@@ -16,7 +16,7 @@ from oracles import worst_error
 
 import dfp
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")]
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def moments():
     for attempt in range(20):
         kind = ("delay", "fsync", "replace", "delay")[attempt % 4]
         count = round(rng.uniform(0, 4), 2) if kind == "delay" else int(rng.integers(1, 38))
-        yield pytest.param(kind, count, marks=[pytest.mark.slow] * (attempt != 1))
+        yield kind, count
 
 
 @pytest.mark.parametrize(("kind", "count"), list(moments()))
@@ -80,7 +80,6 @@ def two_workers(out, victim):
     return json.loads(result.stdout)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("victim", [1, 0])
 def test_two_workers_survive_a_death_and_agree_with_one(solved, tmp_path, victim):
     out = tmp_path / "run"

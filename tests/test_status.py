@@ -32,6 +32,7 @@ def test_costs_that_stop_changing_are_not_enough(banks):
     assert solution.status == "stalled"
 
 
+@pytest.mark.slow
 def test_the_check_sees_what_the_network_cannot_represent():
     game = own_game(
         x0=[0.0],

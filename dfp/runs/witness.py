@@ -101,9 +101,8 @@ class Witness:
         """
         steps, function, parts = self._steps(name), self._functions[name], []
         if weights is None:
-            values = self._evaluate(
-                name, points, np.ones((len(steps), self._rows(name, points)), "f")
-            )
+            ones = np.ones((len(steps), self._rows(name, points)), "f")
+            values = self._evaluate(name, points, ones)
             sizes = _sizes(values["value"])[:, 0].max(2)
             weights = (1 / np.where(sizes > 1e-30, sizes, 1)).astype(np.float32)
         for step, weight in zip(steps, weights, strict=True):
