@@ -152,11 +152,20 @@ def test_runs_of_format_3_still_open(name):
     assert solution.error_limit == expected["error_limit"]
 
 
-@pytest.mark.parametrize("name", ["joint", "starts", pytest.param("crowd", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["joint", "starts"])
 def test_runs_of_format_3_still_resume(name, tmp_path):
     """Each was stopped early."""
     folder = shutil.copytree(DATA / "format-3" / name, tmp_path / "run")
     assert format_3_run(name, folder, 9).status == "converged"
+
+
+@pytest.mark.slow
+def test_a_crowd_of_format_3_resumes_as_an_unbroken_run(tmp_path):
+    """Its training is too starved to converge, however long it goes on."""
+    folder = shutil.copytree(DATA / "format-3" / "crowd", tmp_path / "run")
+    resumed, unbroken = (format_3_run("crowd", out, 4) for out in (folder, None))
+    assert resumed.history.stage.max() == 4
+    assert worst_error(resumed.simulate().controls, unbroken.simulate().controls) < 1e-4
 
 
 def test_a_finished_run_reports_without_training(solved, copy, monkeypatch):
