@@ -20,6 +20,18 @@ def nonlinear(out=None):
     return solve(nonlinear_game("quartic"), 3, training=training, max_stages=9, out=out)
 
 
+def watched(out, kind, before):
+    """The function ``kind`` of `os`, which first calls ``before`` once ``out`` has a manifest."""
+    real = getattr(os, kind)
+
+    def call(*arguments):
+        if Path(out, "run.json").exists():
+            before()
+        return real(*arguments)
+
+    return call
+
+
 def doomed(out, kind, count):
     """Run `nonlinear` until SIGKILL: at the count-th flush or rename, or after a delay."""
     import itertools
@@ -37,14 +49,8 @@ def doomed(out, kind, count):
     if kind == "delay":
         threading.Thread(target=watch, daemon=True).start()
     else:
-        real, calls = getattr(os, kind), itertools.count(1)
-
-        def fatal(*arguments):
-            if Path(out, "run.json").exists() and next(calls) == int(count):
-                die()
-            return real(*arguments)
-
-        setattr(os, kind, fatal)
+        calls = itertools.count(1)
+        setattr(os, kind, watched(out, kind, lambda: next(calls) == int(count) and die()))
     nonlinear(out)
     time.sleep(60)  # a delay that outlasts the run still ends it
 

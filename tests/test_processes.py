@@ -7,6 +7,8 @@ import signal
 import socket
 import subprocess
 import sys
+from collections import Counter
+from functools import partial
 
 import job
 import numpy as np
@@ -20,24 +22,31 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="n
 
 
 @pytest.fixture(scope="module")
-def unbroken():
-    return job.nonlinear().simulate().controls
+def unbroken(tmp_path_factory):
+    """A whole run's controls, and how often it flushes and renames once it has a manifest."""
+    out, calls = tmp_path_factory.mktemp("unbroken"), Counter()
+    with pytest.MonkeyPatch.context() as patch:
+        for kind in ("fsync", "replace"):
+            patch.setattr(os, kind, job.watched(out, kind, partial(calls.update, [kind])))
+        solution = job.nonlinear(out)
+    return solution.simulate().controls, calls
 
 
 def moments():
     rng = np.random.default_rng(0)
     for attempt in range(20):
         kind = ("delay", "fsync", "replace", "delay")[attempt % 4]
-        count = round(rng.uniform(0, 4), 2) if kind == "delay" else int(rng.integers(1, 38))
-        yield kind, count
+        yield kind, round(rng.uniform(0, 0.99), 2)
 
 
-@pytest.mark.parametrize(("kind", "count"), list(moments()))
-def test_a_killed_run_resumes_to_the_same_controls(unbroken, tmp_path, kind, count):
+@pytest.mark.parametrize(("kind", "share"), list(moments()))
+def test_a_killed_run_resumes_to_the_same_controls(unbroken, tmp_path, kind, share):
+    controls, calls = unbroken
+    count = 4 * share if kind == "delay" else 1 + int(share * calls[kind])
     killed = python(job.__file__, "doomed", tmp_path, kind, count)
     assert killed.returncode == -signal.SIGKILL, killed.stderr
     np.testing.assert_allclose(
-        job.nonlinear(tmp_path).simulate().controls, unbroken, rtol=0, atol=1e-6
+        job.nonlinear(tmp_path).simulate().controls, controls, rtol=0, atol=1e-6
     )
 
 
