@@ -124,7 +124,7 @@ def _play(
     start = time.perf_counter()
     paths, nearby = plan.training.evaluation_paths, stages.nearby()
     costs = evaluate(stages.profile, stages.stage, paths, plan.seed, cluster, nearby)
-    result = asdict(stages.verdict) | costs
+    result: dict[str, Any] = {**asdict(stages.verdict), **costs}
     if stages.verdict.status != "converged":
         result["reason"] += plan.parting_advice
     seconds = {
