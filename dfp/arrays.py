@@ -1,7 +1,8 @@
 """Type aliases, and helpers for dicts of arrays whose first axis runs over players."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -9,6 +10,7 @@ Array: TypeAlias = np.ndarray
 Arrays: TypeAlias = dict[str, Any]
 Tensor: TypeAlias = Any
 Tensors: TypeAlias = dict[str, Any]
+Record = TypeVar("Record")
 
 
 def select(arrays: Mapping[str, Any], rows: Any) -> Arrays:
@@ -46,6 +48,27 @@ def section(prefix: str, arrays: Mapping[str, Any]) -> Arrays:
     """The arrays filed under ``prefix/``, under their own names."""
     start = f"{prefix}/"
     return {n.removeprefix(start): value for n, value in arrays.items() if n.startswith(start)}
+
+
+def to_arrays(record: Any) -> Arrays:
+    """The fields of a dataclass of arrays, numbers and other such dataclasses."""
+    arrays: Arrays = {}
+    for name, value in vars(record).items():
+        nested = is_dataclass(value)
+        arrays |= prefixed(name, to_arrays(value)) if nested else {name: np.asarray(value)}
+    return arrays
+
+
+def from_arrays(kind: type[Record], arrays: Mapping[str, Any]) -> Record:
+    """The inverse of `to_arrays`."""
+    values: Arrays = {}
+    for field in fields(kind):  # type: ignore[arg-type]
+        if isinstance(field.type, type) and is_dataclass(field.type):
+            values[field.name] = from_arrays(field.type, section(field.name, arrays))
+        else:
+            value = arrays[field.name]
+            values[field.name] = value if value.ndim else value.item()
+    return kind(**values)
 
 
 def rms(values: Array, axis: Any = None) -> Array:

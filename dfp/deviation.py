@@ -10,7 +10,7 @@ import pandas as pd
 
 from dfp import checks
 from dfp.analysis.crowd_gap import crowd_gap
-from dfp.analysis.gap import bound_gap, negligible_gap, unknown_gap
+from dfp.analysis.gap import bound_gap, exact_gap, negligible_gap, unknown_gap
 from dfp.analysis.relaxation import FixedRivals, ReactingRivals
 from dfp.arrays import Array, repeated, section
 from dfp.devices.cluster import Cluster
@@ -20,7 +20,9 @@ from dfp.information.closed_loop import everyone_playing
 from dfp.information.open_loop import OpenLoop
 from dfp.plan import Plan
 from dfp.play.checkpoint import Checkpoint
+from dfp.play.iteration import STAGE_LIMIT
 from dfp.play.probe import probe
+from dfp.policies.history import History
 from dfp.policies.policy import Profile
 from dfp.policies.simulation import Trajectories, replay
 from dfp.problem.base import BaseGame, check_game, function
@@ -80,6 +82,11 @@ def _open_loop_gap(plan: Plan, cluster: Cluster) -> pd.DataFrame:
 
 def solution_gap(plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster) -> pd.DataFrame:
     """The Nash gap of the profile that a run of ``plan`` gave."""
+    if saved.method == "newton":
+        newton = replace(plan, seed=_fresh(plan.seed)).newton(cluster)
+        state = newton.unpack(saved.weights, section("solver", saved.state))
+        gains, found = newton.deviation(state, STAGE_LIMIT)
+        return exact_gap(gains, found, newton.model.resolution * np.abs(state.costs))
     try:
         if plan.grid.shared and plan.grid.players > MOST:
             return _shared_gap(replace(plan, seed=_fresh(plan.seed)), profile, saved, cluster)
@@ -120,7 +127,7 @@ def _separate_gap(
 def _is_converged_line(profile: Profile, saved: Checkpoint) -> bool:
     """Whether the answer converged as a linear function of the noise."""
     policy = profile.policy
-    linear = policy.linear_path and not (policy.reads_state or policy.has_hidden(saved.weights))
+    linear = isinstance(policy, History) and not policy.has_hidden(saved.weights)
     return linear and (saved.result or {})["status"] == "converged"
 
 

@@ -7,7 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from dfp import checks
+from dfp.devices.cluster import Cluster
 from dfp.errors import TooLargeError
 from dfp.information.closed_loop import ClosedLoop
 from dfp.information.information import Information
@@ -19,15 +22,22 @@ from dfp.learning.direct.fast import FastLearner
 from dfp.learning.direct.learner import DirectLearner
 from dfp.learning.direct.paper import PaperLearner
 from dfp.learning.learner import GIB, Learner
-from dfp.play.probe import opening
+from dfp.learning.newton.method import Newton
+from dfp.model.model import Model
+from dfp.play.checkpoint import Archive, Checkpoint
+from dfp.play.iteration import Iteration
+from dfp.play.probe import opening, probe
+from dfp.play.stages import Stages
 from dfp.play.symmetry import asymmetry
 from dfp.policies.feedback import Feedback
+from dfp.policies.fixed_path import FixedPath
 from dfp.policies.history import History
-from dfp.policies.policy import Policy
+from dfp.policies.policy import BasePolicy, Policy, Profile
 from dfp.policies.published import Published
 from dfp.policies.recurrent import GRU, LSTM
 from dfp.policies.shared import Shared
 from dfp.problem.base import BaseGame, check_game
+from dfp.problem.delegates import MOST
 from dfp.problem.grid import Grid
 from dfp.problem.options import Play, Training
 
@@ -43,6 +53,13 @@ def unsharing(play: Play, training: Training) -> str | None:
         if getattr(play, name) != getattr(Play, name):
             return f"{name}={getattr(play, name)!r}"
     return training._direct_only or ("method='direct'" if training.method == "direct" else None)
+
+
+def _refusal_of_newton(cause: str) -> ValueError:
+    return ValueError(
+        f"`method` must be 'auto', 'backward' or 'direct' with {cause}: Newton's method solves "
+        "for one open-loop path, with all players moving at once. Received: 'newton'"
+    )
 
 
 @dataclass(frozen=True)
@@ -111,6 +128,8 @@ class Plan:
         return " The players shared one policy. Without `symmetric`, each can have her own."
 
     def _refuse_combinations(self) -> None:
+        if self.training.method == "newton" and self._no_newton:
+            raise _refusal_of_newton(self._no_newton)
         if not self.information.reactive:
             return
         if self.training.network in CELLS:
@@ -134,7 +153,65 @@ class Plan:
     @property
     def memory(self) -> int:
         """An estimate of the peak memory in bytes, for the method that the run must have."""
-        return (self.backward() if self._sweeps_only else self.direct()).memory
+        if self.training.method == "newton":
+            return Newton.memory(self.grid)
+        memory = (self.backward() if self._sweeps_only else self.direct()).memory
+        return min(memory, Newton.memory(self.grid)) if self._may_be_one_path else memory
+
+    @property
+    def _no_newton(self) -> str | None:
+        """What rules out Newton's method, as far as is known without tracing the game."""
+        game, play = self.grid.game, self.play
+        for name in ("information", "order", "belief"):
+            if getattr(play, name) != getattr(Play, name):
+                return f"{name}={getattr(play, name)!r}"
+        if game.random_start:
+            return "a random `x0`"
+        noisy = (name for name, v, _ in game.volatilities() if not callable(v) and np.any(v))
+        return next((f"noise in `{name}`" for name in noisy), self.training._direct_only)
+
+    @property
+    def _may_be_one_path(self) -> bool:
+        crowd = self.grid.shared and self.grid.players > MOST
+        return self.training.method == "auto" and not self._no_newton and not crowd
+
+    @cached_property
+    def model(self) -> Model:
+        return Model(self.grid)
+
+    @cached_property
+    def uses_newton(self) -> bool:
+        fits = Newton.memory(self.grid) <= self.training.memory_limit * GIB
+        wanted = self.training.method == "newton" or (self._may_be_one_path and fits)
+        return wanted and not len(self.model.noises)
+
+    def probe(self) -> None:
+        """Try the game's functions, and refuse a method that they rule out."""
+        asked = self.training.method == "newton"
+        probe(self.information, self.play, guessing=asked or self._may_be_one_path)
+        if asked and not self.uses_newton:
+            raise _refusal_of_newton("noise")
+
+    def stages(self, cluster: Cluster, saved: Checkpoint) -> Stages | Iteration:
+        """The run, at the checkpoint."""
+        if self.uses_newton:
+            iteration = Iteration(self.newton(cluster), self.model, self.play, Archive())
+            if saved.stage:
+                iteration.restore(saved, self.profile(saved))
+            return iteration
+        learner, reserve = self.learners(saved.method if saved.stage else None)
+        stages = Stages(learner, self.play, cluster, reserve=reserve)
+        if saved.stage:
+            stages.restore(saved)
+        return stages
+
+    def newton(self, cluster: Cluster) -> Newton:
+        return Newton(self.model, self.information, cluster, self.seed, self.training.jit)
+
+    def profile(self, saved: Checkpoint) -> Profile:
+        """Everyone's policy in a checkpoint."""
+        policy = self.policy_of(saved.method, saved.settings.get("backward_widths"))
+        return Profile(policy, saved.weights)
 
     @property
     def _sweeps_only(self) -> bool:
@@ -158,9 +235,11 @@ class Plan:
     def _reading_state(self, widths: Sequence[int] | None) -> Feedback:
         return (Shared if self.grid.shared else Feedback)(self.grid, widths, self.training.jit)
 
-    def policy_of(self, method: str, backward_widths: list[int] | None) -> Policy:
+    def policy_of(self, method: str, backward_widths: list[int] | None) -> BasePolicy:
         """The policy whose weights a stored run holds."""
-        checks.choice("method", method, ("direct", "backward"))
+        checks.choice("method", method, ("direct", "backward", "newton"))
+        if method == "newton":
+            return FixedPath(self.grid)
         if method == "direct":
             return self.policy
         if list(self.state_policy.widths) == backward_widths:

@@ -13,7 +13,6 @@ from dfp.analysis.summary import shown
 from dfp.arrays import Array, Mean
 from dfp.devices.machine import computing
 from dfp.plan import Plan
-from dfp.play.probe import probe
 from dfp.problem.base import BaseGame
 from dfp.problem.grid import Stream, generator
 from dfp.problem.options import Play, Training
@@ -83,7 +82,7 @@ def refine(
     ``out`` holds the finer run, with the coarser one in ``out/coarse``.
     """
     steps = checks.integer("steps", steps)
-    probe(Plan.checked(game, steps, play, training, seed).information, play)
+    Plan.checked(game, steps, play, training, seed).probe()
     options: dict[str, Any] = dict(
         seed=seed, play=play, training=training, strategy=strategy, progress=progress
     )

@@ -15,7 +15,7 @@ from dfp import checks, games
 from dfp.analysis.evaluation import evaluate
 from dfp.analysis.paths import Paths
 from dfp.analysis.summary import shown
-from dfp.arrays import Array, Arrays
+from dfp.arrays import Array
 from dfp.deviation import solution_gap
 from dfp.devices.cluster import Cluster
 from dfp.devices.machine import computing
@@ -23,7 +23,6 @@ from dfp.errors import RunFolderError
 from dfp.plan import Plan
 from dfp.play.checkpoint import Checkpoint
 from dfp.policies.model import FrozenOpponents, player_model
-from dfp.policies.policy import Policy, Profile
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.grid import Grid, Stream, generator
 from dfp.problem.options import Play, Training
@@ -42,7 +41,7 @@ class Solution:
         steps: The number of Euler steps.
         status: ``"converged"``, ``"stalled"`` (costs stopped changing, yet the answer is not
             shown to be near an equilibrium) or ``"max_stages"``.
-        method: ``"direct"`` or ``"backward"``, whichever gave the answer.
+        method: ``"direct"``, ``"backward"`` or ``"newton"``, whichever gave the answer.
         reason: The status in a sentence, with what to try.
         costs: ``[N]``, on fresh paths.
         cost_errors: Their standard errors.
@@ -57,7 +56,7 @@ class Solution:
     def __init__(self, plan: Plan, saved: Checkpoint, cluster: Cluster) -> None:
         assert saved.result is not None
         self._cluster = cluster.here()
-        self._plan, self._saved, self._profile = plan, saved, stored_profile(plan, saved)
+        self._plan, self._saved, self._profile = plan, saved, plan.profile(saved)
         self.method: str = saved.method
         self._gap: pd.DataFrame | None = None
         self.game, self.steps = plan.grid.game, plan.grid.steps
@@ -155,9 +154,7 @@ class Solution:
         if checks.integer("i", i, 0) >= self.game.players:
             raise ValueError(checks.complaint("i", f"below {self.game.players}", i))
         policy, weights = self._profile.policy.of_player(self._saved.weights, int(i))
-        subnets = policy.subnets(policy.has_hidden(weights))
-        for subnet, values in zip(subnets, policy.values(weights), strict=True):
-            subnet.set_weights([np.asarray(value) for value in values])
+        subnets = policy.trained_subnets(weights)
         opponents = partial(FrozenOpponents.at, policy, self._saved.weights)
         reactive = self._plan.information.reactive
         return player_model(policy, int(i), subnets, opponents if reactive else None)
@@ -218,8 +215,8 @@ def load(folder: str | os.PathLike[str], game: BaseGame | None = None) -> Soluti
         check_game(game)
     try:
         plan = _stored_plan(saved.settings, game, run)
-        profile = stored_profile(plan, saved)
-        _check_weights(profile.policy, saved.weights)
+        profile = plan.profile(saved)
+        profile.policy.check_weights(saved.weights)  # the checksums vouch only for the bytes
         if game is not None:
             _refuse(run, play_differences(saved, profile, cluster))
     except RunFolderError:
@@ -234,13 +231,6 @@ def load(folder: str | os.PathLike[str], game: BaseGame | None = None) -> Soluti
             "residuals": [None] * plan.grid.players,
         }
     return Solution(plan, saved, cluster)
-
-
-def stored_profile(plan: Plan, saved: Checkpoint) -> Profile:
-    """Everyone's policy in a checkpoint."""
-    return Profile(
-        plan.policy_of(saved.method, saved.settings.get("backward_widths")), saved.weights
-    )
 
 
 def _stored_plan(settings: dict[str, Any], game: BaseGame | None, run: RunFolder) -> Plan:
@@ -266,14 +256,3 @@ def _refuse(run: RunFolder, differences: list[str]) -> None:
         raise RunFolderError(
             f"`game` is not the game of {run.path}: it differs in {'; '.join(differences)}."
         )
-
-
-def _check_weights(policy: Policy, weights: Arrays) -> None:
-    """The checksums vouch for the bytes; this vouches for their meaning."""
-    policy.check_steps(weights)
-    model = policy.initial(generator(0, Stream.WEIGHTS), policy.has_hidden(weights))
-    expected = {name: (policy.rows, *value.shape) for name, value in model.items()}
-    if expected != {name: value.shape for name, value in weights.items()}:
-        raise ValueError("its policy's arrays do not have the shapes that its settings imply")
-    if not all(v.dtype == np.float32 and np.isfinite(v).all() for v in weights.values()):
-        raise ValueError("its policy's weights are not finite single-precision numbers")

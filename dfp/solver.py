@@ -19,9 +19,7 @@ from dfp.devices.machine import computing, say_once
 from dfp.errors import ConvergenceWarning, DivergenceError, RunFolderError
 from dfp.plan import Plan, unsharing
 from dfp.play.checkpoint import Checkpoint
-from dfp.play.probe import probe
 from dfp.play.progress import Progress
-from dfp.play.stages import Stages
 from dfp.play.symmetry import require_symmetry
 from dfp.problem.base import BaseGame
 from dfp.problem.grid import sample
@@ -29,7 +27,7 @@ from dfp.problem.options import Play, Training
 from dfp.runs.identity import describe_run, play_differences, run_differences
 from dfp.runs.storage import RunFolder
 from dfp.runs.witness import Witness
-from dfp.solution import Solution, stored_profile
+from dfp.solution import Solution
 
 
 @computing()
@@ -67,7 +65,7 @@ def solve(
     plan = Plan.checked(game, steps, play, training, seed)
     folder = None if out is None else RunFolder(out, "out")
     cluster = Cluster(strategy)
-    probe(plan.information, play)
+    plan.probe()
     if game.symmetric and (option := unsharing(play, training)):
         say_once("symmetric", f"with {option}, like players do not share a policy.")
     cluster.require_same(sample(plan.grid, plan.seed))
@@ -93,11 +91,7 @@ def solve(
 def _play(
     plan: Plan, cluster: Cluster, saved: Checkpoint, folder: RunFolder | None, progress: bool
 ) -> Checkpoint:
-    learner, reserve = plan.learners(saved.method if saved.stage else None)
-    stages = Stages(learner, plan.play, cluster, reserve=reserve)
-    if saved.stage:
-        stages.restore(saved)
-
+    stages = plan.stages(cluster, saved)
     witness = Witness(plan.grid)
 
     @lru_cache(1)  # the last stage is written twice: before its evaluation, and after
@@ -105,8 +99,8 @@ def _play(
         return stages.state() | prefixed("game", witness.record(stages.profile, plan.seed))
 
     def checkpoint(result: dict[str, Any] | None) -> Checkpoint:
-        arrays = stages.learner.weights, state(stages.stage), stages.past
-        new = Checkpoint(saved.settings, stages.history, *arrays, result, stages.learner.method)
+        arrays = stages.weights, state(stages.stage), stages.past
+        new = Checkpoint(saved.settings, stages.history, *arrays, result, stages.method)
         if folder is not None:
             cluster.on_chief(lambda: folder.write(new))
         return new
@@ -129,7 +123,7 @@ def _play(
         result["reason"] += plan.parting_advice
     seconds = {
         "stages": sum(row["seconds"] for row in stages.history if row["player"] == 0),
-        "tracing": stages.relay.seconds,
+        "tracing": stages.tracing,
         "evaluation": time.perf_counter() - start,
     }
     return checkpoint(result | {"seconds": seconds, "hardware": cluster.hardware()})
@@ -159,7 +153,7 @@ def _resume(
             folder.write(fresh)
         saved = folder.read()
         if saved.stage:
-            differences = play_differences(saved, stored_profile(plan, saved), cluster)
+            differences = play_differences(saved, plan.profile(saved), cluster)
             refuse([f"the game's {difference}" for difference in differences])
         if saved.result:
             folder.write_views(saved, replace=False)

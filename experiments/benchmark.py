@@ -165,6 +165,32 @@ def crowds() -> None:
     write("crowds", rows, headings)
 
 
+def newton() -> None:
+    """Games without noise, and two of them on finer grids."""
+    games = {
+        "two drones with drag": "Drones",
+        "MPC with a shared ceiling": "SharedCeiling",
+        "robot arm": "RobotArm",
+        "three cars at a junction": "Junction",
+        "three producers": "Producers",
+    }
+    runs = [(label, None) for label in games]
+    runs += [
+        (label, n) for label in ("two drones with drag", "three producers") for n in (100, 1000)
+    ]
+    rows = [{"game": label} | measure("one_path", games[label], steps) for label, steps in runs]
+    headings = {
+        "game": ("game", "{}"),
+        "steps": ("steps", "{:,}"),
+        "status": ("status", "{}"),
+        "stages": ("stages", "{}"),
+        "error": ("control error", "{:.0e}"),
+        "cpu": ("CPU seconds", "{:.1f}"),
+        "mb": ("added memory (MB)", "{:.0f}"),
+    }
+    write("newton", rows, headings)
+
+
 def nonlinear() -> None:
     """Games that the backward method solves."""
     games = {

@@ -111,6 +111,20 @@ def nonlinear(name: str, *arguments: Any) -> dict[str, Any]:
     return times | {"status": solution.status, "stages": int(solution.history.stage.max())}
 
 
+def one_path(name: str, steps: int | None = None) -> dict[str, Any]:
+    """A default solve of a game of tests/plans.py, and what it adds to the peak memory."""
+    sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
+    case = getattr(importlib.import_module("plans"), name)(**{"steps": steps} if steps else {})
+    game, solve = case.game(), dfp.solve
+    peak, cpu = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    solution = solve(game, case.steps, progress=False)
+    found = {"cpu": time.process_time() - cpu, "stages": int(solution.history.stage.max())}
+    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak
+    found["mb"] = grown * (1 if sys.platform == "darwin" else 1024) / 1e6
+    found["error"] = None if steps else case.error(solution)
+    return found | {"status": solution.status, "steps": case.steps}
+
+
 def unicycle() -> dict[str, Any]:
     """The gallery's, which is the example of pydgens."""
     ops = keras.ops

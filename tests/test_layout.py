@@ -12,7 +12,7 @@ ROWS = [
     {"play"},
     {"learning"},
     {"information"},
-    {"policies"},
+    {"policies", "model"},
     {"games"},
     {"problem", "devices"},
     {"arrays", "checks", "errors"},

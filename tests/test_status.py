@@ -9,6 +9,8 @@ from oracles import error_of, nonlinear_game, own_game
 import dfp
 from dfp.play.referee import relative_change
 
+DIRECT = dfp.Training(method="direct", evaluation_paths=4096)
+
 
 def test_the_relative_change_is_safe_for_negative_and_zero_costs():
     change = relative_change(
@@ -43,10 +45,10 @@ def test_the_check_sees_what_the_network_cannot_represent():
 
 
 def test_oscillation_is_reported_or_damped():
-    wild = solve(dfp.games.Cournot(), 1, damping=False, max_stages=8)
+    wild = solve(dfp.games.Cournot(), 1, training=DIRECT, damping=False, max_stages=8)
     assert wild.status == "max_stages"
     assert "oscillating" in wild.reason and "belief='average'" in wild.reason
-    damped = solve(dfp.games.Cournot(), 1)
+    damped = solve(dfp.games.Cournot(), 1, training=DIRECT)
     assert damped.status == "converged" and "damped" in damped.reason
     np.testing.assert_allclose(damped.simulate(paths=3).controls, 1 / 7, rtol=0.005)
 
@@ -56,7 +58,9 @@ def test_a_growing_oscillation_is_damped_too():
     game = own_game(
         x0=np.zeros(6), running_cost=cournot.running_cost, terminal_cost=lambda x: 0 * x
     )
-    np.testing.assert_allclose(solve(game, 1).simulate(paths=3).controls, 1 / 7, rtol=0.005)
+    np.testing.assert_allclose(
+        solve(game, 1, training=DIRECT).simulate(paths=3).controls, 1 / 7, rtol=0.005
+    )
 
 
 @pytest.mark.parametrize(

@@ -123,6 +123,9 @@ def evaluate(
     The number is fixed before they are drawn, since stopping on their own spread would be biased.
     """
     grid, costs = profile.grid, Mean()
+    if (exact := profile.policy.exact_costs(profile.weights)) is not None:
+        zeros = [0.0] * grid.players
+        return {"costs": exact.tolist(), "cost_errors": zeros, "cost_floors": zeros}
     with tf.device(next(iter(cluster.local.values()))):
         quiet = Costs(profile, stage, seed, nearby)
     needed = max(

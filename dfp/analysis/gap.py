@@ -118,6 +118,14 @@ def gap_table(relaxation: Relaxation, cost: Array, spread: Array) -> pd.DataFram
     return _table(lower, bound, np.where(finite, error, np.nan), resolution, ASSUMPTION)
 
 
+def exact_gap(gains: Array, found: Array, resolution: Array) -> pd.DataFrame:
+    """Without noise the two bounds are one, wherever the best response's minimum was ``found``."""
+    lower = Mean()
+    lower.add(np.tile(gains, (2, 1)))
+    upper, error = np.where(found, gains, np.inf), np.where(found, 0, np.nan)
+    return _table(lower, upper, error, resolution, ASSUMPTION)
+
+
 def unknown_gap(players: int, why: str) -> pd.DataFrame:
     """The bounds that always hold."""
     nothing, note = _zero(players), f"No bound was found. While a deviation was learned: {why}"

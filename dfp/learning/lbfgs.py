@@ -18,26 +18,31 @@ def minimise(
     x: Array,
     low: Array,
     high: Array,
-    metric: Array,
+    metric: Array | None,
     level: Array,
     iterations: int,
 ) -> tuple[Array, Array]:
     """Projected L-BFGS, run on every player's and path's problem at once.
 
-    ``metric`` is a guess of the inverse Hessian. Returns the points, and each minimum less the
-    decrease still predicted, or minus infinity if that is not small beside ``level - minimum``.
+    ``metric`` is a guess of the inverse Hessian. Without one, the first step has unit size, and a
+    multiple of the identity is fitted to each later one. Returns the points, and each minimum less
+    the decrease still predicted, or minus infinity if that is not small beside ``level - minimum``.
     """
     # Single precision cannot tell apart values closer than this.
     precision = 3e-7 * np.abs(level).mean(2, keepdims=True) + np.finfo(np.float32).tiny
     x = x.astype(np.float64)
     value, gradient = objective(x)
     length, pairs = np.ones_like(value), list[tuple[Array, Array, Array]]()
+    scale = 1 / np.sqrt(np.mean(gradient**2, 1, keepdims=True) + np.finfo(float).tiny)
+
+    def guess(vector: Array) -> Array:
+        return scale * vector if metric is None else metric @ vector
+
     for _ in range(iterations):
         free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
-        direction = free * _inverse_hessian(free * -gradient, pairs, metric)
+        direction = free * _inverse_hessian(free * -gradient, pairs, guess)
         left = (
-            np.maximum(-dot(gradient, direction), dot(free * gradient, metric @ (free * gradient)))
-            / 2
+            np.maximum(-dot(gradient, direction), dot(free * gradient, guess(free * gradient))) / 2
         )
         allowed = precision + 1e-3 * np.abs(level - value)
         going = ~(left <= allowed) & (length > 1e-8) & np.isfinite(value)
@@ -56,6 +61,7 @@ def minimise(
         good = going & ((new_value < value) | flatter) & np.isfinite(dot(turn, turn))
         move, turn = np.where(good, move, 0), np.where(good, turn * free, 0)
         bend = dot(move, turn)
+        scale = np.where(bend > 0, bend / dot(turn, turn), scale)
         pairs = [*pairs[1 - MEMORY :], (move, turn, np.where(bend > 0, 1 / bend, 0))]
         x, value, gradient = (
             x + move,
@@ -73,14 +79,14 @@ def dot(left: Array, right: Array) -> Array:
 
 
 def _inverse_hessian(
-    vector: Array, pairs: list[tuple[Array, Array, Array]], metric: Array
+    vector: Array, pairs: list[tuple[Array, Array, Array]], guess: Callable[[Array], Array]
 ) -> Array:
     """The two-loop recursion of L-BFGS."""
     shares = []
     for move, turn, weight in reversed(pairs):
         shares.append(weight * dot(move, vector))
         vector = vector - shares[-1] * turn
-    vector = metric @ vector
+    vector = guess(vector)
     for (move, turn, weight), share in zip(pairs, reversed(shares), strict=True):
         vector = vector + (share - weight * dot(turn, vector)) * move
     return vector

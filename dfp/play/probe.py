@@ -8,6 +8,7 @@ from dfp import checks
 from dfp.arrays import Array, Tensor
 from dfp.information.beliefs import stage_shares
 from dfp.information.information import Information
+from dfp.model.domain import constant_guesses
 from dfp.play.symmetry import REACHES, require_symmetry
 from dfp.policies.diagnosis import functions
 from dfp.policies.simulation import Trajectories, replay
@@ -16,8 +17,11 @@ from dfp.problem.options import Play
 from dfp.problem.promotion import call
 
 
-def probe(information: Information, rules: Play) -> None:
-    """Raise a ValueError or TypeError if the game or the beliefs cannot be trained on."""
+def probe(information: Information, rules: Play, guessing: bool = False) -> None:
+    """Raise a ValueError or TypeError if the game or the beliefs cannot be trained on.
+
+    A solver that is ``guessing`` finds a start of its own if the initial belief will not do.
+    """
     if keras.backend.backend() != "tensorflow":
         raise ValueError(checks.complaint("KERAS_BACKEND", "'tensorflow'", keras.backend.backend()))
     game, grid, initial = information.grid.game, information.grid, information.initial
@@ -41,6 +45,8 @@ def probe(information: Information, rules: Play) -> None:
         grid.user_controls(np.clip(a, *grid.limits)),
         {"running_cost": "", "terminal_cost": ""},
     )
+    if guessing:
+        a = _finite_controls(game, x, a)
     for name, function in functions(game).items():
         arguments = ("x",) if name == "terminal_cost" else ("t", "x", "a")
         checks.signature(name, getattr(game, name), arguments)
@@ -55,6 +61,18 @@ def probe(information: Information, rules: Play) -> None:
         )
     if game.symmetric:
         require_symmetry(grid, opening(information))
+
+
+def _finite_controls(game: BaseGame, x: Array, a: Array) -> Array:
+    """``a`` or, if a function is not finite there, the first constant guess at which all are."""
+    guesses = np.vstack([a[:1], constant_guesses(game).reshape(-1, *a.shape[1:])], dtype=np.float32)
+    point = tf.zeros([]), tf.constant(x[:1].repeat(len(guesses), 0)), tf.constant(guesses)
+    try:
+        values = [np.reshape(f(*point), (len(guesses), -1)) for f in functions(game).values()]
+    except Exception:  # `_try` will name the fault
+        return a
+    first = np.isfinite(np.hstack(values)).all(1).argmax()
+    return np.tile(guesses[first], (len(a), *[1] * (a.ndim - 1))) if first else a
 
 
 def opening(information: Information) -> Trajectories:

@@ -5,20 +5,21 @@ from typing import Any
 
 from tqdm import tqdm
 
+from dfp.play.iteration import Iteration
 from dfp.play.stages import Stages
 
 
 class Progress:
     """Reports each stage. The bar's total is a running guess, as the last stage is not known."""
 
-    def __init__(self, stages: Stages, enabled: bool) -> None:
+    def __init__(self, stages: Stages | Iteration, enabled: bool) -> None:
         self._stages, self._enabled = stages, enabled
         self._bar: Any = None
 
     def __enter__(self) -> "Progress":
         stages = self._stages
         if self._enabled:
-            print("Placement: " + "; ".join(stages.learner.team.placement()), flush=True)
+            print("Placement: " + "; ".join(stages.placement), flush=True)
             if stages.stage:
                 print(f"Resuming after stage {stages.stage}", flush=True)
             if sys.stdout.isatty():
@@ -42,7 +43,7 @@ class Progress:
             return
         rows = stages.history[-stages.grid.players :]
         change = f"{max(row['change'] for row in rows):.1e}" if stages.stage > 1 else "-"
-        text = f"change {change}, residual {stages.referee.error.value:.2%}"
+        text = f"change {change}, residual {stages.residual:.2%}"
         if self._bar is None:
             print(f"stage {stages.stage}: {text}, {rows[0]['seconds']:.1f} s", flush=True)
         else:
@@ -54,5 +55,4 @@ class Progress:
         stages = self._stages
         if stages.verdict:
             return stages.stage
-        left = stages.learner.stages_left(stages.referee.error)
-        return min(stages.limit, stages.stage + max(1, left))
+        return min(stages.limit, stages.stage + max(1, stages.stages_left))

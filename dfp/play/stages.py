@@ -63,6 +63,31 @@ class Stages:
         """Everyone's newest policy."""
         return Profile(self.learner.policy, self.learner.weights)
 
+    @property
+    def weights(self) -> Arrays:
+        return self.learner.weights
+
+    @property
+    def method(self) -> str:
+        return self.learner.method
+
+    @property
+    def placement(self) -> list[str]:
+        return self.learner.team.placement()
+
+    @property
+    def residual(self) -> float:
+        return self.referee.error.value
+
+    @property
+    def stages_left(self) -> int:
+        return self.learner.stages_left(self.referee.error)
+
+    @property
+    def tracing(self) -> float:
+        """Seconds spent on it and on compiling so far."""
+        return self.relay.seconds
+
     def play(self) -> None:
         """Play one stage. If it is the last, set `verdict`."""
         start = time.perf_counter()

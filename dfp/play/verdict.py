@@ -19,7 +19,7 @@ class Verdict:
 
     status: str
     reason: str
-    residuals: list[float]
+    residuals: list[float | None]
     error_limit: float | None
 
 

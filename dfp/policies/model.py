@@ -10,7 +10,7 @@ from dfp.arrays import Arrays, Tensor, select
 from dfp.policies.costs import GameLayer, Rcost, Tcost
 from dfp.policies.feedback import Feedback
 from dfp.policies.inputs import single_input
-from dfp.policies.policy import Policy
+from dfp.policies.policy import BasePolicy
 from dfp.policies.shared import Shared
 from dfp.policies.simulation import Reaction, user_play
 from dfp.problem.base import BaseGame
@@ -49,8 +49,9 @@ class FrozenOpponents(Opponents):
         self.built = True
 
     @classmethod
-    def at(cls, policy: Policy, weights: Arrays, step: int, **kwargs: Any) -> "FrozenOpponents":
+    def at(cls, policy: BasePolicy, weights: Arrays, step: int, **kwargs: Any) -> "FrozenOpponents":
         """The layer for one step of everyone's ``weights``."""
+        assert isinstance(policy, Feedback)
         widths = policy.widths * policy.has_hidden(weights)
         layer = cls(policy.grid.game, widths, policy.grid.shared, **kwargs)
         now = select(weights, (slice(None), [step]))
@@ -82,7 +83,7 @@ class PlayerModel(keras.Model):
 
 
 def player_model(
-    policy: Policy,
+    policy: BasePolicy,
     player: int,
     subnets: list[keras.Sequential],
     opponents: Callable[..., Opponents] | None = None,

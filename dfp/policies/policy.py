@@ -17,7 +17,7 @@ import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors, select
 from dfp.policies.simulation import Reaction, Trajectories, replay, user_play
-from dfp.problem.grid import Grid
+from dfp.problem.grid import Grid, Stream, generator
 
 Controller = Callable[[Tensor, Tensor], Tensor]
 """n players' unclipped controls ``[n, P, k]``, given the step and the states ``[n, P, D]``."""
@@ -50,8 +50,54 @@ def pullback(tape: Any, raw: Tensor, weights: Tensors) -> Callable[[Tensor], Ten
     return lambda seed: tape.gradient(raw, weights, seed, unconnected_gradients="zero")
 
 
-class Policy(ABC):
-    """One player's networks on a grid.
+class BasePolicy(ABC):
+    """What a solution needs of its policy: to play it, and to build its Keras subnets."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.steps = grid, grid.steps
+
+    @abstractmethod
+    def simulate(self, weights: Tensors, noise: Array) -> Trajectories:
+        """Everyone's play along the paths."""
+
+    @abstractmethod
+    def check_weights(self, weights: Arrays) -> None:
+        """Raise a ValueError if stored weights are not this policy's."""
+
+    @abstractmethod
+    def of_player(self, weights: Arrays, player: int) -> tuple["BasePolicy", Arrays]:
+        """What gives a player's subnets, and her part of everyone's ``weights``."""
+
+    @abstractmethod
+    def trained_subnets(self, weights: Arrays) -> list[keras.Sequential]:
+        """One player's Keras subnets, holding her weights."""
+
+    @abstractmethod
+    def wire(self, subnets: list[keras.Sequential], x0: Tensor, noise: Tensor) -> Reader:
+        """Connect the subnets to a functional model's inputs. Steps are read in order."""
+
+    def controls(self, weights: Tensors, noise: Array) -> Array:
+        """Everyone's controls ``[P, steps, N, k]`` along the paths."""
+        return self.simulate(weights, noise).controls
+
+    def reaction(self, weights: Tensors) -> Reaction:
+        """Everyone's controls as a function of the step and the state."""
+        raise TypeError(f"{type(self).__name__} does not read the state.")
+
+    def exact_costs(self, weights: Tensors) -> Array | None:
+        """``[N]``, if they are known without sampling."""
+        return None
+
+    @staticmethod
+    def _require(weights: Arrays, shapes: dict[str, tuple[int, ...]], dtype: type) -> None:
+        if shapes != {name: value.shape for name, value in weights.items()}:
+            raise ValueError("its policy's arrays do not have the shapes that its settings imply")
+        if not all(v.dtype == dtype and np.isfinite(v).all() for v in weights.values()):
+            raise ValueError(f"its policy's weights are not finite {np.dtype(dtype)} numbers")
+
+
+class Policy(BasePolicy):
+    """One player's networks on a grid, in the forms that gradient descent needs.
 
     Attributes:
         linear_path: Whether the weights ``linear`` and ``bias`` are a policy without the rest.
@@ -68,7 +114,7 @@ class Policy(ABC):
     output_reach = 0.3
 
     def __init__(self, grid: Grid, widths: Sequence[int] | None) -> None:
-        self.grid, self.steps = grid, grid.steps
+        super().__init__(grid)
         self.widths = tuple(widths or self._default_widths())
 
     @abstractmethod
@@ -110,10 +156,6 @@ class Policy(ABC):
         """A training pass, in which ``deviate`` rolls out the players' controls."""
 
     @abstractmethod
-    def simulate(self, weights: Tensors, noise: Array) -> Trajectories:
-        """Everyone's play along the paths."""
-
-    @abstractmethod
     def subnets(self, hidden: bool) -> list[keras.Sequential]:
         """One player's Keras subnets."""
 
@@ -121,9 +163,11 @@ class Policy(ABC):
     def values(self, weights: Tensors) -> list[list[Tensor]]:
         """One player's weights, in the order of each subnet's ``weights``."""
 
-    @abstractmethod
-    def wire(self, subnets: list[keras.Sequential], x0: Tensor, noise: Tensor) -> Reader:
-        """Connect the subnets to a functional model's inputs. Steps are read in order."""
+    def trained_subnets(self, weights: Arrays) -> list[keras.Sequential]:
+        subnets = self.subnets(self.has_hidden(weights))
+        for subnet, values in zip(subnets, self.values(weights), strict=True):
+            subnet.set_weights([np.asarray(value) for value in values])
+        return subnets
 
     @property
     def rows(self) -> int:
@@ -131,20 +175,11 @@ class Policy(ABC):
         return self.grid.players
 
     def of_player(self, weights: Arrays, player: int) -> tuple["Policy", Arrays]:
-        """What gives a player's subnets, and her row of everyone's ``weights``."""
         return self, select(weights, [player])
 
     def acting(self, weights: Tensors, players: Tensor, noise: Tensor) -> Controller:
         """`controller`, for weights that are those of ``players``."""
         return self.controller(weights, noise)
-
-    def controls(self, weights: Tensors, noise: Array) -> Array:
-        """Everyone's controls ``[P, steps, N, k]`` along the paths."""
-        return self.simulate(weights, noise).controls
-
-    def reaction(self, weights: Tensors) -> Reaction:
-        """Everyone's controls as a function of the step and the state."""
-        raise TypeError(f"{type(self).__name__} does not read the state.")
 
     def moving(self, subnets: list[keras.Sequential], scope: keras.StatelessScope) -> Tensors:
         """The moving statistics that a training call left in ``scope``, stacked."""
@@ -166,10 +201,11 @@ class Policy(ABC):
             for name, value in new.items()
         }
 
-    def check_steps(self, weights: Arrays) -> None:
-        """Raise a ValueError if stored weights were made for another grid."""
+    def check_weights(self, weights: Arrays) -> None:
         if not self.stepwise and weights["bias"].shape[1] != self.steps:
             raise ValueError(f"its policy does not have {self.steps} steps")
+        model = self.initial(generator(0, Stream.WEIGHTS), self.has_hidden(weights))
+        self._require(weights, {n: (self.rows, *v.shape) for n, v in model.items()}, np.float32)
 
     def input_scales(self, deviations: Arrays) -> Arrays:
         """What standardises the inputs, given the players' deviations on a batch."""
@@ -244,7 +280,7 @@ def _slices(length: int, size: int) -> Iterator[slice]:
 class Profile:
     """Everyone's policy with its weights, in inference mode."""
 
-    def __init__(self, policy: Policy, weights: Arrays) -> None:
+    def __init__(self, policy: BasePolicy, weights: Arrays) -> None:
         self.policy, self.grid = policy, policy.grid
         self.weights = tf.nest.map_structure(tf.convert_to_tensor, weights)
 

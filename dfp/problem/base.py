@@ -32,6 +32,7 @@ class BaseGame(ABC):
     axes: dict[str, str]
     owned: bool
     symmetric = False
+    domain: tuple[Array, Array] | None = None
     control_dims: tuple[int, ...]
     control_shape: tuple[int, ...]
     diffusion: Any

@@ -36,6 +36,7 @@ class Stream(IntEnum):
     SWEEP = 10
     AUDIT = 11
     WITNESS = 12
+    NEWTON = 13
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:

@@ -142,7 +142,9 @@ def _side_by_side(name: str, costs: Sequence[Callable[..., Tensor]]) -> Callable
     def stacked(*point: Tensor) -> Tensor:
         from keras import ops
 
-        values = [ops.cast(cost(*point), "float32") for cost in costs]
+        distinct = {id(cost): cost for cost in costs}
+        found = {key: ops.cast(cost(*point), point[-1].dtype) for key, cost in distinct.items()}
+        values = [found[id(cost)] for cost in costs]
         for player, value in enumerate(values):
             if not len(value.shape) or tuple(value.shape[1:]) not in ((), (1,)):
                 raise ValueError(

@@ -64,8 +64,8 @@ class Training:
 
     Args:
         method: ``"direct"`` descends on each player's cost over whole paths, as in the paper.
-            ``"backward"`` solves one step at a time, from the last. ``"auto"`` starts with the
-            first, and moves on to the second if the game needs it.
+            ``"backward"`` solves one step at a time, from the last. ``"newton"`` solves an
+            open-loop game without noise as one system of equations. ``"auto"`` chooses.
         engine: ``"fused"`` trains a device's players stacked; ``"keras"`` trains through one
             functional model per player.
         network: ``"feedforward"`` (a subnet per step), ``"gru"`` or ``"lstm"``.
@@ -101,11 +101,11 @@ class Training:
     jit: bool = True
 
     def __post_init__(self) -> None:
-        checks.choice("method", self.method, ("auto", "direct", "backward"))
+        checks.choice("method", self.method, ("auto", "direct", "backward", "newton"))
         checks.choice("engine", self.engine, ("fused", "keras"))
         checks.choice("network", self.network, ("feedforward", "gru", "lstm"))
         checks.choice("preset", self.preset, ("fast", "paper"))
-        if self.method == "backward" and (option := self._direct_only):
+        if self.method in ("backward", "newton") and (option := self._direct_only):
             raise ValueError(
                 checks.complaint("method", f"'direct' or 'auto' with {option}", self.method)
             )

@@ -145,7 +145,10 @@ def run_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
         | {"symmetric": run.get("symmetric", False)}
         for run in (stored, given)
     )
-    if new["method"] == "backward":  # format 1 names no method, and its runs began as direct ones
+    if new["method"] in (
+        "backward",
+        "newton",
+    ):  # format 1 names no method, and its runs began as direct ones
         old.setdefault("method", "direct")
     for name in old:
         if name not in (*FREE, "samples") and old[name] != new.get(name):

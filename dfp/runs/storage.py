@@ -28,7 +28,7 @@ from dfp.errors import RunFolderError
 from dfp.play.checkpoint import COLUMNS, Checkpoint
 from dfp.runs import files
 
-FORMAT, VERSION = "dfp-run", 3
+FORMAT, VERSION = "dfp-run", 4
 MANIFEST, LOCK = "run.json", "run.lock"
 MANIFEST_BYTES = 2**27
 NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)

@@ -1,0 +1,156 @@
+"""Newton's method as a run's solver: its stages, its search for other valleys, and its verdict."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import tensorflow as tf
+
+from dfp.arrays import Array, Arrays, from_arrays, to_arrays
+from dfp.devices.cluster import Cluster
+from dfp.errors import DivergenceError
+from dfp.information.information import Information
+from dfp.learning.learner import GIB
+from dfp.learning.method import Assessment, Method
+from dfp.learning.newton.iteration import NewtonState, ProximalNewton
+from dfp.learning.newton.paths import Path
+from dfp.learning.newton.restarts import STARTS
+from dfp.learning.newton.start import first_path
+from dfp.learning.proximal import FIRST, refuse_overflow
+from dfp.model.model import Model
+from dfp.policies.fixed_path import FixedPath
+from dfp.policies.policy import Profile
+from dfp.problem.base import describe_player
+from dfp.problem.grid import Grid, Stream, generator
+
+JUMPS = 12
+"""How often play may move to another valley. If it needs more, it is taken to go in circles."""
+
+
+class Newton(Method[NewtonState]):
+    """It runs on the chief worker's CPU: one path is too little work to share out."""
+
+    name, version = "newton", 1
+    placement = ["CPU: all players, on one path"]
+    policy: FixedPath
+
+    def __init__(
+        self, model: Model, information: Information, cluster: Cluster, seed: int, jit: bool
+    ) -> None:
+        self.model, self.policy, self._cluster = model, FixedPath(model.grid), cluster
+        self._rng = partial(generator, seed, Stream.NEWTON)
+        self._bounds = np.tile([[model.low], [model.high]], (1, model.steps, 1))
+        self._rollouts, self._first = first_path(model, information, self._bounds, jit)
+        self._newton = ProximalNewton(self._rollouts, self._bounds)
+
+    @staticmethod
+    def memory(grid: Grid) -> int:
+        """An estimate of the peak in bytes. A few copies of everyone's Hessians make up most."""
+        size = grid.state_size + len(grid.slots)
+        return GIB + 8 * grid.steps * size * (8 * grid.players * size + 16 * STARTS)
+
+    def start(self, earlier: Profile | None = None) -> NewtonState:
+        path, grid = self._first, self.model.grid
+        if earlier is not None:
+            noise = np.zeros((1, grid.steps, grid.step_noises), np.float32)
+            controls = grid.user_controls(earlier.controls(noise)).reshape(grid.steps, -1)
+            taken = self._rollouts.track(controls, path.states, 0 * path.gains, self._bounds)
+            path = taken if np.isfinite(taken.costs).all() else path
+        return NewtonState.at(self.model, path)
+
+    def step(self, state: NewtonState, stage: int) -> NewtonState:
+        if state.settled:
+            return state
+        return self._on_chief(partial(self._step, state, stage))
+
+    def _on_chief(self, work: Callable[[], NewtonState]) -> NewtonState:
+        with tf.device("/CPU:0"), np.errstate(all="ignore"):
+            return from_arrays(NewtonState, self._cluster.on_chief(lambda: to_arrays(work())))
+
+    def _step(self, state: NewtonState, stage: int) -> NewtonState:
+        newton, rng = self._newton, self._rng(stage)
+        state = newton.advance(state, rng)
+        refuse_overflow(self.model, stage, state.costs, state.path.controls)
+        if not state.settled:
+            return state
+        state = replace(state, limit=newton.limit(state))
+        if not np.isfinite(state.limit):
+            return state
+        gains, controls = newton.restarts(state.path, rng)
+        if not gains.any():
+            return state
+        if state.jumps == JUMPS:
+            return replace(state, gains=gains, limit=np.inf)
+        # If all moved at once, none would find her valley as she saw it.
+        mover = np.argmax(gains / np.abs(state.costs))
+        path = self._alone(state.path, controls, int(mover))
+        return newton.measure(replace(state, path=path, weight=FIRST, jumps=state.jumps + 1))
+
+    def _alone(self, path: Path, controls: Array, player: int) -> Path:
+        """The path on which only ``player`` takes up her part of ``controls``."""
+        plan = np.where(self.model.owner == player, controls, path.controls)
+        return self._rollouts.track(plan, path.states, 0 * path.gains, self._bounds)
+
+    def assess(self, state: NewtonState, stage: int) -> Assessment:
+        if not state.settled:
+            state = self._on_chief(lambda: replace(state, limit=self._newton.limit(state)))
+        trouble = self._trouble(state)
+        return Assessment(state.residuals, np.inf if trouble else state.limit, trouble)
+
+    def _trouble(self, state: NewtonState) -> str:
+        model, path = self.model, state.path
+        z = np.hstack([path.states[:-1], path.controls])
+        if model.split(model.step.value(model.times, z))[2].any():
+            return "Noise acts on this path, though nowhere near x0. Use method='backward'."
+        if state.gains.any():
+            player = int(np.argmax(state.gains / np.abs(state.costs)))
+            return (
+                f"A better valley exists: {describe_player(model.game, player)} can gain "
+                f"{state.gains[player]:.3g} there. Play changed valleys {state.jumps} times "
+                "without coming to rest, so the game may have no pure equilibrium."
+            )
+        if state.blocked and not np.isfinite(state.limit):
+            return (
+                "Play presses on the edge of the game's domain, and a best response may lie beyond "
+                "it. Add a cost that keeps play inside."
+            )
+        if state.concave.any():
+            who = describe_player(model.game, int(state.concave.argmax()))
+            return f"The cost of {who} still curves down in her controls."
+        if state.settled and not np.isfinite(state.limit):
+            return (
+                "Newton's steps do not close in, as at a kink of a cost or where no equilibrium is "
+                "near. Smooth any abs or maximum, or try another Play(initial=...)."
+            )
+        return ""
+
+    def deviation(self, state: NewtonState, stages: int) -> tuple[Array, Array]:
+        """What each player gains by her best response, and whether its minimum was found."""
+        with tf.device("/CPU:0"), np.errstate(all="ignore"):
+            path, rng = state.path, self._rng(0)
+            gains, controls = self._newton.restarts(path, rng)
+            found = np.full(len(gains), state.settled and np.isfinite(state.limit)) & (gains == 0)
+            for player in np.flatnonzero(~found).tolist():
+                bounds = np.where(self.model.owner == player, self._bounds, path.controls)
+                newton = ProximalNewton(self._rollouts, bounds)
+                start = self._alone(path, controls, player) if gains[player] else path
+                hers = NewtonState.at(self.model, start)
+                for stage in range(stages):
+                    hers = newton.advance(hers, rng)
+                    gains[player] = max(gains[player], path.costs[player] - hers.costs[player])
+                    try:
+                        refuse_overflow(self.model, stage, hers.costs, hers.path.controls)
+                    except DivergenceError:
+                        break
+                    if hers.settled:
+                        found[player] = np.isfinite(newton.limit(hers))
+                        break
+            return gains, found
+
+    def pack(self, state: NewtonState) -> tuple[Arrays, Arrays]:
+        rest = to_arrays(state)
+        return {name: rest.pop(f"path/{name}") for name in FixedPath.ARRAYS}, rest
+
+    def unpack(self, weights: Arrays, rest: Arrays) -> NewtonState:
+        return from_arrays(NewtonState, rest | {f"path/{n}": v for n, v in weights.items()})
