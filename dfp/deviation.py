@@ -10,16 +10,17 @@ import pandas as pd
 
 from dfp import checks
 from dfp.analysis.crowd_gap import crowd_gap
+from dfp.analysis.feedback_gap import feedback_gap
 from dfp.analysis.gap import bound_gap, exact_gap, negligible_gap, unknown_gap
 from dfp.analysis.relaxation import FixedRivals, ReactingRivals
-from dfp.arrays import Array, repeated, section
+from dfp.arrays import Array, section
 from dfp.devices.cluster import Cluster
 from dfp.devices.machine import computing
 from dfp.errors import DivergenceError
-from dfp.information.closed_loop import everyone_playing
+from dfp.information.closed_loop import ClosedLoop
 from dfp.information.open_loop import OpenLoop
 from dfp.plan import Plan
-from dfp.play.checkpoint import Checkpoint
+from dfp.play.checkpoint import Archive, Checkpoint
 from dfp.play.iteration import STAGE_LIMIT
 from dfp.play.probe import probe
 from dfp.policies.history import History
@@ -77,7 +78,7 @@ def _open_loop_gap(plan: Plan, cluster: Cluster) -> pd.DataFrame:
     def play(noise: Array) -> Trajectories:
         return replay(plan.grid, noise, plan.information.initial_play(noise))
 
-    return crowd_gap(plan.backward().examiner, cluster, {}, play, {})
+    return crowd_gap(plan.information, play, cluster, plan.seed, training.jit)
 
 
 def solution_gap(plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster) -> pd.DataFrame:
@@ -89,24 +90,25 @@ def solution_gap(plan: Plan, profile: Profile, saved: Checkpoint, cluster: Clust
         return exact_gap(gains, found, newton.model.resolution * np.abs(state.costs))
     try:
         if plan.grid.shared and plan.grid.players > MOST:
-            return _shared_gap(replace(plan, seed=_fresh(plan.seed)), profile, saved, cluster)
+            return _shared_gap(plan, profile, cluster)
         return _separate_gap(plan, profile, saved, cluster)
     except DivergenceError as error:  # the solver made those paths up, so the game is not at fault
         return unknown_gap(plan.grid.players, str(error).partition(", on a path")[0])
 
 
-def _shared_gap(plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster) -> pd.DataFrame:
-    grid = plan.grid
-    rivals = everyone_playing(grid, saved.weights) if plan.information.reactive else {}
-    known = repeated(section("costate", saved.state), grid.players)
-    return crowd_gap(plan.backward().examiner, cluster, rivals, profile.simulate, known)
+def _shared_gap(plan: Plan, profile: Profile, cluster: Cluster) -> pd.DataFrame:
+    reactive, seed = plan.information.reactive, _fresh(plan.seed)
+    information = ClosedLoop(plan.grid, profile.feedback) if reactive else OpenLoop(plan.grid)
+    return crowd_gap(information, profile.simulate, cluster, seed, plan.training.jit)
 
 
 def _separate_gap(
     plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster
 ) -> pd.DataFrame:
     grid = plan.grid
-    training = Training(memory_limit=plan.training.memory_limit, jit=plan.training.jit)
+    training = Training(
+        method="direct", memory_limit=plan.training.memory_limit, jit=plan.training.jit
+    )
     # Subnets give the tighter bounds, but on a fine grid only a recurrent cell may fit.
     if not replace(plan, training=training).fits:
         training = replace(training, network=plan.training.network)
@@ -116,9 +118,11 @@ def _separate_gap(
     else:
         play = Play(initial=profile.open_loop)
     rival = Plan.checked(grid.game, grid.steps, play, training, _fresh(plan.seed), may_share=False)
+    if plan.information.reactive and saved.method == "backward":
+        backward = rival.backward(cluster, Archive())
+        return feedback_gap(backward, profile, cluster, rival.seed, training.jit)
     if plan.information.reactive:
-        relax = partial(ReactingRivals, profile=profile)
-        return bound_gap(rival.learners()[0], play, cluster, relax)
+        return bound_gap(rival.direct(), play, cluster, partial(ReactingRivals.of, profile=profile))
     linear = _is_converged_line(profile, saved) and rival.policy.linear_path
     table = negligible_gap(rival.direct(), play, cluster, saved) if linear else None
     return _open_loop_gap(rival, cluster) if table is None else table

@@ -3,7 +3,6 @@
 Other modules are handed those objects, and read at most their flags.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,13 +14,11 @@ from dfp.errors import TooLargeError
 from dfp.information.closed_loop import ClosedLoop
 from dfp.information.information import Information
 from dfp.information.open_loop import OpenLoop
-from dfp.learning.backward.learner import BackwardLearner
-from dfp.learning.backward.sizes import LEAST_RATE, WIDTHS
-from dfp.learning.crowd.learner import CrowdLearner
+from dfp.learning.backward.method import Backward
 from dfp.learning.direct.fast import FastLearner
 from dfp.learning.direct.learner import DirectLearner
 from dfp.learning.direct.paper import PaperLearner
-from dfp.learning.learner import GIB, Learner
+from dfp.learning.learner import GIB
 from dfp.learning.newton.method import Newton
 from dfp.model.model import Model
 from dfp.play.checkpoint import Archive, Checkpoint
@@ -30,6 +27,7 @@ from dfp.play.probe import opening, probe
 from dfp.play.stages import Stages
 from dfp.play.symmetry import asymmetry
 from dfp.policies.feedback import Feedback
+from dfp.policies.fitted import fitted_policy
 from dfp.policies.fixed_path import FixedPath
 from dfp.policies.history import History
 from dfp.policies.policy import BasePolicy, Policy, Profile
@@ -89,15 +87,18 @@ class Plan:
         grid = Grid(game, checks.integer("steps", steps), shared)
         plan = cls(grid, play, training, checks.integer("seed", seed, 0))
         plan._refuse_combinations()
-        if not plan.fits:
-            raise TooLargeError(
-                f"{game.players} players on {steps} steps need an estimated "
-                f"{plan.memory / GIB:,.1f} GiB of memory, above the limit of "
-                f"{training.memory_limit:g} GiB. Use fewer players or steps, or raise the limit: "
-                "Training(memory_limit=...) in Python, --memory-limit on the command line."
-                + plan._advice()
-            )
+        plan._require(plan.memory)
         return plan
+
+    def _require(self, memory: int) -> None:
+        limit = self.training.memory_limit
+        if memory > limit * GIB:
+            raise TooLargeError(
+                f"{self.grid.players} players on {self.grid.steps} steps need an estimated "
+                f"{memory / GIB:,.1f} GiB of memory, above the limit of {limit:g} GiB. Use fewer "
+                "players or steps, or raise the limit: Training(memory_limit=...) in Python, "
+                "--memory-limit on the command line." + self._advice()
+            )
 
     def _advice(self) -> str:
         """Whether one policy for all would fit, if the players are alike."""
@@ -152,11 +153,13 @@ class Plan:
 
     @property
     def memory(self) -> int:
-        """An estimate of the peak memory in bytes, for the method that the run must have."""
-        if self.training.method == "newton":
-            return Newton.memory(self.grid)
-        memory = (self.backward() if self._sweeps_only else self.direct()).memory
-        return min(memory, Newton.memory(self.grid)) if self._may_be_one_path else memory
+        """An estimate of the peak memory in bytes, for the least needy method that may serve."""
+        return min(map(self._memory, self._methods))
+
+    def _memory(self, method: str) -> int:
+        if method == "direct":
+            return self.direct().memory
+        return (Newton if method == "newton" else Backward).memory(self.grid)
 
     @property
     def _no_newton(self) -> str | None:
@@ -171,51 +174,67 @@ class Plan:
         return next((f"noise in `{name}`" for name in noisy), self.training._direct_only)
 
     @property
-    def _may_be_one_path(self) -> bool:
-        crowd = self.grid.shared and self.grid.players > MOST
-        return self.training.method == "auto" and not self._no_newton and not crowd
+    def _methods(self) -> list[str]:
+        """Those that the options allow, in order of preference."""
+        training, shared = self.training, self.grid.shared
+        if training.method != "auto":
+            return [training.method]
+        if training._direct_only:
+            return ["direct"]
+        one_path = not self._no_newton and not (shared and self.grid.players > MOST)
+        return ["newton"] * one_path + ["backward"] + ["direct"] * (not shared)
 
     @cached_property
     def model(self) -> Model:
         return Model(self.grid)
 
     @cached_property
-    def uses_newton(self) -> bool:
-        fits = Newton.memory(self.grid) <= self.training.memory_limit * GIB
-        wanted = self.training.method == "newton" or (self._may_be_one_path and fits)
-        return wanted and not len(self.model.noises)
-
-    def probe(self) -> None:
-        """Try the game's functions, and refuse a method that they rule out."""
-        asked = self.training.method == "newton"
-        probe(self.information, self.play, guessing=asked or self._may_be_one_path)
-        if asked and not self.uses_newton:
+    def method(self) -> str:
+        """The first of those that suits the game and fits in memory."""
+        methods = [m for m in self._methods if m != "newton" or not len(self.model.noises)]
+        if not methods:
             raise _refusal_of_newton("noise")
+        self._require(min(map(self._memory, methods)))
+        return next(m for m in methods if self._memory(m) <= self.training.memory_limit * GIB)
+
+    def probe(self) -> str:
+        """Try the game's functions, and return the method that will solve it."""
+        probe(self.information, self.play, guessing=self._methods != ["direct"])
+        return self.method
 
     def stages(self, cluster: Cluster, saved: Checkpoint) -> Stages | Iteration:
-        """The run, at the checkpoint."""
-        if self.uses_newton:
-            iteration = Iteration(self.newton(cluster), self.model, self.play, Archive())
+        """The run, at the checkpoint. The direct method cannot go on from another's policy."""
+        if self.method == "direct" and (not saved.stage or saved.method == "direct"):
+            stages = Stages(self.direct(), self.play, cluster)
             if saved.stage:
-                iteration.restore(saved, self.profile(saved))
-            return iteration
-        learner, reserve = self.learners(saved.method if saved.stage else None)
-        stages = Stages(learner, self.play, cluster, reserve=reserve)
+                stages.restore(saved)
+            return stages
+        past = Archive()
+        method = self.newton(cluster) if self.method == "newton" else self.backward(cluster, past)
+        iteration = Iteration(method, self.model, self.play, past)
         if saved.stage:
-            stages.restore(saved)
-        return stages
+            iteration.restore(saved, self.profile(saved))
+        return iteration
 
     def newton(self, cluster: Cluster) -> Newton:
         return Newton(self.model, self.information, cluster, self.seed, self.training.jit)
 
+    def backward(self, cluster: Cluster, past: Archive) -> Backward:
+        given = self.play, self.training, cluster, self.seed, past
+        return Backward(self.model, self.information, *given)
+
     def profile(self, saved: Checkpoint) -> Profile:
         """Everyone's policy in a checkpoint."""
-        policy = self.policy_of(saved.method, saved.settings.get("backward_widths"))
+        method = checks.choice("method", saved.method, ("direct", "backward", "newton"))
+        grid, jit = self.grid, self.training.jit
+        policy: BasePolicy = FixedPath(grid) if method == "newton" else self.policy
+        if method == "backward" and "centre" in saved.weights:
+            policy = fitted_policy(grid, saved.weights, jit)
+        elif method == "backward":  # formats 2 and 3
+            policy = (Shared if grid.shared else Feedback)(
+                grid, saved.settings["backward_widths"], jit
+            )
         return Profile(policy, saved.weights)
-
-    @property
-    def _sweeps_only(self) -> bool:
-        return self.grid.shared or self.training.method == "backward"
 
     @cached_property
     def information(self) -> Information:
@@ -226,49 +245,6 @@ class Plan:
         training = self.training
         subnets = Feedback if self.information.reactive else OPEN_LOOP_SUBNETS[training.preset]
         return CELLS.get(training.network, subnets)(self.grid, training.widths)
-
-    @cached_property
-    def state_policy(self) -> Feedback:
-        """The backward method's policy."""
-        return self._reading_state(self.training.widths or WIDTHS)
-
-    def _reading_state(self, widths: Sequence[int] | None) -> Feedback:
-        return (Shared if self.grid.shared else Feedback)(self.grid, widths, self.training.jit)
-
-    def policy_of(self, method: str, backward_widths: list[int] | None) -> BasePolicy:
-        """The policy whose weights a stored run holds."""
-        checks.choice("method", method, ("direct", "backward", "newton"))
-        if method == "newton":
-            return FixedPath(self.grid)
-        if method == "direct":
-            return self.policy
-        if list(self.state_policy.widths) == backward_widths:
-            return self.state_policy
-        return self._reading_state(backward_widths)
-
-    def backward(self) -> BackwardLearner:
-        """A backward learner that has yet to start."""
-        given, policy = (self.play, self.training, self.seed), self.state_policy
-        if isinstance(policy, Shared):
-            return CrowdLearner(self.information, policy, *given)
-        return BackwardLearner(self.information, policy, *given)
-
-    def learners(self, resumed: str | None = None) -> tuple[Learner, Learner | None]:
-        """The learner to start with, and any that may take over from it.
-
-        A ``resumed`` run gives the method that it had reached.
-        """
-        training = self.training
-        if self._sweeps_only:
-            return self.backward(), None
-        reserve = self.backward()
-        too_large = reserve.memory > training.memory_limit * GIB and resumed != "backward"
-        unusable = training._direct_only or too_large or training.learning_rate < LEAST_RATE
-        if training.method == "direct" or unusable:
-            return self.direct(), None
-        if resumed is None and not self.information.explores(self.seed):
-            return reserve, None
-        return self.direct(), reserve
 
     def direct(self) -> DirectLearner:
         """A direct learner that has yet to start."""

@@ -45,7 +45,8 @@ class Solution:
         reason: The status in a sentence, with what to try.
         costs: ``[N]``, on fresh paths.
         cost_errors: Their standard errors.
-        residuals: ``[N]``, each player's estimated relative L2 distance from a best response.
+        residuals: ``[N]``, each player's estimated relative L2 distance from a best response,
+            or under Newton's method and the sweep from the equilibrium.
         error_limit: An upper confidence limit on every player's relative L2 distance from an
             equilibrium. It is infinite if none is known.
         history: A row per stage and player: ``stage``, ``player``, ``cost`` (of her best response

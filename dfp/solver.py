@@ -71,7 +71,7 @@ def solve(
     cluster.require_same(sample(plan.grid, plan.seed))
     with contextlib.ExitStack() as stack:
         settings = describe_run(plan.information, play, plan.sized_training, plan.seed)
-        saved = Checkpoint(settings | {"backward_widths": list(plan.state_policy.widths)})
+        saved = Checkpoint(settings)
         if folder is not None:
             saved = _resume(folder, saved, plan, cluster, stack)
         result, limit = saved.result, play.max_stages or plan.direct().stage_limit
@@ -157,7 +157,8 @@ def _resume(
             refuse([f"the game's {difference}" for difference in differences])
         if saved.result:
             folder.write_views(saved, replace=False)
-        record = json.dumps([saved.history, saved.result, saved.method]).encode()
+        widths = {n: v for n, v in saved.settings.items() if n == "backward_widths"}
+        record = json.dumps([saved.history, saved.result, saved.method, widths]).encode()
         arrays = prefixed("weights", saved.weights) | prefixed("state", saved.state)
         for stage, weights in saved.past.items():
             arrays |= prefixed(f"past/{stage}", weights)
@@ -167,9 +168,12 @@ def _resume(
         }
 
     arrays = cluster.on_chief(read)
-    history, result, method = json.loads(arrays["record"].tobytes())
+    history, result, method, widths = json.loads(arrays["record"].tobytes())
     weights, state = section("weights", arrays), section("state", arrays)
-    saved = Checkpoint(fresh.settings, history, weights, state, result=result, method=method)
+    # A policy of format 2 or 3 cannot be read without the widths that its run recorded.
+    saved = Checkpoint(
+        fresh.settings | widths, history, weights, state, result=result, method=method
+    )
     for stage in arrays["stages"].tolist():
         saved.past[stage] = section(f"past/{stage}", arrays)
     return saved

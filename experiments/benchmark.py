@@ -307,7 +307,8 @@ def memory() -> None:
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    f.__name__: f for f in (speed, answer, crowds, nonlinear, unicycle, scaling, recurrent, memory)
+    f.__name__: f
+    for f in (speed, answer, crowds, newton, nonlinear, unicycle, scaling, recurrent, memory)
 }
 
 if __name__ == "__main__":

@@ -396,15 +396,37 @@ def pair_rule(index, steps, information, bounds):
     return mesh_rule(pair_parts(np, [index]), steps, information, bounds)
 
 
-def pairs(players=2, steps=25, bounds=None):
+def pairs(players=2, steps=25, bounds=None, draw=0):
     """Independent unlike pairs of nonlinear players. The solver is not told who is paired."""
-    count = players // 2
+    indices = range(draw * players // 2, (draw + 1) * players // 2)
 
     def rule(information):
-        rules = [pair_rule(i, steps, information, bounds) for i in range(count)]
+        rules = [pair_rule(i, steps, information, bounds) for i in indices]
         return lambda k, x: np.hstack([r(k, x[:, 2 * i : 2 * i + 2]) for i, r in enumerate(rules)])
 
-    return Case(dfp.Game(horizon=1.0, bounds=bounds, **pair_parts(ops, range(count))), steps, rule)
+    return Case(dfp.Game(horizon=1.0, bounds=bounds, **pair_parts(ops, indices)), steps, rule)
+
+
+def rotated(game):
+    """A game of scalar players with their own constant noises, on a state that mixes them all.
+
+    Its noise is the game's without the common column, and its controls are the game's.
+    """
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(game.players,) * 2))[0]
+    sigma = np.ravel(game.diffusion(0.0, 0 * game.x0[None], 0 * game.x0[None]))
+
+    def turned(function):
+        return lambda t, y, a: function(t, ops.matmul(y, turn.T)[..., None], a[..., None])[..., 0]
+
+    return dfp.JointGame(
+        x0=game.x0[:, 0] @ turn,
+        horizon=game.horizon,
+        control_dims=game.control_dims,
+        drift=lambda t, y, a: ops.matmul(turned(game.drift)(t, y, a), turn),
+        diffusion=turn.T * sigma,
+        running_cost=turned(game.running_cost),
+        terminal_cost=lambda y: game.terminal_cost(ops.matmul(y, turn.T)[..., None]),
+    )
 
 
 def waves(steps=25, bounds=None):

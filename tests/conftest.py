@@ -50,11 +50,12 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def solved(banks, folder):
-    return dfp.solve(banks, 6, out=folder, progress=False)
+    return dfp.solve(banks, 6, training=dfp.Training(method="direct"), out=folder, progress=False)
 
 
 @pytest.fixture(scope="session")
 def feedback():
     from oracles import tug_of_war
 
-    return dfp.solve(tug_of_war(), 6, play=dfp.Play(information="closed-loop"), progress=False)
+    play, training = dfp.Play(information="closed-loop"), dfp.Training(method="direct")
+    return dfp.solve(tug_of_war(), 6, play=play, training=training, progress=False)

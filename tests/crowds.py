@@ -28,6 +28,11 @@ def interbank(n, steps=20, q=0.5, rho=0.5, symmetric=True, **changes):
     return Case(dfp.Game(symmetric=symmetric, **parts | changes), steps, rule)
 
 
+def bounded_banks(n, steps=20):
+    """The same with limits on borrowing and lending that bind. No answer is known."""
+    return interbank(n, steps, bounds=(-0.6, 0.8)).game
+
+
 def like_banks(n, steps=20, crowding=0.0, x0=None, symmetric=True):
     """Proportional noise. With ``crowding``, each pays for borrowing when the others do."""
     h, eye = 2 / steps, np.eye(2 * n + 1)

@@ -6,6 +6,8 @@ import warnings
 
 import dfp
 
+DIRECT = dfp.Training(method="direct")
+
 
 def solve(game, steps, seed=0, out=None, strategy=None, training=None, **play):
     """`dfp.solve` with flat options, no progress and no convergence warning."""

@@ -10,7 +10,7 @@ from pathlib import Path
 
 
 def nonlinear(out=None):
-    """A short run that passes from the linear path to the hidden layers."""
+    """A short run that passes from lines to hidden layers."""
     from helpers import solve
     from oracles import nonlinear_game
 

@@ -58,7 +58,7 @@ class ByComplexSteps(Drawable):
             matrix = np.where(held[:, None], np.eye(len(u)), jacobian)
             step = np.linalg.solve(matrix, np.where(held, u - np.clip(free, low, high), slope))
             u = u - step
-            if np.linalg.norm(step) < 1e-9 * np.linalg.norm(u):
+            if np.linalg.norm(step) < 1e-9 * np.linalg.norm(u) + 1e-13:
                 return u.reshape(plan.shape)
         return np.full(plan.shape, np.inf)
 
@@ -80,7 +80,10 @@ class ByComplexSteps(Drawable):
         return self.parts(np).get("bounds", (-np.inf, np.inf))
 
     def error(self, solution):
-        return relative_error(plan_of(solution), self.nearest(plan_of(solution)))
+        """A player who does nothing is measured against the others."""
+        plan, exact = plan_of(solution), self.nearest(plan_of(solution))
+        sizes, misses = (np.sqrt((v**2).sum((0, 2))) for v in (exact, plan - exact))
+        return float((misses / np.maximum(sizes, 1e-6 * max(1, sizes.max()))).max())
 
 
 @dataclass(frozen=True)
@@ -315,7 +318,7 @@ class SwingUp(Drawable):
     efforts: tuple = (0.05, 0.1)
     friction: float = 0.1
     final: float = 10.0
-    varied = ("limits", "efforts", "friction", "final")
+    varied, limit = ("limits", "efforts", "friction", "final"), 0.01
 
     def game(self):
         def drift(t, x, a):

@@ -1,5 +1,7 @@
 """Default solves of nonlinear and closed-loop games of real size, against exact answers."""
 
+from functools import partial
+
 import cases
 import numpy as np
 import pytest
@@ -10,8 +12,8 @@ OPEN, CLOSED = "open-loop", "closed-loop"
 BOUNDS = (-0.5, 0.4)
 
 
-def case(name, make, information, limit, slow=True, fails=None, **play):
-    marks = [pytest.mark.slow] * slow + [pytest.mark.xfail(reason=fails, strict=True)] * bool(fails)
+def case(name, make, information, limit, slow=True, **play):
+    marks = [pytest.mark.slow] * slow
     return pytest.param(make, information, limit, play, id=f"{name}-{information}", marks=marks)
 
 
@@ -30,25 +32,20 @@ def still_pursuit(sigma):
         case("two-controls", cases.two_controls, CLOSED, 0.005),
         case("pursuit-0", still_pursuit(0), CLOSED, 0.005),
         case("pursuit-0.003", still_pursuit(0.003), CLOSED, 0.005),
-        case("fish-war", cases.fish_war, CLOSED, 0.005, initial=0.01),
-        case("cake", cases.cake, CLOSED, 0.005, initial=0.001),
-        case(
-            "noisy-cake",
-            lambda: cases.cake(sigma=0.2),
-            CLOSED,
-            0.005,
-            fails="From a constant guess, paths with little stock cut every move short.",
-            initial=0.01,
-            max_stages=10,
-        ),
+        case("fish-war", cases.fish_war, CLOSED, 0.001),
+        case("cake", cases.cake, CLOSED, 0.001),
+        case("noisy-cake", lambda: cases.cake(sigma=0.2), CLOSED, 0.001, slow=False),
         *(case("banks", cases.banks, loop, 0.002) for loop in (OPEN, CLOSED)),
-        *(case("pair", cases.pairs, loop, 0.005) for loop in (OPEN, CLOSED)),
+        *(case("pair", cases.pairs, loop, 0.001) for loop in (OPEN, CLOSED)),
         *(
-            case("bounded-pair", lambda: cases.pairs(bounds=BOUNDS), loop, 0.01)
+            case("bounded-pair", lambda: cases.pairs(bounds=BOUNDS), loop, 0.004)
             for loop in (OPEN, CLOSED)
         ),
         case("waves", cases.waves, OPEN, 0.01),
-        case("ten-players", lambda: cases.pairs(10), OPEN, 0.01),
+        *(
+            case(f"ten-players-{draw}", partial(cases.pairs, 10, draw=draw), OPEN, 0.005)
+            for draw in range(5)
+        ),
         case("fifty-banks", lambda: cases.banks(50, 20, proportional=False), CLOSED, 0.005),
     ],
 )
@@ -65,6 +62,16 @@ def test_the_defaults_find_the_equilibrium(make, information, limit, play):
     )
     assert solution.status == "converged"
     assert error < min(limit, solution.error_limit)
+
+
+@pytest.mark.slow
+def test_ten_players_in_a_rotated_frame():
+    made = cases.pairs(10)
+    noise, solution = brownian(made.game, made.steps), solve(cases.rotated(made.game), made.steps)
+    controls = solution.simulate(noise[:, :, 1:, 0]).controls[..., None]
+    error = worst_error(controls, made.exact(noise, OPEN))
+    print(f"error {error:.3%}, limit {solution.error_limit:.3%}")
+    assert solution.status == "converged" and error < 0.005
 
 
 @pytest.mark.slow

@@ -21,11 +21,14 @@ slow = pytest.mark.slow
 CLOSED = "closed-loop"
 
 
-def playing(made, gains, information="open-loop", method="backward"):
-    """A run whose players follow ``gains(step, exact)``: an affine rule ``[N, N + 1]`` in x."""
+def playing(made, gains, information=CLOSED):
+    """A run whose players follow ``gains(step, exact)``: an affine rule ``[N, N + 1]`` in x.
+
+    The direct method reads the state only in closed loop.
+    """
     play, size = dfp.Play(information=information), made.game.players
-    plan = Plan.checked(made.game, made.steps, play, dfp.Training(method=method), 0)
-    stages, rule = Stages(plan.backward(), play, Cluster()), made.rule(information)
+    plan = Plan.checked(made.game, made.steps, play, dfp.Training(method="direct"), 0)
+    stages, rule = Stages(plan.direct(), play, Cluster()), made.rule(information)
     rules = []
     for step in range(made.steps):
         at = rule(step, np.eye(size + 1, size)[..., None])[..., 0].T
@@ -40,7 +43,7 @@ def playing(made, gains, information="open-loop", method="backward"):
 
 
 def audit(stages):
-    return stages.relay.auditor.audit(stages.belief, stages.size, 0.02)
+    return stages.auditor.audit(stages.belief, stages.size, 0.02)
 
 
 def test_the_check_is_sharp_under_proportional_noise():
@@ -58,7 +61,7 @@ def test_the_check_is_sharp_under_proportional_noise():
     quiet = learner.team.map(lambda group: costates.respond(group, wrong, arena, rng))
     plain = learner.team.map(lambda group: learner.examiner.respond(group, arena))
     change = quiet["gradient"] - plain["gradient"]
-    past = arena.paths["trail"][:, :-1, 0].T[:, None]
+    past = stages.profile.simulate(arena.paths["noise"]).states[:, :-1, 0].T[:, None]
     for weighted in (change, change * past):  # a wrong costate adds noise, but no bias
         assert (np.abs(weighted.mean(3)) < 4.5 * weighted.std(3) / 8192**0.5).all()
 
@@ -104,11 +107,11 @@ def test_the_stretch_of_a_known_map():
 
 
 def test_the_sample_depends_on_no_training_option():
-    options = [{}, dict(iterations=1), dict(batch_size=48), dict(method="backward", paths=512)]
+    options = [{}, dict(iterations=1), dict(batch_size=48), dict(paths=512)]
     plans = [
         Plan.checked(dfp.games.Cournot(), 3, dfp.Play(), dfp.Training(**o), 0) for o in options
     ]
-    first, *rest = (plan.learners()[0].examiner.validation_noise() for plan in plans)
+    first, *rest = (plan.direct().examiner.validation_noise() for plan in plans)
     assert all(np.array_equal(first, other) for other in rest)
 
 
@@ -140,15 +143,12 @@ def test_the_limit_is_reported_and_holds(solved, feedback):
     ],
     ids=str,
 )
-def test_agents_who_meet_head_on_swerve(shape, request):
+def test_agents_who_meet_head_on_swerve(shape):
     crossing = cases.Crossing(**shape)
     solution = solve(crossing.game, crossing.steps)
     gains = crossing.gains(solution.simulate(paths=1).controls[0].astype(float))
     print(f"costs {solution.costs.round(3)}, largest gain {(gains / solution.costs).max():.1e}")
     assert (gains < 1e-3 * solution.costs).all()
-    if shape.get("agents") == 6:  # marked this late, so that it cannot excuse a gain
-        reason = "play drifts along a nearly neutral direction, and ends at max_stages"
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     assert solution.status == "converged"
     assert shape or solution.costs == pytest.approx(2.721, abs=2e-3)
 
@@ -156,7 +156,7 @@ def test_agents_who_meet_head_on_swerve(shape, request):
 @slow
 def test_a_large_trade_under_a_steep_penalty_needs_no_hidden_layers():
     made = cases.traders()
-    solution = solve(made.game, made.steps)
+    solution = solve(made.game, made.steps, training=dfp.Training(method="direct"))
     assert solution.status == "converged" and "out" not in solution._saved.weights
     assert made.error(solution, "open-loop") < min(0.005, solution.error_limit)
 

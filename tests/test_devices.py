@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import solve
+from helpers import DIRECT, solve
 from oracles import own_game, worst_error
 
 import dfp
@@ -78,7 +78,7 @@ def test_devices_run_at_the_same_time(banks):
 def test_three_devices_agree_with_one_and_print_the_placement(solved, capsys):
     strategy = mirrored(3)
     with strategy.scope():
-        spread = dfp.solve(solved.game, 6, strategy=strategy)
+        spread = dfp.solve(solved.game, 6, training=DIRECT, strategy=strategy)
     printed = capsys.readouterr().out
     assert "CPU:0: players 0-1" in printed and "CPU:2: player 3" in printed
     assert difference(spread, solved) < 1e-4
@@ -105,4 +105,4 @@ def test_a_run_resumes_on_more_devices_than_players(play, training, tmp_path):
 def test_players_who_do_not_fit_at_once_train_in_groups(solved, monkeypatch):
     monkeypatch.setattr(sizes, "GROUP_BYTES", 1)
     assert solved._plan.direct().groups(4) == 4
-    assert difference(dfp.solve(solved.game, 6, progress=False), solved) < 1e-4
+    assert difference(dfp.solve(solved.game, 6, training=DIRECT, progress=False), solved) < 1e-4

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import solve
+from helpers import DIRECT, solve
 from oracles import brownian, error_of, own_game, pursuit, tug_of_war, worst_error
 
 import dfp
@@ -45,6 +45,7 @@ def test_play_follows_the_stated_rule_across_a_resume(
     belief, weights, order, information, tmp_path
 ):
     options = dict(belief=belief, order=order, information=information, initial=0.1, out=tmp_path)
+    options["training"] = dfp.Training(method="direct", evaluation_paths=100)
     solve(dfp.games.Cournot(3), 1, max_stages=2, **options)
     dfp.load(tmp_path)
     solution = solve(dfp.games.Cournot(3), 1, max_stages=4, **options)
@@ -65,7 +66,9 @@ def test_cournot_converges(options):
 
 @slow
 def test_another_initial_belief_reaches_the_same_equilibrium(solved):
-    other = solve(solved.game, 6, initial=lambda w: 3 + np.tanh(w.cumsum(1) - w)[:, :, 1:])
+    other = solve(
+        solved.game, 6, training=DIRECT, initial=lambda w: 3 + np.tanh(w.cumsum(1) - w)[:, :, 1:]
+    )
     assert abs(other.history.cost[0] / solved.history.cost[0] - 1) > 0.1
     assert worst_error(other.simulate().controls, solved.simulate().controls) < 0.002
 

@@ -110,7 +110,9 @@ def test_a_game_that_xla_cannot_compile():
     def drift(t, x, a):
         return gap(x) + a + tf.ensure_shape(tf.numpy_function(np.zeros_like, [t], tf.float32), [])
 
-    expect(solve(own_game(drift=drift), 3), 0.005, dfp.games.InterBank([1, 5, 7]).equilibrium)
+    for method in ("direct", "backward"):
+        solution = solve(own_game(drift=drift), 3, training=dfp.Training(method=method))
+        expect(solution, 0.005, dfp.games.InterBank([1, 5, 7]).equilibrium)
 
 
 @pytest.mark.parametrize(

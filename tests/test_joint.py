@@ -96,7 +96,7 @@ def test_controls_of_unequal_sizes(joint):
         *(
             pytest.param(20, loop, dict(method=method), marks=slow)
             for loop in (OPEN, CLOSED)
-            for method in ("auto", "backward")
+            for method in ("direct", "backward")
         ),
     ],
     ids=str,

@@ -11,6 +11,9 @@ from dfp.devices.cluster import Cluster
 from dfp.learning.direct.engines import KerasEngine
 from dfp.plan import Plan
 from dfp.play.checkpoint import Checkpoint
+from dfp.policies.feedback import Feedback
+from dfp.policies.fitted import Fitted, SharedFitted
+from dfp.policies.shared import Shared
 from dfp.problem.grid import Stream, generator
 
 CLOSED = dfp.Play(information="closed-loop")
@@ -24,6 +27,7 @@ KINDS = {
     "backward-closed-loop": (CLOSED, dfp.Training(), "backward"),
     "shared": (dfp.Play(), dfp.Training(), "backward"),
     "shared-closed-loop": (CLOSED, dfp.Training(), "backward"),
+    "shared-format-3": (CLOSED, dfp.Training(), "backward"),
 }
 LOAD = """
 import sys, keras, numpy as np, dfp.layers
@@ -39,14 +43,17 @@ def untrained(game, kind):
     """A solution with random weights in every layer, and its second player's inputs and costs."""
     play, training, method = KINDS[kind]
     plan, rng = Plan.checked(game, 2, play, training, 0), generator(0, Stream.WEIGHTS)
-    widths = list(plan.state_policy.widths)
-    policy = plan.policy_of(method, widths)
-    shapes = policy.initial(rng, hidden=True)
+    policy, dtype = plan.policy, "float32"
+    if method != "direct":
+        kinds = (Feedback, Shared) if kind.endswith("format-3") else (Fitted, SharedFitted)
+        policy = kinds[plan.grid.shared](plan.grid, (4,))
+        dtype = "float32" if kind.endswith("format-3") else "float64"
     weights = {
-        n: rng.uniform(0.01, 0.1, (policy.rows, *v.shape)).astype("f") for n, v in shapes.items()
+        name: rng.uniform(0.01, 0.1, (policy.rows, *v.shape)).astype(dtype) * ("log" not in name)
+        for name, v in policy.initial(rng, hidden=True).items()
     }
     result = dict.fromkeys(("status", "reason", "costs", "cost_errors", "residuals"), 0)
-    saved = Checkpoint({"backward_widths": widths}, weights=weights, result=result, method=method)
+    saved = Checkpoint({"backward_widths": [4]}, weights=weights, result=result, method=method)
     solution, noise = dfp.Solution(plan, saved, Cluster()), brownian(game, 2, 8).astype("float32")
     paths = solution.simulate(noise)
     inputs = {"x0": paths.states[:, 0], "noise": noise}

@@ -149,7 +149,7 @@ def test_a_resumed_run_is_an_unbroken_one_and_an_early_gap_is_right(tmp_path, ca
         gap.upper, [case.gain(plan, i) for i in range(2)], rtol=1e-4, atol=1e-9
     )
     assert gap.lower.max() > 1e-5
-    resumed = dfp.solve(case.game(), 6, out=tmp_path)
+    resumed = dfp.solve(case.game(), 6, out=tmp_path, training=dfp.Training(evaluation_paths=4096))
     assert "Resuming after stage 1\nstage 2: change" in capsys.readouterr().out
     np.testing.assert_array_equal(resumed.history.cost, solve(case.game(), 6).history.cost)
 

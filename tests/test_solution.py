@@ -4,7 +4,7 @@ import keras
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import solve
+from helpers import DIRECT, solve
 from matplotlib import pyplot as plt
 from oracles import brownian, error_of, nonlinear_game, own_game
 
@@ -37,7 +37,7 @@ def kind(request):
         return request.getfixturevalue("solved" if request.param == "linear" else "feedback")
     training, stages = {
         "hidden": (dfp.Training(method="direct", iterations=20, evaluation_paths=100), 7),
-        "backward": (dfp.Training(method="backward", iterations=20, evaluation_paths=100), 3),
+        "backward": (dfp.Training(method="backward", iterations=20, evaluation_paths=100), 4),
         "gru": (dfp.Training(network="gru", iterations=20, evaluation_paths=100), 1),
         "paper": (dfp.Training.paper(paths=4096, epochs=3, evaluation_paths=100), 1),
     }[request.param]
@@ -84,7 +84,9 @@ def test_the_model_has_the_papers_layers(solved):
 
 
 def test_one_seed_gives_one_result(solved):
-    same, other = (dfp.solve(solved.game, 6, seed=seed, progress=False) for seed in (0, 1))
+    same, other = (
+        dfp.solve(solved.game, 6, training=DIRECT, seed=seed, progress=False) for seed in (0, 1)
+    )
     np.testing.assert_array_equal(same.simulate().controls, solved.simulate().controls)
     np.testing.assert_array_equal(same.costs, solved.costs)
     assert (other.costs != solved.costs).all()

@@ -21,14 +21,14 @@ def test_the_relative_change_is_safe_for_negative_and_zero_costs():
 
 def test_the_stage_limit_warns_and_the_residual_is_right(banks):
     with pytest.warns(dfp.ConvergenceWarning, match="max_stages: .*higher max_stages"):
-        solution = dfp.solve(banks, 6, play=dfp.Play(max_stages=1), progress=False)
+        solution = dfp.solve(banks, 6, play=dfp.Play(max_stages=1), training=DIRECT, progress=False)
     assert solution.status == "max_stages"
     assert solution.residuals.max() == pytest.approx(error_of(solution), rel=0.3)
 
 
 def test_costs_that_stop_changing_are_not_enough(banks):
     with pytest.warns(dfp.ConvergenceWarning, match="stalled: .*Try"):
-        training = dfp.Training(learning_rate=1e-9, iterations=1)
+        training = dfp.Training(method="direct", learning_rate=1e-9, iterations=1)
         solution = dfp.solve(banks, 3, training=training, progress=False)
     assert solution.history.change.max() < 1e-3
     assert solution.status == "stalled"
@@ -41,7 +41,9 @@ def test_the_check_sees_what_the_network_cannot_represent():
         drift=lambda t, x, a: 0 * x,
         running_cost=lambda t, x, a: (a - ops.cos(6 * x)) ** 2,
     )
-    assert solve(game, 2, training=dfp.Training(widths=(1,), iterations=10)).status != "converged"
+    for method in ("direct", "backward"):
+        training = dfp.Training(method=method, widths=(1,), iterations=10)
+        assert solve(game, 2, training=training).status != "converged"
 
 
 def test_oscillation_is_reported_or_damped():
@@ -86,7 +88,7 @@ def test_a_growing_oscillation_is_damped_too():
 )
 def test_a_nan_names_the_player_the_stage_and_the_function(changes, text):
     with pytest.raises(dfp.DivergenceError, match=text):
-        solve(own_game(names=list("ABC"), **changes), 3)
+        solve(own_game(names=list("ABC"), **changes), 3, training=DIRECT)
 
 
 @pytest.mark.slow
@@ -97,8 +99,9 @@ def test_a_cost_unbounded_below_blows_up():
         solve(game, 2, training=dfp.Training(iterations=30))
 
 
-def test_a_player_does_not_rest_on_a_maximum():
+@pytest.mark.parametrize("training", [DIRECT, None], ids=["direct", "backward"])
+def test_a_player_does_not_rest_on_a_maximum(training):
     game = own_game(running_cost=lambda t, x, a: (a**2 - 1) ** 2, terminal_cost=lambda x: 0 * x)
-    solution = solve(game, 2)
+    solution = solve(game, 2, training=training)
     assert solution.status == "converged"
     np.testing.assert_allclose(np.abs(solution.simulate(paths=50).controls), 1, atol=0.01)

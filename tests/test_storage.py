@@ -1,5 +1,6 @@
 """The run folder: resuming, refusing, and surviving damage."""
 
+import dataclasses
 import errno
 import io
 import json
@@ -9,9 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import plans
 import pytest
 from crowds import oscillators
-from helpers import python, snapshot, solve
+from feedback_games import Sharing
+from helpers import DIRECT, python, snapshot, solve
 from oracles import brownian, error_of, gap, nonlinear_game, own_game, worst_error
 from test_joint import unequal
 
@@ -73,8 +76,10 @@ def test_a_run_of_format_1_still_resumes(tmp_path):
             dfp.games.InterBank([0, 1, 3]), 3, out=folder, training=dfp.Training(method="backward")
         )
     solution = dfp.solve(dfp.games.InterBank([0, 1, 3]), 3, out=folder, progress=False)
-    assert solution.status == "converged"
+    assert (solution.status, solution.method) == ("converged", "backward")
     assert error_of(solution) < 0.002
+    old = dfp.load(DATA / "format-1" / "unfinished").history
+    pd.testing.assert_frame_equal(solution.history[: len(old)], old)
 
 
 SMALL = dict(evaluation_paths=100, iterations=20, widths=(4, 4))
@@ -106,6 +111,7 @@ def test_every_policy_of_format_1_resumes_as_its_release_did(name, tmp_path):
     expected, stored = np.load(DATA / "format-1" / f"unfinished-{name}.npz"), dfp.load(folder, game)
     noise, stages = expected["noise"], stored.history.stage.max() + 2
     np.testing.assert_allclose(stored.simulate(noise).controls, expected["controls"], atol=1e-5)
+    training = dataclasses.replace(training, method="direct")
     resumed = solve(game, steps, out=folder, training=training, max_stages=stages, **play)
     moved = np.abs(expected["resumed"] - expected["controls"]).max()
     assert np.abs(resumed.simulate(noise).controls - expected["resumed"]).max() < 0.05 * moved
@@ -152,32 +158,50 @@ def test_runs_of_format_3_still_open(name):
     assert solution.error_limit == expected["error_limit"]
 
 
-@pytest.mark.parametrize("name", ["joint", "starts"])
+@pytest.mark.parametrize("name", ["joint", "starts", "crowd"])
 def test_runs_of_format_3_still_resume(name, tmp_path):
     """Each was stopped early."""
     folder = shutil.copytree(DATA / "format-3" / name, tmp_path / "run")
     assert format_3_run(name, folder, 9).status == "converged"
 
 
-@pytest.mark.slow
-def test_a_crowd_of_format_3_resumes_as_an_unbroken_run(tmp_path):
-    """Its training is too starved to converge, however long it goes on."""
-    folder = shutil.copytree(DATA / "format-3" / "crowd", tmp_path / "run")
-    resumed, unbroken = (format_3_run("crowd", out, 4) for out in (folder, None))
-    assert resumed.history.stage.max() == 4
-    assert worst_error(resumed.simulate().controls, unbroken.simulate().controls) < 1e-4
+def format_4_run(name, out, stages):
+    """One for each method's policy. Those of sweeps have units, logarithms or a past."""
+    game, steps, play = {
+        "newton": (plans.Drones(drag=2.0).game(), 4, {}),
+        "logarithms": (Sharing(steps=2).game(), 2, dict(information="closed-loop")),
+        "crowd": (oscillators(3), 2, {}),
+        "average": (dfp.games.Cournot(3), 2, dict(belief="average")),
+    }[name]
+    return solve(game, steps, out=out, max_stages=stages, **play) if stages else dfp.load(out, game)
+
+
+@pytest.mark.parametrize("name", ["newton", "logarithms", "crowd", "average"])
+def test_runs_of_format_4_still_open_and_resume(name, tmp_path):
+    stored = DATA / "format-4" / name
+    solution, expected = format_4_run(name, stored, 0), np.load(f"{stored}.npz")
+    controls = solution.simulate(expected["noise"]).controls
+    np.testing.assert_allclose(controls, expected["controls"], atol=1e-4)
+    resumed = format_4_run(name, shutil.copytree(stored, tmp_path / "run"), 100)
+    assert (solution.status, resumed.status) == ("max_stages", "converged")
+    pd.testing.assert_frame_equal(resumed.history[: len(solution.history)], solution.history)
 
 
 def test_a_finished_run_reports_without_training(solved, copy, monkeypatch):
     before = snapshot(copy)
     monkeypatch.setattr(Stages, "play", None)
-    np.testing.assert_array_equal(dfp.solve(solved.game, 6, out=copy).costs, solved.costs)
+    np.testing.assert_array_equal(
+        dfp.solve(solved.game, 6, training=DIRECT, out=copy).costs, solved.costs
+    )
     assert snapshot(copy) == before
 
 
 @pytest.mark.slow
 def test_a_higher_limit_goes_on_exactly_as_an_unbroken_run(tmp_path):
-    game, training = nonlinear_game("quartic"), dfp.Training(iterations=20, evaluation_paths=100)
+    game, training = (
+        nonlinear_game("quartic"),
+        dfp.Training(method="direct", iterations=20, evaluation_paths=100),
+    )
     whole = solve(game, 3, training=training, max_stages=9)
     early = solve(game, 3, training=training, max_stages=7, out=tmp_path)
     assert "out" in early._saved.weights  # so Adam's moments and the schedule must carry over
@@ -203,7 +227,7 @@ def test_a_higher_limit_goes_on_exactly_as_an_unbroken_run(tmp_path):
 def test_other_settings_are_refused(banks, copy, changes, text):
     before = snapshot(copy)
     with pytest.raises(dfp.RunFolderError, match=f"different settings.*{text}"):
-        dfp.solve(**(dict(game=banks, steps=6, out=copy) | changes))
+        dfp.solve(**(dict(game=banks, steps=6, training=DIRECT, out=copy) | changes))
     assert snapshot(copy) == before
 
 
@@ -221,7 +245,7 @@ def test_a_second_live_run_is_refused(banks, copy):
     with storage.RunFolder(copy).locked():
         before = snapshot(copy)
         with pytest.raises(dfp.RunFolderError, match="another live run"):
-            dfp.solve(banks, 6, out=copy)
+            dfp.solve(banks, 6, training=DIRECT, out=copy)
         assert snapshot(copy) == before
 
 
@@ -244,7 +268,7 @@ def test_damage_is_named(banks, copy, pattern, change, text):
     (path,) = copy.glob(pattern)
     path.write_bytes(change(path.read_bytes()))
     before = snapshot(copy)
-    for use in (lambda: dfp.load(copy), lambda: dfp.solve(banks, 6, out=copy)):
+    for use in (lambda: dfp.load(copy), lambda: dfp.solve(banks, 6, training=DIRECT, out=copy)):
         with pytest.raises(dfp.RunFolderError, match=text):
             use()
     assert snapshot(copy) == before

@@ -3,41 +3,77 @@
 import numpy as np
 import pytest
 from cases import advertising, banks
+from crowds import like_banks
+from keras import ops
 from oracles import nonlinear_game, own_game
+from test_joint import unequal
 
-from dfp.learning.backward import fits
-from dfp.learning.backward.approach import Approach
-from dfp.learning.backward.cloud import Cloud
-from dfp.learning.backward.newton import OneStepGame
-from dfp.learning.backward.schedule import LINEAR, QUADRATIC, TOP, TRAINED, Schedule
-from dfp.learning.backward.trunks import first_trunks
-from dfp.learning.quadrature import Noises, Rule, inspect_noise
-from dfp.policies.feedback import Feedback
-from dfp.policies.policy import Profile
+import dfp
+from dfp.layers import Rcost, Tcost
+from dfp.learning import quadrature
+from dfp.learning.backward import projection
+from dfp.learning.backward.expectation import Nodes
+from dfp.learning.backward.sample import Sampler
+from dfp.learning.backward.separate import SeparateCostates
+from dfp.learning.backward.shared import SharedControls, SharedCostates, Surroundings
+from dfp.learning.backward.stage_game import StageGame
+from dfp.model.domain import Domain
+from dfp.model.model import Model
+from dfp.policies.fit import Fit, shapes
+from dfp.policies.simulation import replay
 from dfp.problem.grid import Grid
 
-
-def constant_profile(game, steps=3, level=0.3):
-    policy = Feedback(Grid(game, steps), (32, 32))
-    shape = (game.players, steps, 1)
-    weights = {"bias": np.full(shape, level), "linear": np.zeros((*shape, game.x0.size))}
-    return Profile(policy, {name: value.astype("float32") for name, value in weights.items()})
+RNG = np.random.default_rng
 
 
-def one_step(gradient, count=1, low=-np.inf, high=np.inf):
-    """``gradient(own, seen)`` is each player's, on arrays ``[P, n, 1]``."""
+def random_fit(inputs, units, outputs, seed=0):
+    sizes = shapes(inputs, units, outputs, always=True)
+    parts = {name: RNG([seed, i]).normal(size=s) for i, (name, s) in enumerate(sizes.items())}
+    return Fit(**parts | {"log_in": np.zeros(inputs), "log_out": np.zeros(outputs)})
 
-    def gradients(own):
-        return gradient(own, own), gradient(own, own).swapaxes(0, 1)
 
-    return OneStepGame(
-        gradients, gradient, np.full((count, 1), low), np.full((count, 1), high), count > 1
-    )
+def differences(function, x, step=1e-3):
+    """``[P, D, ...]``."""
+    moves = step * np.eye(x.shape[1])
+    return np.stack([(function(x + e) - function(x - e)) / (2 * step) for e in moves], 1)
+
+
+@pytest.mark.parametrize("game", [banks(2).game, unequal(), nonlinear_game("quartic")])
+def test_the_model_takes_the_step_of_the_layers(game):
+    model, shapes = Model(Grid(game, 4)), (game.x0.shape, game.control_shape, game.noise_shape)
+    x, a, w = (RNG(i).normal(size=(5, *shape)).astype("f") for i, shape in enumerate(shapes))
+    following, cost = Rcost(game, model.grid.dt)(x, a, w, time=model.times[3])
+    x, a, w = (v.reshape(5, -1).astype(float) for v in (x, a, w))
+    mean, costs, varying = model.split(model.step.value(model.times[3], np.c_[x, a]))
+    found = mean + model.shock(model.entries(varying), w)
+    np.testing.assert_allclose(found, np.reshape(following, (5, -1)), atol=1e-5)
+    np.testing.assert_allclose(model.beta**3 * costs, cost, rtol=1e-4, atol=1e-6)
+    final = Tcost(game)(x.reshape(5, *game.x0.shape))
+    np.testing.assert_allclose(model.beta**4 * model.terminal.value(0.0, x), final, rtol=1e-4)
+    assert model.precision < 1e-15
+
+
+@pytest.mark.parametrize(
+    ("game", "noises", "controlled"),
+    [
+        (own_game(), (1, 2, 3), False),
+        (own_game(diffusion=0.0), (), False),
+        (banks(2).game, (0, 1, 2), False),
+        (nonlinear_game("quartic"), (1, 2), True),
+    ],
+)
+def test_the_noises_that_act_are_found(game, noises, controlled):
+    model, grid = Model(Grid(game, 3)), Grid(game, 3)
+    assert (tuple(model.noises), model.controlled) == (noises, controlled)
+    played = replay(grid, grid.noise(RNG(0), 8), np.full((8, *grid.play_shape), 0.3, "f"))
+    found = quadrature.inspect_noise(grid, played)
+    assert found == (noises, controlled)
+    assert quadrature.Rule.within(grid, found, 2).complete == (controlled or not noises)
 
 
 def test_the_complete_rule_is_exact_for_cubics_and_unbiased_beyond():
-    rule = Rule.within(Grid(own_game(), 1), Noises((1, 3), controlled=False), 5)
-    noise, weights = rule.draw(np.random.default_rng(0), 100_000)
+    noises = quadrature.Noises((1, 3), controlled=False)
+    noise, weights = quadrature.Rule.within(Grid(own_game(), 1), noises, 5).draw(RNG(0), 100_000)
     u, v = noise[..., 1], noise[..., 3]
     assert not noise[..., [0, 2]].any()
     cubic = (weights * (2 + u + 3 * u**2 - u * v + v**2 + u * v**2)).sum(0)
@@ -45,102 +81,121 @@ def test_the_complete_rule_is_exact_for_cubics_and_unbiased_beyond():
     assert (weights * np.cos(u + v)).sum(0).mean() == pytest.approx(np.exp(-1), rel=0.03)
 
 
-@pytest.mark.parametrize(
-    ("game", "noises"),
-    [
-        (own_game(), Noises((1, 2, 3), False)),
-        (own_game(diffusion=0.0), Noises((), False)),
-        (banks(2).game, Noises((0, 1, 2), False)),
-        (nonlinear_game("quartic"), Noises((1, 2), True)),
-    ],
-)
-def test_the_noises_that_act_are_found(game, noises):
-    profile = constant_profile(game)
-    played = profile.simulate(profile.grid.noise(np.random.default_rng(0), 8))
-    assert inspect_noise(profile.grid, played) == noises
-    assert Rule.within(profile.grid, noises, 2).complete == (noises.controlled or not noises.active)
+@pytest.mark.parametrize("logs", [False, True])
+def test_the_closed_form_of_the_expectation_agrees_with_nodes(logs):
+    model, fit = Model(Grid(banks(2).game, 4)), random_fit(2, 0 if logs else 5, 2)
+    fit = Fit(**vars(fit) | {"log_out": np.array([-1.0 * logs, 0])})
+    costates, nodes = SeparateCostates(model, (fit,)), Nodes.of(model, model.noises, RNG(0), 8)
+    mean, entries = RNG(1).normal(size=(6, 2)), RNG(2).uniform(0, 0.7, (6, 4))
+    exact = nodes.average(model, costates(nodes.states(model, mean, entries)))
+    for found, expected in zip(costates.expect(mean, entries, nodes, False), exact, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
-def test_a_cloud_keeps_ties_and_spreads_in_every_other_direction():
-    rng, unit = np.random.default_rng(0), np.ones((3, 1), "float32")
+def test_a_crowds_fits_have_the_slopes_of_their_values():
+    model, pool = (
+        Model(Grid(like_banks(4).game, 2, True)),
+        Surroundings(np.ones((6, 1)), RNG(0).normal(size=6)),
+    )
+    x, seeds = RNG(1).normal(size=(3, 4)), np.tile(np.eye(4), (3, 1, 1))
+    controls = SharedControls(model, pool, random_fit(8, 3, 1))
+    np.testing.assert_allclose(controls.pull_back(x, seeds), differences(controls, x).mT, atol=5e-3)
+    costates = SharedCostates(model, pool, random_fit(8, 3, 1, 1), random_fit(9, 3, 1, 2))
+    expected = differences(costates, x)[:, :, 0].mT
+    np.testing.assert_allclose(costates.pull_back(x, 0, seeds), expected, atol=5e-3)
 
+
+def test_a_sample_keeps_ties_and_spreads_in_every_other_direction():
     def points(game):
-        profile = constant_profile(game)
-        cloud = Cloud(profile, profile.grid.noise(rng, 256), unit[: game.players], 1, rng)
-        return cloud.points(2, rng, 512)
+        model = Model(Grid(game, 3))
+        a = np.full(model.controls, 0.3)
+        sampler = Sampler(model, Domain.of(model, a), lambda k, x: a + 0 * x, a, 512, RNG(0))
+        return sampler.draw(2, probed=False).points
 
     shares = points(advertising().game)
-    np.testing.assert_allclose(shares.sum(1), 1, atol=1e-4)
+    np.testing.assert_allclose(shares.sum(1), 1, atol=1e-8)
     assert shares.std(0).min() > 0.01
-    assert np.linalg.eigvalsh(np.corrcoef(points(own_game(diffusion=0.0)).T))[0] > 0.5
+    assert np.linalg.eigvalsh(np.corrcoef(points(own_game(diffusion=0.0)).T))[0] > 0.3
 
 
-def test_newton_climbs_a_logarithm_and_is_pulled_back_into_its_domain():
-    price = np.linspace(0.5, 50, 64, dtype="float32")[:, None, None]
-    game = one_step(lambda a, _: np.where(a > 0, price[: len(a)] - 1 / a, np.nan))
-    for guess in (1e-3, 5.0):
-        answer = game.solve(np.full((64, 1, 1), guess, "float32"), 1e-5)
-        assert answer.rested.mean() > 0.9
-        np.testing.assert_allclose(answer.raw[answer.rested], 1 / price[answer.rested], rtol=1e-3)
+def test_edges_are_poles_and_the_ends_of_roots_but_not_removable_points():
+    game = dfp.JointGame(
+        x0=[1.0, -2.0, 3.0, 4.0],
+        horizon=1.0,
+        control_dims=[2],
+        drift=lambda t, x, a: 0 * x,
+        running_cost=[
+            lambda t, x, a: ops.sqrt(-x[:, 1]) + ops.sin(x[:, 2]) / x[:, 2] - ops.log(a[:, 1])
+        ],
+        terminal_cost=[lambda x: 1 / x[:, 0]],
+    )
+    domain = Domain.of(Model(Grid(game, 1)), np.ones(2))
+    assert (domain.signs.tolist(), domain.controls.tolist()) == ([1, -1, 0, 0], [0, 1])
+
+
+def one_step(cost, guess, count=1, bounds=None, edge=0):
+    """The answers to a game without a future, at states from 0.5 to 50."""
+    game = own_game(x0=np.ones(count), diffusion=0.0, running_cost=cost, bounds=bounds)
+    model, x = Model(Grid(game, 1)), np.linspace(0.5, 50, 32)[:, None].repeat(count, 1)
+    later = SeparateCostates(model, (Fit.constant(count, np.zeros(count)),) * count)
+    given = later, Nodes.of(model, model.noises, RNG(0)), np.full(count, edge), np.ones(count)
+    with np.errstate(all="ignore"):
+        a = np.full(x.shape, guess, float)
+        return x, StageGame(model, 0, x, np.arange(count), *given).solve(a, a, a, 0.0, 1e-9)
+
+
+@pytest.mark.parametrize("guess", [1e-6, 5.0])
+def test_newton_climbs_a_logarithm_and_is_pulled_back_into_its_domain(guess):
+    price, answer = one_step(lambda t, x, a: x * a - ops.log(a), guess, edge=1)
+    assert answer.solved.all()
+    np.testing.assert_allclose(answer.raw, 1 / price, rtol=1e-7)
 
 
 def test_newton_finds_where_best_responses_that_overshoot_meet():
-    game = one_step(lambda a, seen: 2 * a + seen.sum(1, keepdims=True) - seen - 1, count=6)
-    np.testing.assert_allclose(
-        game.solve(np.zeros((96, 6, 1), "float32"), 1e-5).raw, 1 / 7, rtol=1e-4
-    )
+    answer = one_step(lambda t, x, a: a * (ops.sum(a, 1, keepdims=True) - 1), 0, count=6)[1]
+    np.testing.assert_allclose(answer.raw, 1 / 7, rtol=1e-9)
 
 
 def test_newton_leaves_a_maximum_and_carries_on_past_a_bound():
-    start = np.zeros((8, 1, 1), "float32")
-    np.testing.assert_allclose(
-        np.abs(one_step(lambda a, _: a**3 - a).solve(start, 1e-5).raw), 1, rtol=1e-3
-    )
-    np.testing.assert_allclose(
-        one_step(lambda a, _: a - 1.2, high=1).solve(start, 1e-5).raw, 1.2, rtol=1e-3
-    )
+    np.testing.assert_allclose(one_step(lambda t, x, a: (a**2 - 1) ** 2, 0)[1].raw, 1, rtol=1e-7)
+    answer = one_step(lambda t, x, a: (a - 1.2) ** 2, 0, bounds=(None, 1))[1]
+    assert (answer.play == 1).all() and answer.raw == pytest.approx(1.2, rel=1e-3)
 
 
-def test_newton_tells_an_edge_from_a_fall():
-    start = np.zeros((8, 1, 1), "float32")
-    edge = one_step(lambda a, _: np.where(a < 1, a - 3, np.nan)).solve(start, 1e-5)
-    fall = one_step(lambda a, _: -a - 1).solve(start, 1e-5)
-    assert edge.blocked.all() and not edge.falling.any() and not edge.rested.any()
-    assert fall.falling.all() and not fall.blocked.any()
+def test_newton_solves_neither_an_edge_nor_a_fall():
+    for cost in (lambda t, x, a: (a - 3) ** 2 + 0 * ops.sqrt(1 - a), lambda t, x, a: -(a**2) - a):
+        assert not one_step(cost, 0)[1].solved.any()
 
 
-def test_the_fixed_trunk_spans_the_quadratics():
-    policy = constant_profile(own_game()).policy
-    x = np.random.default_rng(0).normal(size=(1024, 3)).astype("float32")
-    units = fits.hidden_units(policy, first_trunks(policy, 0, quadratic=True), x)
-    targets, weights = (
-        np.tile((x[:, 0] * x[:, 1] + x[:, 2] ** 2)[:, None], (3, 1, 1)),
-        np.ones((3, 1024)),
-    )
-    assert fits.least_squares(x, units, targets, weights)[1].max() < 1e-4
-    assert fits.least_squares(x, None, targets, weights)[1].min() > 2
+def fitted(function, x, goal, edges=0, probed=False):
+    centres = x[:16, None] + 0.05 * np.stack([np.eye(x.shape[1]), -np.eye(x.shape[1])])[:, None]
+    probes = (centres, function(centres)) if probed else None
+    data = projection.Data(x, function(x), np.ones(len(x)), edges + 0 * x[0], np.ones(1), 0, probes)
+    return projection.fit(data, goal, [], RNG(0))
 
 
-def levels(misfits, move):
-    schedule, seen = Schedule(), []
-    while not schedule.exhausted:
-        seen.append(schedule.level)
-        schedule.note_fit(misfits[min(schedule.level, len(misfits) - 1)])
-        schedule.update(1e-3, move(len(seen)), arrived=True, drifting=False)
-    return seen
+def test_the_fits_grow_only_as_far_as_the_function_needs():
+    x, goal = RNG(0).normal(size=(512, 2)), projection.Goal(1e-3, 40)
+    line = fitted(lambda x: 1 + x[..., :1], x, goal)
+    power = fitted(lambda x: -(x[..., :1] ** -1.5) * x[..., 1:], np.exp(x), goal, edges=1)
+    assert line.fit.units == power.fit.units == 0 and max(line.misfit, power.misfit) < 1e-10
+    assert power.fit(np.array([[1e4, 3.0]])) == pytest.approx(-3e-6)
+    wave = fitted(lambda x: np.sin(x[..., :1] + x[..., 1:] / 2), x, goal)
+    assert wave.misfit <= 1e-3 and wave.fit.units < 40 and wave.line > 0.3
 
 
-def test_the_fits_grow_only_as_far_as_the_game_needs():
-    assert levels([1e-7], lambda n: 1e4 ** (1 - n)) == [LINEAR, LINEAR]
-    assert levels([1e-4, 1e-6], lambda n: 0.01 ** (n - 1)) == [LINEAR, LINEAR, QUADRATIC]
-    assert levels([0.2, 0.01], lambda n: 0.2 / n) == [LINEAR, TRAINED, TRAINED + 1, TOP]
+def test_units_read_only_the_directions_in_which_the_target_bends():
+    x, direction = RNG(0).normal(size=(2, 512, 10)), RNG(1).normal(size=(10, 1)) / 3
+
+    def function(x):
+        return np.tanh(x @ direction) + x[..., :1]
+
+    fit = fitted(function, x[0], projection.Goal(1e-3, 40), probed=True).fit
+    assert np.linalg.matrix_rank(fit.kernel, 1e-8) == 1
+    assert np.std(fit(x[1]) - function(x[1])) < 3e-3
 
 
-def test_reactions_come_in_by_degrees_after_a_detour():
-    approach, weights = Approach(), []
-    assert approach.fail(reactive=True) and approach.cautious
-    while not approach.direct:
-        approach.succeed(0.01, 1.0, reactive=True)
-        weights.append(approach.reaction)
-    assert weights == [0.25, 0.5, 0.75, 1.0]
-    assert approach.fail(reactive=True) and approach.reaction == 0.875
+def test_the_fixed_units_span_the_quadratics():
+    x, goal = RNG(0).normal(size=(512, 3)), projection.Goal(1e-6, 40, quadratic=True)
+    found = fitted(lambda x: x[..., :1] * x[..., 1:2] + x[..., 2:] ** 2, x, goal)
+    assert found.fit.units == 6 and found.misfit < 0.005 and found.line > 0.9

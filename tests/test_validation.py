@@ -58,7 +58,7 @@ def test_bad_game_arguments(name, value):
         ("running_cost", lambda t, x, a: math.exp(-t) * a**2, "keras.ops"),
         ("running_cost", lambda t, x, a: a**2 if t < 0.5 else x, "keras.ops"),
         ("terminal_cost", lambda x: ops.log(x - 2), "must be finite"),
-        ("common_diffusion", lambda t, x, a: 1 / a, "must be finite"),
+        ("common_diffusion", lambda t, x, a: 1 / (0 * a), "must be finite"),
         ("drift", lambda t, x, a: ops.mean(x) - x + a, "each path on its own"),
         ("running_cost", lambda t, x, a: None, "failed"),
     ],

@@ -17,10 +17,12 @@ from dfp.devices.cluster import Cluster
 from dfp.devices.group import Group
 from dfp.devices.team import Delegation
 from dfp.information.beliefs import Arena
-from dfp.learning.crowd.costates import CrowdCostates
+from dfp.information.closed_loop import holding_to_initial
+from dfp.information.information import Information
+from dfp.learning.check.crowd_costates import CrowdCostates
 from dfp.learning.examiner import Examiner, probing_paths
 from dfp.policies.feedback import regress
-from dfp.policies.shared import surroundings
+from dfp.policies.shared import Shared, surroundings
 from dfp.policies.simulation import Trajectories
 from dfp.problem.grid import Stream, generator
 
@@ -35,14 +37,12 @@ Playing = Callable[[Array], Trajectories]
 class CrowdRelaxation(CostateRelaxation):
     """``play`` simulates the profile. Each group's own weights are zero, and stay so."""
 
-    def __init__(
-        self, examiner: Examiner, team: Delegation, rivals: Arrays, play: Playing, known: Arrays
-    ) -> None:
+    def __init__(self, examiner: Examiner, team: Delegation, rivals: Arrays, play: Playing) -> None:
         self._play, self._steps = play, dict[Group, tuple[Arrays, Array]]()
         blank = examiner.policy.initial(generator(0, Stream.WEIGHTS), hidden=False)
         blank = {name: value[None].astype(np.float32) for name, value in blank.items()}
         team.map(lambda group: group.store(prefixed("weights", blank)))
-        super().__init__(CrowdCostates(examiner), team, rivals, known)
+        super().__init__(CrowdCostates(examiner), team, rivals, {})
 
     def arena(self, noise: Array) -> Arena:
         played = self._play(noise)
@@ -88,13 +88,13 @@ class CrowdRelaxation(CostateRelaxation):
 
 
 def crowd_gap(
-    examiner: Examiner, cluster: Cluster, rivals: Arrays, play: Playing, known: Arrays
+    information: Information, play: Playing, cluster: Cluster, seed: int, jit: bool
 ) -> pd.DataFrame:
-    """Both bounds. ``known`` are any costates of the profile, with a row for each player."""
-    grid = examiner.grid
-    relaxation = CrowdRelaxation(
-        examiner, Delegation(cluster.here(), grid.delegates), rivals, play, known
-    )
+    """Both bounds, for the profile that is the initial belief, and that ``play`` simulates."""
+    grid = information.grid
+    examiner = Examiner(information, Shared(grid, (1,)), probing_paths(grid), seed, jit)
+    rivals = holding_to_initial(grid) if information.reactive else {}
+    relaxation = CrowdRelaxation(examiner, Delegation(cluster.here(), grid.delegates), rivals, play)
     costs = play(grid.monitor(examiner.seed)).costs[:, grid.delegates]
     table = gap_table(relaxation, costs.mean(0, np.float64), costs.std(0, np.float64))
     table.attrs["examined"] = grid.examined.tolist()

@@ -149,12 +149,17 @@ class CostateRelaxation(Relaxation):
 
 
 class ReactingRivals(CostateRelaxation):
-    """Closed loop, for a learner who has answered the ``profile``."""
+    """Closed loop, for a team that has answered the ``profile``."""
 
-    def __init__(self, learner: Learner, rivals: Arrays, profile: Profile) -> None:
+    def __init__(
+        self, costates: Costates, team: Team, rivals: Arrays, known: Arrays, profile: Profile
+    ) -> None:
         self._profile = profile
-        costates = Costates.along(learner.examiner, profile)
-        super().__init__(costates, learner.team, rivals, learner.costates)
+        super().__init__(costates, team, rivals, known)
+
+    @classmethod
+    def of(cls, learner: Learner, rivals: Arrays, profile: Profile) -> "ReactingRivals":
+        return cls(Costates.along(learner.examiner, profile), learner.team, rivals, {}, profile)
 
     def _played(self, arena: Arena) -> Array:
         return self._profile.controls(arena.paths["noise"])

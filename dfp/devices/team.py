@@ -57,10 +57,14 @@ class Team:
 
         Every worker gets all the results, joined along their first axis in player order.
         """
+        return join(self.each(work, players))
+
+    def each(self, work: Callable[[Group], Arrays | None], players: Array | None) -> list[Arrays]:
+        """The same results, by group."""
         firsts = [int(m[0]) for m in self._members if players is None or m[0] in players]
         groups = [group for group in self.groups if group.players[0] in firsts]
         merged = self.cluster.share(lambda: self._run(work, groups))
-        return join([section(str(first), merged) for first in firsts])
+        return [section(str(first), merged) for first in firsts]
 
     def _run(self, work: Callable[[Group], Arrays | None], groups: Sequence[Group]) -> Arrays:
         def serve(group: Group) -> Arrays:
@@ -89,13 +93,6 @@ class Delegation(Team):
         self.players, self._rows = np.unique(delegates, return_inverse=True)
         super().__init__(cluster, self.players, lambda count: count)
 
-    def _named(self, share: Array) -> str:
-        return "one shared policy, checked for players " + ", ".join(map(str, share))
-
-    def gather(self, work: Callable[[Group], Arrays | None], count: int | None = None) -> Arrays:
-        """The results of the first ``count`` groups, or of all, as they are."""
-        return super().map(work, self.players[:count])
-
     def map(self, work: Callable[[Group], Arrays | None], players: Array | None = None) -> Arrays:
         """A row for every player, which is her delegate's."""
-        return select(self.gather(work), self._rows)
+        return select(super().map(work), self._rows)

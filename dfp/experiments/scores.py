@@ -81,7 +81,7 @@ def errors_by_stage(
     game: Game, steps: int, exact: Callable[[Array], Array], stages: int, play: Play = Play()
 ) -> Array:
     """The worst player's relative L2 control error after each of ``stages`` default stages."""
-    plan = Plan.checked(game, steps, play, Training(), 0)
+    plan = Plan.checked(game, steps, play, Training(method="direct"), 0)
     noise = plan.grid.noise(generator(0, Stream.SIMULATION, 1), 2048)
     run = Stages(plan.direct(), play, Cluster().here())
     target, errors = exact(plan.grid.user_noise(noise)), []

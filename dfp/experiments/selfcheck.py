@@ -19,8 +19,8 @@ from dfp.experiments import command
 STEPS, PASS = 10, 0.005
 """The grid, and the largest relative control error that passes. A sound device is far below."""
 TRIALS: dict[str, tuple[str, dict[str, Any]]] = {
-    "open loop": ("open-loop", {}),
-    "closed loop": ("closed-loop", {}),
+    "open loop": ("open-loop", {"method": "direct"}),
+    "closed loop": ("closed-loop", {"method": "direct"}),
     "backward sweeps": ("closed-loop", {"method": "backward"}),
     "keras engine": ("open-loop", {"engine": "keras"}),
 }

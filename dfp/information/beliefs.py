@@ -47,24 +47,22 @@ class Memory:
         rules: They say how much each stage weighs.
         past: Everyone's weights at each earlier stage, if the rules need them.
         frozen: Whether the belief stays the initial one, so that one best response is learned.
-        skipped: Earlier stages that another learner played. They do not count.
     """
 
     rules: Play
     past: Mapping[int, Arrays]
     frozen: bool = False
-    skipped: range = range(0)
 
     @property
     def last_only(self) -> bool:
         return self.rules.belief == "last"
 
     def shares(self, stage: int) -> Array:
-        return stage_shares(self.rules, 0 if self.frozen else stage - len(self.skipped))
+        return stage_shares(self.rules, 0 if self.frozen else stage)
 
     def weights(self, index: int) -> Arrays:
         """The weights that ``shares[index]`` is the share of."""
-        return self.past[index + len(self.skipped) * (index >= self.skipped.start)]
+        return self.past[index]
 
 
 class Belief(ABC):

@@ -31,7 +31,7 @@ class ClosedLoop(Information):
     def arguments(self) -> tuple[str, ...]:
         return "t", "x"
 
-    def _initial_reaction(self, step: Tensor, states: Tensor) -> Tensor:
+    def initial_reaction(self, step: Tensor, states: Tensor) -> Tensor:
         grid = self.grid
         if not callable(self.initial):
             return tf.gather(grid.fixed_play("initial", self.initial), step)
@@ -39,18 +39,10 @@ class ClosedLoop(Information):
         return clip(grid, owned_play(grid, play))
 
     def _play_policy(self, noise: Array) -> Array:
-        return roll_out(self.grid, noise, self._initial_reaction).controls
+        return roll_out(self.grid, noise, self.initial_reaction).controls
 
     def belief(self, memory: Memory, validation: Array, playback: Playback, seed: int) -> Belief:
         return PolicyBelief(self, memory, validation, self._exploration(seed))
-
-    def map_belief(
-        self, maps: "ClosedLoop", policy: Policy, memory: Memory, validation: Array
-    ) -> Belief:
-        return PolicyBelief(maps, memory, validation, np.zeros(1))
-
-    def over_maps(self, maps: "ClosedLoop") -> Information:
-        return maps
 
     def _early_states(self, seed: int, paths: int) -> Array:
         """``[paths, D]``, after the first quarter of the game under the initial belief."""
@@ -58,12 +50,6 @@ class ClosedLoop(Information):
         noise = grid.noise(generator(seed, Stream.EXPLORATION), paths)
         states = replay(grid, noise, self.initial_play(noise)).states
         return np.nan_to_num(states[:, min(grid.steps, max(2, grid.steps // 4))])
-
-    def explores(self, seed: int) -> bool:
-        """A rival's reaction matters in every direction, so the noise must spread play in each."""
-        early = self._early_states(seed, max(256, 4 * self.grid.state_size)).astype(np.float64)
-        scaled = (early - early.mean(0)) / np.maximum(rms(early, 0), np.finfo(np.float32).tiny)
-        return bool(np.linalg.svd(scaled, compute_uv=False)[-1] / len(early) ** 0.5 > STILL)
 
     def _exploration(self, seed: int) -> Array:
         """How far each coordinate moves early on, or a stand-in."""
@@ -93,18 +79,18 @@ class ClosedLoop(Information):
         assert isinstance(policy, Feedback)
 
         def react(step: Tensor, states: Tensor) -> Tensor:
+            shares, first = rivals["shares"][..., None], self.initial_reaction(step, states)
+            if shares.shape[0] == 1:
+                return first
             past = policy.profiles(section("weights", rivals), step, states)
-            shares = rivals["shares"][..., None]
-            first = self._initial_reaction(step, states)
             return shares[0] * first + tf.reduce_sum(shares[1:] * past, axis=1)
 
         return react
 
 
-def everyone_playing(grid: Grid, weights: Arrays) -> Arrays:
-    """The ``rivals`` who all play the one profile ``weights``."""
-    shares = np.array([[0], [1]], np.float32).repeat(grid.players, 1)
-    return prefixed("weights", weights) | {"shares": shares}
+def holding_to_initial(grid: Grid) -> Arrays:
+    """The ``rivals`` who all play the initial belief."""
+    return {"shares": np.ones((1, grid.players), np.float32)}
 
 
 class PolicyBelief(Belief):

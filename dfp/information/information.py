@@ -42,10 +42,6 @@ class Information(ABC):
         play = self.grid.fixed_play("initial", self.initial)
         return np.broadcast_to(play, (len(noise), *play.shape))
 
-    def explores(self, seed: int) -> bool:
-        """Whether the played paths show all of a policy that the equilibrium depends on."""
-        return True
-
     @abstractmethod
     def _play_policy(self, noise: Array) -> Array:
         """`initial_play`, when the initial belief is a policy."""
@@ -53,14 +49,6 @@ class Information(ABC):
     @abstractmethod
     def belief(self, memory: Memory, validation: Array, playback: Playback, seed: int) -> Belief:
         """A belief that has yet to observe anything."""
-
-    @abstractmethod
-    def map_belief(self, maps: Any, policy: Policy, memory: Memory, validation: Array) -> Belief:
-        """The same, for a policy that reads the state. ``maps``, a `ClosedLoop`, mixes them."""
-
-    @abstractmethod
-    def over_maps(self, maps: Any) -> "Information":
-        """The structure whose deviations read the arenas of `map_belief`."""
 
     @abstractmethod
     def initial_batch(self, noise: Array) -> Arrays:

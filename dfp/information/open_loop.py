@@ -1,7 +1,6 @@
 """Open loop: the rivals keep their controls, path by path, whatever one player does.
 
 A belief is an array of controls, ``belief`` in a batch. Only such arrays pass between devices.
-For a policy that reads the state, a batch also has the ``trail`` of states that the belief gives.
 """
 
 import contextlib
@@ -12,11 +11,10 @@ import numpy as np
 from dfp import checks
 from dfp.arrays import Array, Arrays, Tensor, Tensors
 from dfp.information.beliefs import Arena, Belief, Memory, Playback
-from dfp.information.closed_loop import ClosedLoop, PolicyBelief
 from dfp.information.information import Information
 from dfp.information.rollout import Act, at_step
-from dfp.policies.policy import Controller, Policy, Profile
-from dfp.policies.simulation import Reaction, roll_out
+from dfp.policies.policy import Controller, Policy
+from dfp.policies.simulation import Reaction
 
 
 class OpenLoop(Information):
@@ -50,21 +48,11 @@ class OpenLoop(Information):
     def belief(self, memory: Memory, validation: Array, playback: Playback, seed: int) -> Belief:
         return PlayedBelief(self, memory, validation, playback)
 
-    def map_belief(
-        self, maps: ClosedLoop, policy: Policy, memory: Memory, validation: Array
-    ) -> Belief:
-        return MappedBelief(maps, policy, memory, validation)
-
-    def over_maps(self, maps: ClosedLoop) -> Information:
-        return self
-
     def initial_batch(self, noise: Array) -> Arrays:
         return {"noise": noise, "belief": self.initial_play(noise)}
 
     def _act(self, policy: Policy, own: Controller, batch: Tensors, rivals: Tensors) -> Act:
         def act(step: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
-            if policy.reads_state:  # it reads where the belief leads, not where she deviates to
-                states = at_step(batch["trail"], step)[None]
             return own(step, states), at_step(batch["belief"], step)[None]
 
         return act
@@ -116,19 +104,3 @@ class PlayedBelief(Belief):
 
     def _against(self, weights: Arrays, noise: Array) -> Arena:
         return Arena({"noise": noise, "belief": self._playback(weights, noise, None)}, {})
-
-
-class MappedBelief(PolicyBelief):
-    """A mixture of maps from the state, held to the controls that it gives when nobody deviates."""
-
-    def __init__(self, maps: ClosedLoop, policy: Policy, memory: Memory, validation: Array) -> None:
-        super().__init__(maps, memory, validation, np.zeros(1))
-        self._maps, self._policy = maps, policy
-
-    def _arena(self, paths: Arrays, shares: Array, profiles: list[Arrays]) -> Arena:
-        noise, rivals = paths["noise"], super()._arena(paths, shares, profiles).rivals
-        if len(profiles) == 1 and (shares[1] == 1).all():
-            played = Profile(self._policy, profiles[0]).simulate(noise)
-        else:
-            played = roll_out(self.grid, noise, self._maps.believed(self._policy, {}, rivals))
-        return Arena({"noise": noise, "belief": played.controls, "trail": played.states}, rivals)

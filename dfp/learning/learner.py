@@ -7,10 +7,9 @@ from dfp.devices.cluster import Cluster
 from dfp.devices.team import Team
 from dfp.information.beliefs import Belief, Memory
 from dfp.information.information import Information
-from dfp.learning.check.costates import Costates
 from dfp.learning.check.residual import Distance
 from dfp.learning.examiner import Examiner
-from dfp.policies.policy import Policy, Profile
+from dfp.policies.policy import Policy
 
 GIB = 2**30
 
@@ -48,11 +47,8 @@ class Learner(ABC):
         """Time spent so far on tracing and compiling."""
 
     @abstractmethod
-    def start(self, cluster: Cluster, memory: Memory, earlier: Profile | None = None) -> Belief:
-        """Place the players, give them their first weights, and return the belief to answer.
-
-        ``earlier`` is what another learner found, if this one takes over from it.
-        """
+    def start(self, cluster: Cluster, memory: Memory) -> Belief:
+        """Place the players, give them their first weights, and return the belief to answer."""
 
     @abstractmethod
     def begin(self, stage: int, belief: Belief) -> None:
@@ -88,37 +84,14 @@ class Learner(ABC):
         self.weights = weights
         self.team.place(prefixed("weights", weights))
 
-    def comparable(self, before: Arrays) -> Arrays:
-        """Weights that play like ``before``, the last stage's, and can be mixed with its own."""
-        return before
-
     @property
     @abstractmethod
     def exhausted(self) -> bool:
         """Whether more training is not expected to improve the best responses."""
 
     @property
-    def costates(self) -> Arrays:
-        """Everyone's costates, in the form that `Costates` takes, if it has learned any."""
-        return {}
-
-    def control_variate(self) -> Costates:
-        """What quietens the check with `costates`, or with a fit of its own."""
-        return Costates.along(self.examiner, Profile(self.policy, self.weights))
-
-    @property
     def polishing(self) -> bool:
         """Whether a first pass of training is over, and what is left only refines it."""
-        return False
-
-    @property
-    def doubt(self) -> str | None:
-        """Why its weights are not the answer, whatever the check says, if it knows of a reason."""
-        return None
-
-    @property
-    def outgrown(self) -> bool:
-        """Whether the game has turned out to need more than what this learner does well."""
         return False
 
     @abstractmethod
@@ -130,5 +103,5 @@ class Learner(ABC):
         """Everything but the weights that a later stage depends on."""
 
     @abstractmethod
-    def restore(self, weights: Arrays, state: Arrays, belief: Belief) -> Belief:
-        """Continue from a checkpoint. Returns the ``belief`` that `start` gave, or a new one."""
+    def restore(self, weights: Arrays, state: Arrays) -> None:
+        """Continue from a checkpoint."""

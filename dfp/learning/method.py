@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from dfp.arrays import Array, Arrays
-from dfp.policies.policy import BasePolicy, Profile
+from dfp.policies.policy import Profile
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,11 @@ class Method(ABC, Generic[S]):
 
     name: str
     version: int
-    policy: BasePolicy
     placement: list[str]
 
     @abstractmethod
-    def start(self, earlier: Profile | None = None) -> S:
-        """The state before stage 1, or one that plays like the policy of an ``earlier`` run."""
+    def start(self, earlier: Profile | None = None, stage: int = 0) -> S:
+        """The state before stage 1, or one like the ``earlier`` policy of a ``stage``."""
 
     @abstractmethod
     def step(self, state: S, stage: int) -> S:
@@ -73,8 +72,12 @@ class Method(ABC, Generic[S]):
 
     @abstractmethod
     def pack(self, state: S) -> tuple[Arrays, Arrays]:
-        """The weights of `policy`, and the rest of the state."""
+        """The policy's weights, and the rest of the state."""
 
     @abstractmethod
     def unpack(self, weights: Arrays, rest: Arrays) -> S:
         """The inverse of `pack`."""
+
+    @abstractmethod
+    def profile(self, weights: Arrays) -> Profile:
+        """The policy with those weights."""

@@ -31,7 +31,7 @@ def spec(*shape: int | None) -> tf.TensorSpec:
     return tf.TensorSpec(shape, tf.float64)
 
 
-class Graph:
+class Traced:
     """A traced function of float64 arrays that returns a list of them.
 
     On a CPU it runs in the calling thread. That is as quick for graphs this small, and adds the
@@ -74,12 +74,12 @@ class Differentiable:
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor], inputs: int) -> None:
         self._function, self.inputs = function, inputs
         try:
-            value = Graph(self._value, spec(), spec(None, inputs))
+            value = Traced(self._value, spec(), spec(None, inputs))
             inspected = value.traced
         except (TypeError, ValueError):  # it reads x.shape[0]
-            fixed = Graph(self._value, spec(), spec(FIXED_ROWS, inputs)).traced
+            fixed = Traced(self._value, spec(), spec(FIXED_ROWS, inputs)).traced
             self._function, inspected = _in_fixed_chunks(fixed), fixed
-            value = Graph(self._value, spec(), spec(None, inputs))
+            value = Traced(self._value, spec(), spec(None, inputs))
         self._graphs = {(0, False): value}
         self.outputs = inspected.outputs[0].shape[1]
         used = _ancestors(inspected.outputs[0])
@@ -147,15 +147,15 @@ class Differentiable:
         joined = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         return [result.reshape(*lead, result.shape[-1]) for result in joined]
 
-    def _graph(self, order: int, looped: bool) -> Graph:
+    def _graph(self, order: int, looped: bool) -> Traced:
         if (order, looped) not in self._graphs:
             sizes = (self.inputs, self.outputs, self.inputs)[: order + 1]
             if looped:
                 specs = spec(None), *(spec(None, None, size) for size in sizes)
-                graph = Graph(_for_each_time(self.traced(order)), *specs)
+                graph = Traced(_for_each_time(self.traced(order)), *specs)
             else:
                 function = (self._value, self._gradient, self._curvature)[order]
-                graph = Graph(function, spec(), *(spec(None, size) for size in sizes))
+                graph = Traced(function, spec(), *(spec(None, size) for size in sizes))
             self._graphs[order, looped] = graph
         return self._graphs[order, looped]
 

@@ -11,7 +11,7 @@ and ``terminal`` maps x to ``[N]``. These are the equations of `Rcost` and `Tcos
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from dfp.model.function import Differentiable
 from dfp.problem.grid import Grid, Stream, generator
 from dfp.problem.promotion import call
 
+Evaluate = Callable[..., Tensor]
+"""Calls one of the user's functions, in some precision."""
 PROBES = 16
 """Points at each step on which a volatility is tried, to see which noises act."""
 
@@ -49,8 +51,8 @@ class Model:
         self.x0, self.beta = game.x0.ravel(), game.weight(grid.dt)
         self.times = game.horizon * np.arange(self.steps) / self.steps
         self._shapes: dict[str, tuple[int, ...]] = {}
-        self.step = Differentiable(self._step, self.states + self.controls)
-        self.terminal = Differentiable(self._terminal, self.states)
+        self.step = self._traced(self._step, np.r_[self.x0, np.clip(0, self.low, self.high)])
+        self.terminal = self._traced(self._terminal, self.x0)
         self.precision = max(self.step.precision, self.terminal.precision)
         self.varying = self.step.outputs - self.states - self.players
         self.rows, self.columns, self.constants = self._entries()
@@ -69,27 +71,39 @@ class Model:
         """The least relative change that is more than rounding (Dennis and Schnabel's)."""
         return self.precision ** (2 / 3)
 
-    def _step(self, t: Tensor, z: Tensor) -> Tensor:
+    @staticmethod
+    def _traced(function: Callable[..., Tensor], z: Array) -> Differentiable:
+        """An operation may refuse double precision only when it runs, so that is tried at z."""
+        double = Differentiable(partial(function, _in_double), len(z))
+        try:
+            double.value(0.0, z)
+        except tf.errors.OpError:
+            return Differentiable(partial(function, _in_single), len(z))
+        return double
+
+    def _step(self, evaluate: Evaluate, t: Tensor, z: Tensor) -> Tensor:
         game, dt = self.game, self.grid.dt
         flat, a = tf.split(z, [self.states, self.controls], 1)
         point = t, _shaped(flat, game.x0.shape), _shaped(a, game.control_shape)
-        parts = [flat + dt * _flat(_in_double(game.drift, *point), self.states)]
-        parts.append(dt * self._costs(game.running_cost, *point))
+        parts = [flat + dt * _flat(evaluate(game.drift, *point), self.states)]
+        parts.append(dt * self._costs(evaluate, game.running_cost, *point))
         for name, weight, _ in game.volatilities():
             if callable(weight):
-                value = _in_double(weight, *point)
+                value = evaluate(weight, *point)
                 shapes = (s for s in game.volatility_shapes.values() if len(s) + 1 == value.ndim)
                 self._shapes[name] = shape = next(shapes)
                 parts.append(_flat(value, math.prod(shape)))
         return tf.concat(parts, 1)
 
-    def _terminal(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._costs(self.game.terminal_cost, _shaped(x, self.game.x0.shape))
+    def _terminal(self, evaluate: Evaluate, t: Tensor, x: Tensor) -> Tensor:
+        return self._costs(evaluate, self.game.terminal_cost, _shaped(x, self.game.x0.shape))
 
-    def _costs(self, function: Callable[..., Tensor] | None, *point: Tensor) -> Tensor:
+    def _costs(
+        self, evaluate: Evaluate, function: Callable[..., Tensor] | None, *point: Tensor
+    ) -> Tensor:
         if function is None:
             return tf.zeros([tf.shape(point[-1])[0], self.players], tf.float64)
-        return _flat(_in_double(function, *point), self.players)
+        return _flat(evaluate(function, *point), self.players)
 
     def _entries(self) -> tuple[Array, Array, Array]:
         game, varying, fixed = self.game, [], [np.zeros((3, 0))]
@@ -135,20 +149,50 @@ class Model:
         return seed
 
     @cached_property
+    def _scattered(self) -> Array:
+        """Points ``[steps, PROBES, D + K]`` near and far from x0, half of them above it."""
+        rng, size = generator(0, Stream.EXPLORATION), self.step.inputs
+        centre = np.r_[self.x0, np.clip(0, self.low, self.high)]
+        reach = (np.abs(centre) + 1) * np.geomspace(1e-6, 10, PROBES)[:, None]
+        signs = np.where(np.arange(PROBES)[:, None] % 2, rng.choice([-1, 1], (PROBES, size)), 1)
+        return centre + signs * reach * rng.uniform(0, 1, (self.steps, PROBES, size))
+
+    @cached_property
     def noises(self) -> Array:
-        """The columns of the noise that move the state, at any of some widely scattered points."""
+        """The columns of the noise that move the state, at any of some scattered points."""
         acting = np.ones(len(self.rows), bool)
         if self.varying:
-            rng, size = generator(0, Stream.EXPLORATION), self.step.inputs
-            centre = np.r_[self.x0, np.zeros(self.controls)]
-            reach = (np.abs(centre) + 1) * np.geomspace(1e-6, 10, PROBES)[:, None]
-            moves = reach * rng.uniform(0, 1, (self.steps, PROBES, size))
-            z = centre + moves * np.where(
-                np.arange(PROBES)[:, None] % 2, rng.choice([-1, 1], size), 1
-            )
-            found = self.split(self.step.value(self.times, z))[2]
-            acting[: self.varying] = (np.nan_to_num(found) != 0).any((0, 1))
+            found = self.split(self.step.value(self.times, self._scattered))[2]
+            acting[: self.varying] = _ever(found)
         return np.unique(self.columns[acting])
+
+    @property
+    def random(self) -> bool:
+        """Whether paths differ."""
+        return len(self.noises) > 0 or self.grid.drawn_size > 0
+
+    def _steered(self, outputs: Array) -> Array:
+        """``[K]``: whether each control moves any of the chosen ``outputs`` of `step`."""
+        seed = outputs * np.linspace(1, 2, len(outputs)) ** 0.5
+        return _ever(self.step.gradient(self.times, self._scattered, seed))[self.states :]
+
+    @cached_property
+    def controlled(self) -> bool:
+        """Whether a control scales any noise."""
+        varying = np.arange(self.step.outputs) >= self.states + self.players
+        return self.varying > 0 and bool(self._steered(varying).any())
+
+    @cached_property
+    def moves_rivals(self) -> bool:
+        """In a `Game`, whether player 0's control enters the others' dynamics."""
+        rows = np.r_[np.arange(self.states), np.zeros(self.players), self.rows[: self.varying]]
+        return bool(self._steered(rows >= self.states // self.players)[self.owner == 0].any())
+
+
+def _ever(values: Array) -> Array:
+    """For each last index: whether a finite value is not zero, or none is finite."""
+    finite = np.isfinite(values)
+    return (finite & (values != 0)).any((0, 1)) | ~finite.any((0, 1))
 
 
 def _shaped(flat: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -164,4 +208,8 @@ def _in_double(function: Callable[..., Tensor], *point: Tensor) -> Tensor:
     try:
         return call(function, *point)
     except (TypeError, ValueError):
-        return tf.cast(call(function, *(tf.cast(v, tf.float32) for v in point)), tf.float64)
+        return _in_single(function, *point)
+
+
+def _in_single(function: Callable[..., Tensor], *point: Tensor) -> Tensor:
+    return tf.cast(call(function, *(tf.cast(v, tf.float32) for v in point)), tf.float64)

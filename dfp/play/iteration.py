@@ -18,7 +18,7 @@ from dfp.problem.options import Play
 
 STAGE_LIMIT = 100
 """The default of ``Play.max_stages``."""
-PATIENCE = 3
+PATIENCE = 5
 """Stages after which a method that has settled stops, though its costs still change."""
 
 
@@ -41,7 +41,7 @@ class Iteration:
     @property
     def profile(self) -> Profile:
         """Everyone's newest policy."""
-        return Profile(self._method.policy, self.weights)
+        return self._method.profile(self.weights)
 
     @property
     def residual(self) -> float:
@@ -88,7 +88,9 @@ class Iteration:
         if not self._played:
             return
         change = max(row["change"] or 0 for row in self.history[-self.grid.players :])
-        quiet = self.stage > 1 and change < self._rules.tolerance
+        # A cost of zero changes by its own size with every rounding, though play stands still.
+        still = self._state.settled and self._state.residual < self._model.precision**0.5
+        quiet = self.stage > 1 and change * (not still) < self._rules.tolerance
         ended = self._state.settled and (quiet or self._idle >= PATIENCE and self._rules.tolerance)
         if not ended and self.stage < self.limit:
             return
@@ -132,11 +134,11 @@ class Iteration:
     def restore(self, saved: Checkpoint, profile: Profile) -> None:
         """Continue from a checkpoint, or from its ``profile`` if another solver wrote it."""
         self.history, self.stage = list(saved.history), saved.stage
+        for stage, weights in saved.past.items():
+            self.past[stage] = weights
         rest, method = section("solver", saved.state), self._method
         self._played = saved.method == method.name and rest.get("version") == method.version
         if self._played:
             self._state, self._idle = method.unpack(saved.weights, rest), int(rest["idle"])
-            for stage, weights in saved.past.items():
-                self.past[stage] = weights
         else:
-            self._state = method.start(profile)
+            self._state = method.start(profile, self.stage)

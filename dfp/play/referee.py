@@ -102,25 +102,16 @@ class Referee:
         """The residual that training aims for."""
         return self.rigour * rules.accuracy
 
-    @property
-    def promising(self) -> bool:
-        """Whether the last stage's play is a better start than the initial belief."""
-        return self.error.value < PROMISING and self.motion.swings < SEEN_SWINGING
-
-    def hopeful(self, rules: Play, exhausted: bool, doubted: bool) -> bool:
+    def hopeful(self, rules: Play, exhausted: bool) -> bool:
         """Whether play may have ended, so that a check against present play is worth its time."""
-        return bool(self.quiet) and (
-            exhausted or (self.error.high <= self.aim(rules) and not doubted)
-        )
+        return bool(self.quiet) and (exhausted or self.error.high <= self.aim(rules))
 
-    def at_rest(self, rules: Play, gain: Distance, exhausted: bool, doubted: bool) -> bool:
+    def at_rest(self, rules: Play, gain: Distance, exhausted: bool) -> bool:
         """Whether more stages of the same would not help, so that it is time for an audit.
 
         ``gain`` is the distance from a best response to the others' present play. It cannot
         fall below `error`, which is as far as the learner got.
         """
-        if doubted:
-            return exhausted and self.quiet >= PATIENCE
         jitters = self.quiet >= PATIENCE and self.motion.ratio < 0
         if jitters and gain.high <= JITTER * self.aim(rules):
             return True
@@ -137,10 +128,10 @@ class Referee:
         hopeless = self.quiet >= PATIENCE and self.error.low > PROMISING
         return hopeless or max(gain.low, still_to_go) <= reachable
 
-    def passes(self, rules: Play, audit: Audit, doubted: bool) -> bool:
-        """Whether the answer is shown to keep the promise. One that is ``doubted`` never is."""
+    def passes(self, rules: Play, audit: Audit) -> bool:
+        """Whether the answer is shown to keep the promise."""
         shown = audit.limit <= promise(rules) and not audit.gain.any()
-        return shown and bool(self.quiet) and not doubted
+        return shown and bool(self.quiet)
 
     def tighten(self, rules: Play, audit: Audit) -> None:
         """Aim for a residual at which the ``audit`` would have passed with room to spare."""

@@ -7,14 +7,13 @@ import numpy as np
 
 from dfp.arrays import Array, Arrays, join, prefixed, section
 from dfp.devices.cluster import Cluster
-from dfp.information.beliefs import Belief, Memory
-from dfp.learning.check.audit import Audit
+from dfp.information.beliefs import Memory
+from dfp.learning.check.audit import Audit, Auditor
 from dfp.learning.check.escape import escape, present
 from dfp.learning.learner import Learner
 from dfp.play.checkpoint import Archive, Checkpoint
 from dfp.play.motion import Motion
 from dfp.play.referee import ESCAPES, Referee, promise
-from dfp.play.relay import Relay
 from dfp.play.verdict import Ending, Verdict
 from dfp.policies.policy import Profile
 from dfp.problem.options import Play
@@ -23,11 +22,10 @@ from dfp.problem.options import Play
 class Stages:
     """A run in progress. Every worker holds the same one, and takes the same decisions.
 
-    With ``frozen``, the belief never moves, so the stages learn one best response. A ``reserve``
-    may take over from the learner, as `Relay` decides.
+    With ``frozen``, the belief never moves, so the stages learn one best response.
 
     Attributes:
-        before: Everyone's weights before the last stage, in a form that mixes with the newest.
+        before: Everyone's weights before the last stage.
     """
 
     def __init__(
@@ -36,27 +34,15 @@ class Stages:
         rules: Play,
         cluster: Cluster,
         frozen: bool = False,
-        reserve: Learner | None = None,
     ) -> None:
         self.rules, self.grid, self._frozen = rules, learner.policy.grid, frozen
         self.limit = rules.max_stages or learner.stage_limit
         self.stage, self.history, self.past = 0, list[dict[str, Any]](), Archive()
         self.verdict: Verdict | None = None
         self.before: Arrays = {}
-        self.relay = Relay(learner, reserve, cluster, Memory(rules, self.past, frozen))
+        self.learner, self.referee, self.auditor = learner, Referee(), Auditor(learner)
+        self.belief = learner.start(cluster, Memory(rules, self.past, frozen))
         self._monitor = self.grid.monitor(learner.examiner.seed)
-
-    @property
-    def learner(self) -> Learner:
-        return self.relay.learner
-
-    @property
-    def belief(self) -> Belief:
-        return self.relay.belief
-
-    @property
-    def referee(self) -> Referee:
-        return self.relay.referee
 
     @property
     def profile(self) -> Profile:
@@ -86,13 +72,13 @@ class Stages:
     @property
     def tracing(self) -> float:
         """Seconds spent on it and on compiling so far."""
-        return self.relay.seconds
+        return self.learner.seconds
 
     def play(self) -> None:
         """Play one stage. If it is the last, set `verdict`."""
         start = time.perf_counter()
-        before, report = self.relay.respond(self.stage, self._respond)
-        self.stage, self.before = self.stage + 1, self.learner.comparable(before)
+        before, report = self.learner.weights, self._respond()
+        self.stage, self.before = self.stage + 1, before
         change = self.referee.take(self.rules, report)
         self._review(before)
         if self.rules.belief != "last":
@@ -140,13 +126,11 @@ class Stages:
         if not last and not self._at_rest():
             return
         learner.examiner.stage, promised = self.stage, promise(self.rules)
-        audit = self.relay.auditor.audit(self.belief, referee.size, promised)
+        audit = self.auditor.audit(self.belief, referee.size, promised)
         if not last and audit.bend > referee.aim(self.rules) and learner.leave_lines():
             referee.audited = self.stage
             return
-        if referee.passes(self.rules, audit, bool(learner.doubt)) and (
-            not last or learner.exhausted or self._at_rest()
-        ):
+        if referee.passes(self.rules, audit) and (not last or learner.exhausted or self._at_rest()):
             status = "converged"
         elif last:
             status = "max_stages"
@@ -155,25 +139,22 @@ class Stages:
             return
         else:
             status = "stalled"
-        ending = Ending(self.grid.game, self.stage, referee, audit, promised, learner.doubt)
+        ending = Ending(self.grid.game, self.stage, referee, audit, promised)
         self.verdict = ending.verdict(status)
 
     def _at_rest(self) -> bool:
         referee, learner = self.referee, self.learner
-        exhausted, doubted = learner.exhausted, bool(learner.doubt)
-        if referee.audited == self.stage or (doubted and self.relay.kept):
-            return False  # in the second case, the first learner has yet to try its best
-        if not referee.hopeful(self.rules, exhausted, doubted):
+        if referee.audited == self.stage or not referee.hopeful(self.rules, learner.exhausted):
             return False
         gain = referee.worst(learner.check(self.stage, self.belief))
-        return referee.at_rest(self.rules, gain, exhausted, doubted)
+        return referee.at_rest(self.rules, gain, learner.exhausted)
 
     def _go_on(self, audit: Audit) -> bool:
         """Act on an audit that failed. False if nothing would help."""
         referee, learner = self.referee, self.learner
         if audit.gain.any():
             return self._escape(far=True)
-        if learner.exhausted and (learner.doubt or audit.blunt or not learner.insist()):
+        if learner.exhausted and (audit.blunt or not learner.insist()):
             return False
         referee.tighten(self.rules, audit)
         return True
@@ -199,7 +180,8 @@ class Stages:
 
     def state(self) -> Arrays:
         """What a checkpoint holds beside the weights and the history."""
-        return self.relay.state() | prefixed("before", self.before)
+        referee = prefixed("referee", self.referee.state())
+        return self.learner.state() | referee | prefixed("before", self.before)
 
     def restore(self, saved: Checkpoint) -> None:
         """Continue from a checkpoint."""
@@ -207,4 +189,5 @@ class Stages:
         for stage, past in saved.past.items():
             self.past[stage] = past
         self.before = section("before", saved.state)
-        self.relay.restore(saved.method, saved.weights, saved.state)
+        self.referee = Referee.restored(section("referee", saved.state))
+        self.learner.restore(saved.weights, saved.state)

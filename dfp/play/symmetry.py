@@ -43,6 +43,8 @@ def asymmetry(grid: Grid, played: Trajectories) -> str | None:
     for side in grid.limits:
         if (odd := (side != side[0]).any(1)).any():
             return f"the `bounds` of {describe_player(game, int(odd.argmax()))} are her own"
+    if any((side != side[0]).any() for side in game.domain or ()):
+        return "the players differ in their `domain`"
     if count == 1:
         return None
     orders = np.r_[1, 0, 2:count], np.roll(np.arange(count), 1), rng.permutation(count)

@@ -25,14 +25,13 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Ending:
-    """The last ``stage`` of a run, with its audit and any ``doubt`` of the learner's."""
+    """The last ``stage`` of a run, with its audit."""
 
     game: BaseGame
     stage: int
     referee: Referee
     audit: Audit
     promise: float
-    doubt: str | None
 
     def verdict(self, status: str) -> Verdict:
         reason = {"converged": self._converged, "stalled": self._stalled}.get(status, self._cut)()
@@ -84,11 +83,6 @@ class Ending:
         text = (
             f"Costs stopped changing by stage {self.stage}, and {self._finding}.{self._shortfall}"
         )
-        if self.doubt:
-            return (
-                f"{text} But {self.doubt}, so play may be further off than that. "
-                "Try a nearer Play(initial=...), or `bounds`."
-            )
         if self.audit.gain.any():
             return f"{text} Try a Play(initial=...) that breaks the symmetry."
         if self.audit.blunt:
@@ -99,7 +93,7 @@ class Ending:
         )
 
     def _cut(self) -> str:
-        finding = self._finding + (f", but {self.doubt}" if self.doubt else "")
+        finding = self._finding
         if self.referee.motion.swings >= SEEN_SWINGING:
             return (
                 f"Play was oscillating at the limit of {self.stage} stages: {finding}."

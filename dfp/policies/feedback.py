@@ -25,7 +25,7 @@ CHUNK = 512
 
 
 class Feedback(FeedForward):
-    """Its stacked form reads states ``[n or 1, S, P, D]``. With ``jit``, `simulate` is compiled."""
+    """Its stacked form reads states ``[n or 1, S, P, D]``. With ``jit``, it compiles long runs."""
 
     reads_state = whitens = True
 
@@ -78,42 +78,16 @@ class Feedback(FeedForward):
             raw = self.stacked(weights, result["states"])[0]
         return Pass(result["cost"], raw, result["gradient"], {}, pullback(tape, raw, weights))
 
-    def simulate(self, weights: Tensors, noise: Array, error: Array | None = None) -> Trajectories:
-        """``error`` ``[P, 2, N, k]`` adds to each control its first part times the control's size,
-        and its second part."""
-        paths = len(noise)
-        if error is None:
-            error = np.zeros((paths, 2, *self.grid.play_shape[1:]), np.float32)
-        if self._scan is None:
-            return roll_out(self.grid, noise, self._erring(weights, error))
-        size = self.grid.thinned(CHUNK, most=32)
+    def simulate(self, weights: Tensors, noise: Array) -> Trajectories:
+        paths, size = len(noise), self.grid.thinned(CHUNK, most=32)
+        if self._scan is None or paths <= 2 * size:
+            return roll_out(self.grid, noise, self.reaction(weights))
         chunks = np.resize(np.arange(paths), (-(-paths // size), size))
-        parts = [self._scan(present_device(), weights, noise[rows], error[rows]) for rows in chunks]
+        parts = [self._scan(present_device(), weights, noise[rows]) for rows in chunks]
         return Trajectories(*(np.concatenate(part)[:paths] for part in zip(*parts, strict=True)))
 
-    def _erring(self, weights: Tensors, error: Tensor) -> Reaction:
-        def react(step: Tensor, states: Tensor) -> Tensor:
-            play = self.reaction(weights)(step, states)
-            return clip(self.grid, play + error[:, 0] * tf.abs(play) + error[:, 1])
-
-        return react
-
-    def _trace(self, weights: Tensors, noise: Tensor, error: Tensor) -> tuple[Tensor, ...]:
-        return scan(self.grid, noise, self._erring(weights, error))
-
-    def imitate(self, played: Trajectories, ridge: float) -> Arrays:
-        """The linear path that is the regression of each step's controls on its states."""
-        paths, steps, players, k = played.controls.shape
-        controls = played.controls.swapaxes(0, 1).reshape(steps, paths, -1)
-        weights = regress(played.states[:, :-1].swapaxes(0, 1), controls, ridge)
-        return {
-            name: value.reshape(steps, players, k, *value.shape[2:]).swapaxes(0, 1)
-            for name, value in weights.items()
-        }
-
-    def level(self, weights: Tensors, states: Array) -> Array:
-        """The mean unclipped control at ``states`` ``[P, steps, D]``, in the shape of ``bias``."""
-        return np.mean(self.stacked(weights, tf.constant(states.swapaxes(0, 1)[None]))[0], axis=3)
+    def _trace(self, weights: Tensors, noise: Tensor) -> tuple[Tensor, ...]:
+        return scan(self.grid, noise, self.reaction(weights))
 
     def wire(self, subnets: list[keras.Sequential], x0: Tensor, noise: Tensor) -> Reader:
         def read(step: int, state: Tensor) -> Any:

@@ -9,6 +9,7 @@ from keras import ops
 from dfp.arrays import Arrays, Tensor, select
 from dfp.policies.costs import GameLayer, Rcost, Tcost
 from dfp.policies.feedback import Feedback
+from dfp.policies.fitted import Fitted, SharedFitted
 from dfp.policies.inputs import single_input
 from dfp.policies.policy import BasePolicy
 from dfp.policies.shared import Shared
@@ -37,11 +38,17 @@ class FrozenOpponents(Opponents):
     """The same, by feedback policies that it holds as weights. ``widths`` may be empty."""
 
     def __init__(
-        self, game: BaseGame, widths: Sequence[int], shared: bool = False, **kwargs: Any
+        self,
+        game: BaseGame,
+        widths: Sequence[int],
+        shared: bool = False,
+        fitted: bool = False,
+        **kwargs: Any,
     ) -> None:
         super().__init__(game, self._play, **kwargs)
-        self.widths, self.shared = tuple(widths), shared
-        self._policy = (Shared if shared else Feedback)(self._grid, widths)
+        self.widths, self.shared, self.fitted = tuple(widths), shared, fitted
+        kinds = (Fitted, SharedFitted) if fitted else (Feedback, Shared)
+        self._policy = kinds[shared](self._grid, widths)
         shapes = self._policy.initial(generator(0, Stream.WEIGHTS), hidden=bool(widths))
         self._names = tuple(shapes)
         for name, value in shapes.items():
@@ -53,7 +60,9 @@ class FrozenOpponents(Opponents):
         """The layer for one step of everyone's ``weights``."""
         assert isinstance(policy, Feedback)
         widths = policy.widths * policy.has_hidden(weights)
-        layer = cls(policy.grid.game, widths, policy.grid.shared, **kwargs)
+        layer = cls(
+            policy.grid.game, widths, policy.grid.shared, isinstance(policy, Fitted), **kwargs
+        )
         now = select(weights, (slice(None), [step]))
         layer.set_weights([now[name] for name in layer._names])
         return layer
@@ -63,7 +72,8 @@ class FrozenOpponents(Opponents):
         return self._policy.reaction(weights)(step, states)
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "widths": self.widths, "shared": self.shared}
+        own = {name: getattr(self, name) for name in ("widths", "shared", "fitted")}
+        return {**super().get_config(), **own}
 
 
 @keras.saving.register_keras_serializable("dfp")

@@ -14,11 +14,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from dfp.arrays import Array, Arrays, Tensor, Tensors
-from dfp.policies.feedback import Feedback, regress
+from dfp.arrays import Arrays, Tensor, Tensors
+from dfp.policies.feedback import Feedback
 from dfp.policies.inputs import SingleLayer
 from dfp.policies.policy import Controller
-from dfp.policies.simulation import Trajectories, clip
+from dfp.policies.simulation import clip
 
 FEATURES, MOST_FEATURES = 6, 24
 """For each coordinate of a player's state, and in all."""
@@ -154,27 +154,6 @@ class Shared(Feedback):
             return subnet(now, surroundings(now, self.by_player(states), players[0]))[None, :, 0]
 
         return control
-
-    def imitate(self, played: Trajectories, ridge: float) -> Arrays:
-        """A coordinate in which players are only passingly alike gets no steep slope there."""
-        each = np.nan_to_num(played.states, posinf=0, neginf=0).reshape(-1, self.size)
-        fits, least = [], np.tile(each.std(0), 2)
-        for step in range(self.steps):
-            parts = surroundings({}, self.by_player(played.states[:, step]))
-            inputs = np.concatenate(parts, 2).reshape(-1, 2 * self.size)
-            controls = played.controls[:, step].reshape(len(inputs), -1)
-            fits.append(regress(inputs, controls, ridge, least))
-        return self.whole(fits)
-
-    def whole(self, steps: list[Arrays]) -> Arrays:
-        """The weights of a policy, from each step's. A line may lack the features' columns."""
-        weights = {name: np.stack([step[name] for step in steps])[None] for name in steps[0]}
-        missing = self.inputs - weights["linear"].shape[3]
-        return weights | {"linear": np.pad(weights["linear"], [(0, 0)] * 3 + [(0, missing)])}
-
-    def level(self, weights: Tensors, states: Array) -> Array:
-        steps = (self.everyone(one_step(weights, s), states[:, s]) for s in range(self.steps))
-        return np.stack([np.mean(controls, (0, 1)) for controls in steps])[None]
 
     def input_scales(self, deviations: Arrays) -> Arrays:
         return {}

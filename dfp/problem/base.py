@@ -26,6 +26,7 @@ class BaseGame(ABC):
         control_shape: That of everyone's controls at one time.
         axes: How messages write the axes of the ``"state"``, the ``"play"`` and the ``"noise"``.
         owned: Whether the state's first axis runs over players.
+        domain: The lowest and highest states for which the model holds, or None.
         symmetric: Whether the players are said to be alike.
     """
 
@@ -103,17 +104,27 @@ class BaseGame(ABC):
         self.bounds = None
         if bounds is None:
             return
-        try:
-            sides = dict(zip((-np.inf, np.inf), bounds, strict=True))
-        except (TypeError, ValueError):
-            raise ValueError(checks.complaint("bounds", "a pair (low, high)", bounds)) from None
-        arrays = [checks.array("bounds", d if s is None else s, inf=True) for d, s in sides.items()]
+        arrays = _pair("bounds", bounds)
         if self.control_shape[1:] == (1,):  # then a flat list can only mean one value for each
             arrays = [side[:, None] if side.ndim == 1 else side for side in arrays]
         low, high = (checks.array("bounds", side, self.control_shape, inf=True) for side in arrays)
         if (low > high).any() or np.isposinf(low).any() or np.isneginf(high).any():
             raise ValueError(checks.complaint("bounds", "(low, high) with low <= high", bounds))
         self.bounds = low, high
+
+    def _set_domain(self, domain: Any) -> None:
+        if domain is None:
+            return
+        sides = _pair("domain", domain)
+        if self.x0.shape[1:] == (1,):  # as for bounds, a flat list has one value for each player
+            sides = [side[:, None] if side.ndim == 1 else side for side in sides]
+        low, high = (checks.array("domain", side, self.x0.shape, inf=True) for side in sides)
+        if (low >= high).any():
+            raise ValueError(checks.complaint("domain", "(low, high) with low < high", domain))
+        starts = self.random_start.pilot if self.random_start else self.x0
+        if ((starts < low) | (starts > high)).any():
+            raise ValueError(checks.complaint("domain", "a range that contains `x0`", domain))
+        self.domain = low, high
 
     def _set_names(self, names: Any) -> None:
         self.names = None
@@ -123,6 +134,15 @@ class BaseGame(ABC):
             if len(self.names) != self.players or len(set(self.names)) != self.players:
                 expected = f"{self.players} different names"
                 raise ValueError(checks.complaint("names", expected, names))
+
+
+def _pair(name: str, value: Any) -> list[Array]:
+    """The sides of ``(low, high)``, where None means no limit."""
+    try:
+        sides = dict(zip((-np.inf, np.inf), value, strict=True))
+    except (TypeError, ValueError):
+        raise ValueError(checks.complaint(name, "a pair (low, high)", value)) from None
+    return [checks.array(name, d if s is None else s, inf=True) for d, s in sides.items()]
 
 
 def check_game(game: Any) -> None:

@@ -39,6 +39,8 @@ class Game(BaseGame):
         symmetric: Says that the players are alike: listing them in another order only reorders
             what each function returns. They may start apart. They then share one policy, and
             work grows linearly with N. The claim is tested.
+        domain: ``(low, high)`` on the state, each None or broadcast to ``[N, d]``: where the model
+            holds. The solver samples and guesses only inside it. It is no constraint.
     """
 
     axes = {"state": "N, d", "play": "N, k", "noise": "N + 1, m"}
@@ -60,6 +62,7 @@ class Game(BaseGame):
         names: Iterable[str] | None = None,
         discount: float = 0.0,
         symmetric: bool = False,
+        domain: tuple[Any, Any] | None = None,
     ) -> None:
         super().__init__(x0, horizon, drift, discount)
         players, self.state_dim = self.x0.shape
@@ -73,6 +76,7 @@ class Game(BaseGame):
             "common_diffusion", 0.0 if common_diffusion is None else common_diffusion
         )
         self._set_bounds(bounds)
+        self._set_domain(domain)
         self._set_names(_labels(x0) if names is None else names)
         checks.instance("symmetric", symmetric, bool)
         self.symmetric = symmetric

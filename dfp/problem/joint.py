@@ -39,6 +39,8 @@ class JointGame(BaseGame):
             cost by exp(-r T).
         bounds: ``(low, high)`` on the controls, each broadcast to ``[K]``; may be infinite.
         names: A name for each player.
+        domain: ``(low, high)`` on the state, each None or broadcast to ``[D]``: where the model
+            holds. The solver samples and guesses only inside it. It is no constraint.
     """
 
     axes = {"state": "D", "play": "K", "noise": "M"}
@@ -57,6 +59,7 @@ class JointGame(BaseGame):
         discount: float = 0.0,
         bounds: tuple[Any, Any] | None = None,
         names: Iterable[str] | None = None,
+        domain: tuple[Any, Any] | None = None,
     ) -> None:
         super().__init__(x0, horizon, drift, discount)
         listed = isinstance(control_dims, list | tuple | range) or np.ndim(control_dims) == 1
@@ -71,6 +74,7 @@ class JointGame(BaseGame):
         self.diffusion = self._volatility(diffusion)
         self._set_costs(running_cost, terminal_cost)
         self._set_bounds(bounds)
+        self._set_domain(domain)
         self._set_names(names)
 
     def __repr__(self) -> str:

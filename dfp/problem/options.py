@@ -26,8 +26,8 @@ class Play:
             relative L2 distance), or until more training no longer helps. Above 0.02, it is
             also the distance from an equilibrium that ``"converged"`` promises.
         max_stages: The stage limit. None means 100, or 10 under ``Training.paper()``.
-        damping: If the last stage's play is answered and the answers oscillate, move only
-            part of the way to each best response.
+        damping: Under the direct method, if answers to the last stage's play oscillate, move
+            only part of the way to each best response.
     """
 
     information: str = "open-loop"
@@ -71,10 +71,12 @@ class Training:
         network: ``"feedforward"`` (a subnet per step), ``"gru"`` or ``"lstm"``.
         preset: The ``"fast"`` recipe, or the ``"paper"``'s. Use `Training.paper` to get the
             published sizes as well.
-        widths: Hidden layer sizes. A recurrent network has one.
-        batch_size: Paths per optimiser step.
-        learning_rate: Adam's rate; under ``"fast"``, the highest it takes.
-        iterations: Optimiser steps per stage under ``"fast"``, or per time step of a sweep.
+        widths: Hidden layer sizes. A recurrent network has one. In a sweep, their sum is the most
+            units of a fit.
+        batch_size: Paths per optimiser step of the direct method.
+        learning_rate: The direct method's rate for Adam; under ``"fast"``, the highest it takes.
+        iterations: Optimiser steps per stage under ``"fast"``. In a sweep, the steps on the
+            units that a fit takes over from another.
         paths: Train on one fixed set of this many paths, rather than on fresh ones. In a sweep,
             the number of states for each time step.
         epochs: The most epochs per stage under ``"paper"``.

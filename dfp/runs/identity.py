@@ -27,7 +27,7 @@ from dfp.runs.witness import Witness
 
 FREE = ("max_stages", "memory_limit", "jit")
 """Options that may change when a run resumes."""
-DATA = ("x0", "horizon", "discount", "bounds")
+DATA = ("x0", "horizon", "discount", "bounds", "domain")
 """The parts of a game that are plain numbers."""
 PATHS, SIGMAS, ROUNDING = 2**17, 6, 1e-4
 """An older run's costs are found again on at most this many paths, and may be off by so many
@@ -69,6 +69,7 @@ def describe_game(game: BaseGame) -> dict[str, Any]:
         "horizon": game.horizon,
         "discount": game.discount,
         "bounds": game.bounds and _listed(game.bounds),
+        "domain": game.domain and _listed(game.domain),
         "samples": samples,
         "builtin": games.recipe(game),
     }
@@ -102,7 +103,7 @@ def game_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]
     """Where two descriptions of a game disagree."""
     if stored["sizes"] != given["sizes"]:
         return [f"sizes: stored {stored['sizes']}, given {given['sizes']}"]
-    stored = {"discount": 0.0} | stored
+    stored = {"discount": 0.0, "domain": None} | stored
     plain = [name for name in DATA if not _equal(stored[name], given[name])]
     found = list(dict.fromkeys(plain + _sample_differences(stored["samples"], given["samples"])))
     old, new = stored["builtin"], given["builtin"]
@@ -141,7 +142,6 @@ def run_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     found = [f"the game's {name}" for name in game_differences(stored["game"], given["game"])]
     old, new = (
         {"steps": run["steps"], "seed": run["seed"], **run["play"], **run["training"]}
-        | {name: run[name] for name in run.keys() & {"backward_widths"}}
         | {"symmetric": run.get("symmetric", False)}
         for run in (stored, given)
     )

@@ -1,1 +1,1 @@
-"""The backward method: one sweep, from the last step to the first, over functions of the state."""
+"""Backward induction on fitted functions of the state."""

@@ -1,143 +1,248 @@
-"""One backward sweep: from the last step to the first, solve the step and fit the result."""
+"""One backward sweep: from the last step to the first, solve the stage game and fit the result.
 
+A mover's costate is the gradient of her Hamiltonian in the state. In closed loop it also passes
+through the rivals' policies, and that term is the only difference between the loops::
+
+    p_i(x) = dH_i/dx + sum over rivals j of dH_i/da_j  da_j/dx
+
+While the proximal weight is not zero her own control is not optimal, so it counts too.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from functools import partial
 
 import numpy as np
-import tensorflow as tf
 
-from dfp.arrays import Array, Arrays, section, with_rows
-from dfp.devices.team import Team
-from dfp.information.closed_loop import ClosedLoop
-from dfp.learning.backward.failure import verify
-from dfp.learning.backward.newton import OneStepGame
-from dfp.learning.backward.orders import Orders, Step
-from dfp.learning.backward.sizes import LOOSEST
-from dfp.learning.backward.slopes import Points, Slopes
-from dfp.learning.backward.step_fit import StepFit, stacked, weights_of
-from dfp.learning.backward.trunks import TrunkTrainer
-from dfp.learning.quadrature import Rule
-from dfp.policies.feedback import Feedback
+from dfp.arrays import Array, rms
+from dfp.learning.backward.functions import (
+    Answer,
+    Controls,
+    Costates,
+    Fitting,
+    Quality,
+    Representation,
+)
+from dfp.learning.backward.projection import EXACT, Goal
+from dfp.learning.backward.sample import Sampler
+from dfp.learning.backward.stage_game import StageGame
+from dfp.model.domain import Domain
+
+SOLVED = 0.5
+"""With a smaller share of a sample solved, a sweep fails."""
+TIGHTER = 0.03
+"""Stage games are solved to this share of the fits' tolerance, so that their slopes are clean."""
+ROUNDS = 8
+"""The most times that a crowd copies player 0 at one step. The next sweep goes on from there."""
+COUPLING_POINTS = 32
+
+
+class Unsolved(Exception):
+    """A step's game has no solution at most of its points."""
+
+    def __init__(self, step: int, outside: bool) -> None:
+        super().__init__(step, outside)
+        self.step, self.outside = step, outside
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """What a sweep found.
+class Result:
+    """A sweep's ``policy`` by step, and its ``costates`` by step with the terminal one last.
 
-    Attributes:
-        new: The movers' weights.
-        old: Their last policies, refitted on the same hidden layers, so that the two can be mixed.
-        costate: Their costates, as weights of the same form.
-        misfit: The worst player's relative error of fit, for her control or her costate.
+    ``sizes`` ``[K]`` is the root mean square of the controls on the samples.
     """
 
-    new: Arrays
-    old: Arrays
-    costate: Arrays
-    misfit: float
+    policy: list[Controls]
+    costates: list[Costates]
+    quality: Quality
+    sizes: Array
 
 
-class Sweeps(Protocol):
-    """What a learner asks of its sweeper."""
+@dataclass(frozen=True)
+class Sweep:
+    """The ``movers`` answer each other or, if given, the fixed ``rivals`` of each step.
+
+    Attributes:
+        reactive: Whether it is closed loop.
+        weight: The proximal weight.
+        far: Whether the old policy is a poor guess of the new one.
+        line: The misfit of lines in the last sweep.
+        rng: A generator for any key.
+    """
+
+    fits: Representation
+    domain: Domain
+    reactive: bool
+    movers: Array
+    rivals: Sequence[Controls] | None
+    goal: Goal
+    units: Array
+    costs: Array
+    weight: float
+    far: bool
+    line: float
+    rng: Callable[..., np.random.Generator]
+
+    def run(self, sampler: Sampler, old: Sequence[Controls], known: Sequence[Costates]) -> Result:
+        """Fits start from the ``old`` policy and from any costates that are ``known``."""
+        model, probed = self.fits.model, self.goal.units > 0
+        known, nodes = known or [None] * (model.steps + 1), self.fits.nodes(self.rng(0))  # type: ignore[list-item]
+
+        def orders(step: int) -> Fitting:
+            sample, rng = sampler.draw(step, probed), partial(self.rng, 1, step)
+            return Fitting(sample, self.movers, self.goal, self.domain, self.units, self.costs, rng)
+
+        now = orders(model.steps)
+        targets = terminal_costates(self.fits, self.movers, now.sample.states)
+        later, quality = self._fit_costates(model.steps, now, targets, known[-1], None)
+        policy, costates, qualities = list[Controls](), [later], [quality]
+        squares = np.zeros(model.controls)
+        for step in reversed(range(model.steps)):
+            now = orders(step)
+            x, after = now.sample.states, policy[-1] if policy else None
+            game = StageGame(
+                model, step, x, self.movers, later, nodes, self.domain.controls, self.units
+            )
+            last = old[step](x)
+            guess = last + after(x) - old[step + 1](x) if after and self.far else last
+            answer, controls, quality = self._solve(game, now, old[step], after, last, guess)
+            targets = self.costates(game, answer, controls)
+            later, second = self._fit_costates(step, now, targets, known[step], later)
+            policy, costates = [*policy, controls], [*costates, later]
+            qualities += [quality, second]
+            squares += np.median(np.square(answer.play[answer.solved]), 0) / model.steps
+        misfits = rms(np.array([(each.misfit, each.line) for each in qualities]), 0)
+        return Result(policy[::-1], costates[::-1], Quality(*misfits), np.sqrt(squares))
+
+    def _fit_costates(
+        self,
+        step: int,
+        orders: Fitting,
+        targets: Array,
+        old: Costates | None,
+        later: Costates | None,
+    ) -> tuple[Costates, Quality]:
+        if np.isfinite(targets).all((1, 2)).mean() < SOLVED / 4:
+            raise Unsolved(step, outside=True)
+        return self.fits.fit_costates(orders, targets, old, later)
 
     @property
-    def seconds(self) -> float: ...
+    def tolerance(self) -> float:
+        """That of the stage games. If a line may be exact, its targets must be too."""
+        aim = min(self.goal.tolerance, max(self.line, EXACT))
+        return max(self.fits.model.resolution, TIGHTER * aim)
 
-    def sweep(self, team: Any, orders: Orders, rng: np.random.Generator) -> Outcome: ...
-
-
-class Sweeper:
-    """Sweeps for any movers. ``maps`` reads beliefs."""
-
-    def __init__(self, maps: ClosedLoop, trainer: TrunkTrainer, jit: bool) -> None:
-        self.policy: Feedback = trainer.policy
-        self.grid, self._maps = maps.grid, maps
-        self._slopes, self._trainer = Slopes(self.policy, maps, jit), trainer
-
-    @property
-    def seconds(self) -> float:
-        """Time spent so far on tracing and compiling."""
-        return self._slopes.seconds + self._trainer.descend.seconds
-
-    def sweep(self, team: Team, orders: Orders, rng: np.random.Generator) -> Outcome:
-        rule = Rule.within(self.grid, orders.noises, orders.effort.increments)
-        later, fitted, tolerance = self._blank(orders), [], orders.effort.tolerance
-        for index in reversed(range(self.grid.steps)):
-            states = orders.cloud.points(index, rng, orders.effort.points)
-            points = Points(states, *rule.draw(rng, len(states)))
-            with np.errstate(all="ignore"):
-                step = self._solve(team, orders, index, later, points, tolerance)
-            fitted.append(StepFit(self._trainer, self._slopes, orders, step, later).run(team))
-            costate = section("trunk", fitted[-1]) | section("costate", fitted[-1])
-            later = with_rows(later, orders.players, costate)
-            tolerance = max(orders.effort.tolerance, min(LOOSEST, _misfit(fitted[-1:]) / 3))
-        new, old, costate = (
-            stacked([weights_of(name, one) for one in fitted[::-1]])
-            for name in ("new", "old", "costate")
-        )
-        return Outcome(new, old, costate, _misfit(fitted))
-
-    def _blank(self, orders: Orders) -> Arrays:
-        """A costate of the right shapes for the last step, which does not read it."""
-        count, size = self.grid.players, self.grid.state_size
-        shapes = {"bias": (size,), "linear": (size, size), "centre": (size,), "spread": (size,)}
-        if orders.effort.hidden:
-            shapes["out"] = (size, self.policy.widths[-1])
-        blank = {name: np.ones((count, *shape), np.float32) for name, shape in shapes.items()}
-        return blank | (orders.trunk if orders.effort.hidden else {})
+    def _answer(self, game: StageGame, play: Array, guess: Array, last: Array) -> Answer:
+        columns = game.columns
+        try:
+            answer = game.solve(
+                play, guess[:, columns], last[:, columns], self.weight, self.tolerance
+            )
+        except np.linalg.LinAlgError:
+            raise Unsolved(game.step, outside=False) from None
+        if answer.solved.mean() < SOLVED:
+            raise Unsolved(game.step, np.isfinite(answer.gradients).all((1, 2)).mean() < SOLVED)
+        return answer
 
     def _solve(
         self,
-        team: Team,
-        orders: Orders,
-        index: int,
-        later: Arrays,
-        points: Points,
-        tolerance: float,
-    ) -> Step:
-        """The movers' answer at the points."""
-        movers, size = orders.players, self.grid.state_size
-        now = {
-            name: tf.constant(w[movers, index : index + 1]) for name, w in orders.weights.items()
-        }
-        old = self.policy.at(now, 0, tf.constant(points.states[None])).numpy().swapaxes(0, 1)
-        typical = np.median(np.abs(orders.cloud.played.controls[:256, index]), 0)
-        unit = np.maximum(orders.unit, typical)[movers]
-        joint, believed = orders.rivals is None, old
-        if orders.rivals is not None:
-            react = self._maps.believed(self.policy, {}, orders.rivals)
-            believed = react(index, tf.constant(points.states)).numpy()
+        game: StageGame,
+        orders: Fitting,
+        old: Controls,
+        after: Controls | None,
+        last: Array,
+        guess: Array,
+    ) -> tuple[Answer, Controls, Quality]:
+        model = self.fits.model
+        if not model.grid.shared:
+            play = self.rivals[game.step](game.x) if self.rivals else last
+            answer = self._answer(game, play, guess, last)
+            if self.goal.quadratic and model.grid.kinked and not model.random:
+                answer = _on_one_side(game, answer)
+            return answer, *self.fits.fit_controls(orders, answer.raw, answer.solved, old, after)
+        # Player 0 answers the rest and all copy her, until that changes nothing.
+        controls, play, previous = old, last, np.inf
+        for _ in range(ROUNDS):
+            answer = self._answer(game, play, play, last)
+            coupling = self._coupling(game, answer)
+            target = answer.raw + self._echo(game, orders, answer, controls, coupling)
+            controls, quality = self.fits.fit_controls(
+                orders, target, answer.solved, controls, after
+            )
+            play, before = controls(game.x), play
+            change = float(rms((play - before)[answer.solved] / self.units))
+            left = change * min(1, np.abs(coupling).max())
+            if left <= max(self.tolerance, quality.misfit / 3) or change > previous:
+                break
+            previous = change
+        play[:, game.columns] = np.clip(target, model.low[game.columns], model.high[game.columns])
+        return replace(answer, play=play), controls, quality
 
-        def play(own: Array) -> Array:
-            everyone = believed[: len(own)].copy()
-            everyone[:, movers] = np.clip(own * unit, *(side[movers] for side in self.grid.limits))
-            return everyone
+    def _coupling(self, game: StageGame, answer: Answer) -> Array:
+        """``[k, k]``: the typical slope of her best response in a move of all her rivals."""
+        model, size = self.fits.model, len(game.columns)
+        rows = np.flatnonzero(answer.solved)[:COUPLING_POINTS]
+        play, shift = answer.play[rows], model.precision ** (1 / 3) * self.units[:size]
+        gradients, *point = game.gradients(rows, play, own=True)
+        changes = np.zeros((len(rows), size, size))
+        for j in range(size):
+            moved = play.copy()
+            moved[:, size + j :: size] += shift[j]
+            change = game.slopes(game.gradients(rows, moved, own=True)[0] - gradients)
+            changes[..., j] = np.nan_to_num(change) / shift[j]
+        own = game.jacobian(rows, play, *point) * (1 + self.weight)
+        return -np.median(np.linalg.pinv(own) @ changes, 0)
 
-        def slopes(at: Points, own: Array, seen: Array) -> tuple[Array, Array]:
-            at, others = at.first(len(own)), play(seen) if joint else believed[: len(own)]
-            given = (index, later, at, play(own), others)
-            found = team.map(lambda group: {"all": self._slopes(group, *given)}, movers)["all"]
-            in_play = found[..., size:].reshape(len(movers), *others.shape)
-            return in_play[np.arange(len(movers)), :, movers].swapaxes(0, 1) * unit, found
+    def _echo(
+        self, game: StageGame, orders: Fitting, answer: Answer, controls: Controls, coupling: Array
+    ) -> Array:
+        """What the rivals' own moves will add to her best response, to first order.
 
-        rough = points if orders.noises.controlled else points.calm()
-        low, high = (side[movers] / unit for side in self.grid.limits)
-        game = OneStepGame(
-            lambda own: slopes(points, own, own),
-            lambda own, seen: slopes(rough, own, seen)[0],
-            low,
-            high,
-            joint=joint and len(movers) > 1,
+        Let r_i be the step to player i's best response, and C the ``coupling``.
+        The steps d_i = r_i + C (the rivals' mean d) then lead to the equilibrium. Without
+        this, copying overshoots N-fold when firms compete in quantities.
+        """
+        model, size = self.fits.model, len(game.columns)
+        if np.abs(coupling).max() < self.tolerance:
+            return np.zeros(1)
+        present = controls.raw(game.x)
+        hers, lines = answer.raw - present[:, :size], replace(orders, goal=Goal(0.0, 0))
+        steps = self.fits.fit_controls(lines, hers, answer.solved, controls, None)[0].raw(game.x)
+        moving = np.clip(present + steps, model.low, model.high) != controls(game.x)
+        free = (moving | ((present > model.low) & (present < model.high))).reshape(
+            len(hers), -1, size
         )
-        if orders.cautious:
-            answer = game.linearise(old / unit)
-        else:
-            answer = game.solve(old / unit, tolerance)
-        verify(self.grid, index, movers, points, answer, play, old / unit)
-        return Step(index, points.states, old, replace(answer, raw=answer.raw * unit))
+        felt, eye = free.mean((0, 1))[:, None] * coupling, np.eye(size)
+        theirs = (free * steps.reshape(free.shape))[:, 1:].mean(1)
+        inverse = np.linalg.pinv((eye - felt) @ (eye + felt / (model.players - 1)))
+        return (theirs + hers @ felt.T / (model.players - 1)) @ (coupling @ inverse).T
+
+    def costates(self, game: StageGame, answer: Answer, controls: Controls) -> Array:
+        """``[P, n, D]``, and NaN where the game was not solved."""
+        model, gradients = self.fits.model, answer.gradients
+        if model.grid.shared or (model.varying and not model.controlled):
+            gradients = game.gradients(np.arange(len(game.x)), answer.play)[0]
+        found, in_controls = np.split(gradients, [model.states], 2)
+        hers = model.owner == self.movers[:, None]
+        reacting = ~hers & self.reactive
+        if self.rivals and reacting.any():
+            found = found + self.rivals[game.step].pull_back(game.x, in_controls * reacting)
+        if (through := (hers & (self.weight > 0)) | (reacting & (not self.rivals))).any():
+            found = found + controls.pull_back(game.x, in_controls * through)
+        return np.where(answer.solved[:, None, None], found, np.nan)
 
 
-def _misfit(steps: list[Arrays]) -> float:
-    misses = np.array([[step[f"misses/{n}"] for n in ("control", "costate")] for step in steps])
-    squares, sizes = np.moveaxis(misses.sum(0), 2, 0)
-    return float(np.sqrt(squares / np.maximum(sizes, 1e-300)).max())
+def _on_one_side(game: StageGame, answer: Answer) -> Answer:
+    """Without the points where other bounds hold than at most. One path sees only its own side of
+    such a kink, where the costates jump."""
+    held = answer.raw != np.clip(
+        answer.raw, game.model.low[game.columns], game.model.high[game.columns]
+    )
+    patterns, counts = np.unique(held[answer.solved], axis=0, return_counts=True)
+    return replace(answer, solved=answer.solved & (held == patterns[counts.argmax()]).all(1))
+
+
+def terminal_costates(fits: Representation, movers: Array, x: Array) -> Array:
+    """``[P, n, D]``: the gradients of the movers' terminal costs."""
+    seeds = 1.0 * (movers[:, None] == np.arange(fits.model.players))
+    return fits.model.terminal.gradient(0.0, x[:, None], seeds)

@@ -17,6 +17,7 @@ from dfp.learning.check.escape import explore, present
 from dfp.learning.check.residual import Branching, Distance
 from dfp.learning.check.spillover import Spillover
 from dfp.learning.learner import Learner
+from dfp.policies.policy import Profile
 from dfp.problem.grid import Grid, Stream, generator
 
 MARGIN = 1.25
@@ -143,10 +144,10 @@ class Auditor:
     def _guess(self, belief: Belief) -> tuple[Costates, Arrays]:
         learner, grid = self._learner, self.grid
         if self._costates is None:
-            self._costates = learner.control_variate()
+            self._costates = Costates.along(
+                self._examiner, Profile(learner.policy, learner.weights)
+            )
         costates = self._costates
-        if learner.costates:
-            return costates, learner.costates
         arena = belief.against(learner.weights, grid.noise(self._rng(6), costates.paths))
         return costates, learner.team.map(lambda group: costates.fit(group, arena, self._rng(7)))
 

@@ -1,7 +1,7 @@
 """A control variate for the gradient, from a guess of each player's costate at any state.
 
-A guess is a set of `Feedback` weights with D outputs: the learner's own, if it has one, or else a
-linear fit. Neither has seen the paths that it is used on, so the gradient stays unbiased.
+A guess is a set of `Feedback` weights with D outputs: a linear fit, unless a subclass says
+otherwise. It has not seen the paths that it is used on, so the gradient stays unbiased.
 """
 
 from functools import partial

@@ -64,11 +64,6 @@ class FastLearner(DirectLearner):
     def polishing(self) -> bool:
         return self.schedule.round > 0
 
-    @property
-    def outgrown(self) -> bool:
-        """The linear path is not enough, and the hidden layers are about to join."""
-        return self.schedule.hidden and not self.policy.has_hidden(self.weights)
-
     def stages_left(self, error: Distance) -> int:
         if self.schedule.hidden:
             return ROUND - self.schedule.position

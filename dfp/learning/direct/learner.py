@@ -20,7 +20,6 @@ from dfp.learning.direct.schedule import Lesson
 from dfp.learning.direct.sizes import Sizes
 from dfp.learning.examiner import Examiner
 from dfp.learning.learner import Learner
-from dfp.policies.policy import Profile
 from dfp.problem.grid import Stream, generator
 from dfp.problem.options import Play
 
@@ -72,7 +71,7 @@ class DirectLearner(Learner):
         together = self._bursts.stacks_players and self.rules.order == "simultaneous"
         return self.sizes.groups(players) if together else players
 
-    def start(self, cluster: Cluster, memory: Memory, earlier: Profile | None = None) -> Belief:
+    def start(self, cluster: Cluster, memory: Memory) -> Belief:
         self.team = Team(cluster, self.grid.players, self.groups)
         initial = self.information.initial_play(self.grid.monitor(self.seed))
         level = initial.mean(0, dtype=np.float64).swapaxes(0, 1)
@@ -165,10 +164,9 @@ class DirectLearner(Learner):
         state = self.team.map(lambda group: group.arrays("optimizer", "scales"))
         return state | prefixed("schedule", fields)
 
-    def restore(self, weights: Arrays, state: Arrays, belief: Belief) -> Belief:
+    def restore(self, weights: Arrays, state: Arrays) -> None:
         self.weights = weights
         for name in asdict(self.schedule):
             setattr(self.schedule, name, state[f"schedule/{name}"].tolist())
         own = {n: v for n, v in state.items() if n.startswith(("optimizer/", "scales/"))}
         self.team.place(own | prefixed("weights", weights))
-        return belief

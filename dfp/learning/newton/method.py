@@ -33,12 +33,11 @@ class Newton(Method[NewtonState]):
 
     name, version = "newton", 1
     placement = ["CPU: all players, on one path"]
-    policy: FixedPath
 
     def __init__(
         self, model: Model, information: Information, cluster: Cluster, seed: int, jit: bool
     ) -> None:
-        self.model, self.policy, self._cluster = model, FixedPath(model.grid), cluster
+        self.model, self._cluster = model, cluster
         self._rng = partial(generator, seed, Stream.NEWTON)
         self._bounds = np.tile([[model.low], [model.high]], (1, model.steps, 1))
         self._rollouts, self._first = first_path(model, information, self._bounds, jit)
@@ -50,7 +49,7 @@ class Newton(Method[NewtonState]):
         size = grid.state_size + len(grid.slots)
         return GIB + 8 * grid.steps * size * (8 * grid.players * size + 16 * STARTS)
 
-    def start(self, earlier: Profile | None = None) -> NewtonState:
+    def start(self, earlier: Profile | None = None, stage: int = 0) -> NewtonState:
         path, grid = self._first, self.model.grid
         if earlier is not None:
             noise = np.zeros((1, grid.steps, grid.step_noises), np.float32)
@@ -154,3 +153,6 @@ class Newton(Method[NewtonState]):
 
     def unpack(self, weights: Arrays, rest: Arrays) -> NewtonState:
         return from_arrays(NewtonState, rest | {f"path/{n}": v for n, v in weights.items()})
+
+    def profile(self, weights: Arrays) -> Profile:
+        return Profile(FixedPath(self.model.grid), weights)

@@ -9,7 +9,7 @@ import tensorflow as tf
 from dfp.arrays import Array, Tensor
 from dfp.devices.compiled import Compiled
 from dfp.model.domain import Domain
-from dfp.model.function import Graph, spec
+from dfp.model.function import Traced, spec
 from dfp.model.model import Model
 
 
@@ -33,7 +33,7 @@ class Rollouts:
         self.model, self.domain = model, domain
         steps, size, count = model.steps, model.states, model.controls
         plans, bounds = spec(steps, None, count), spec(2, steps, count)
-        self._forward = Graph(
+        self._forward = Traced(
             self._play, plans, spec(steps, count, size), spec(steps, size), bounds
         )
         self._bounds = np.tile([[model.low], [model.high]], (1, steps, 1))

@@ -10,9 +10,8 @@ from dfp.model.domain import Domain, admissible, constant_guesses
 from dfp.model.model import Model
 from dfp.policies.diagnosis import diagnose
 
-RUNAWAY = 1e6
-"""Play that grows this many times is of no use to linearise about: products of two such numbers
-leave few digits."""
+RUNAWAY = 1e3
+"""A first guess under which the state grows this many times is of no use to linearise about."""
 
 
 def first_path(

@@ -31,7 +31,7 @@ def costate(grid: Grid, now: Tensors, player: Tensor, states: Tensor) -> Tensor:
 
 
 class CrowdCostates(Costates):
-    """The check's control variate, for groups of one delegate."""
+    """The Nash gap's control variate, for groups of one delegate."""
 
     def __init__(self, examiner: Examiner) -> None:
         super().__init__(examiner, CrowdRule.of(examiner.grid, 0))

@@ -1,0 +1,104 @@
+"""The error that a sweep's fits leave, measured along fresh paths.
+
+The backward recursion is run again along each path, with no fitting. Let e be what the fitted
+costate missed at the path's next state. The stage game is solved with e added to Y, which gives the
+step d to the true control, and the new e is what the fitted costate misses here. So errors are
+carried back, and amplified by the players' answers to each other, just as in the game itself. The
+true e is the mean of this one given the past, and so is smaller. Then the path is played again with
+the steps d, which adds the errors that come by way of the state.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dfp.arrays import Array
+from dfp.learning.backward.functions import Controls, Costates
+from dfp.learning.backward.rollout import Play, deviations, following, real_gains, roll_out
+from dfp.learning.backward.stage_game import StageGame
+from dfp.learning.backward.sweep import Sweep, terminal_costates
+
+SIGMAS = 2
+"""Standard errors that are added to an estimate to make it a limit."""
+HARMONICS = 4
+"""The slowest cosines in time along which each control is shifted, to see if its owner gains."""
+SHIFTS = (-2.0, -0.5, -0.1, 0.1, 0.5, 2.0)
+"""Their sizes, beside the owner's controls."""
+SURE = 4
+"""Standard errors by which such a gain must show, since many shifts are tried."""
+
+
+def defects(
+    sweep: Sweep, policy: Sequence[Controls], costates: Sequence[Costates], noise: Array
+) -> tuple[Array, Array, float]:
+    """The movers' mean square errors ``[n]``, their standard errors, and the share left unsolved.
+
+    In a crowd, the mover on each path is one of the delegates.
+    """
+    model, domain = sweep.fits.model, sweep.domain
+    played = roll_out(model, domain, following(policy), noise)
+    noise, paths = noise[played.inside], np.count_nonzero(played.inside)
+    order = np.tile(np.arange(model.players), (paths, 1))
+    if model.grid.shared:
+        order = (order + np.resize(model.grid.examined, paths)[:, None]) % model.players
+
+    def moved(values: Array, order: Array) -> Array:
+        """With the players in that ``order``."""
+        if not model.grid.shared:
+            return values
+        by_player = values.reshape(paths, model.players, -1)
+        return np.take_along_axis(by_player, order[..., None], 1).reshape(values.shape)
+
+    states = [moved(x, order) for x in played.states[:, played.inside]]
+    missed = np.nan_to_num(
+        terminal_costates(sweep.fits, sweep.movers, states[-1]) - costates[-1](states[-1])
+    )
+    nodes, steps, unsolved = sweep.fits.nodes(sweep.rng(0), finer=1), [], 0.0
+    for step in reversed(range(model.steps)):
+        x, given = states[step], (costates[step + 1], nodes, domain.controls, sweep.units, missed)
+        game, play = StageGame(model, step, x, sweep.movers, *given), policy[step](x)
+        answer = game.solve(
+            play, play[:, game.columns], play[:, game.columns], 0.0, sweep.tolerance
+        )
+        change = np.where(answer.solved[:, None], answer.play - play, 0)
+        steps.append(moved(change, np.argsort(order, 1)))
+        missed = np.nan_to_num(sweep.costates(game, answer, policy[step]) - costates[step](x))
+        unsolved += (1 - answer.solved.mean()) / model.steps
+    steps.reverse()
+    better = roll_out(model, domain, lambda step, x: policy[step](x) + steps[step], noise)
+    whole = np.where(better.inside[:, None], better.controls - played.controls[:, played.inside], 0)
+    squares = np.maximum(np.square(whole).mean(0), np.square(steps).mean(0))
+    squares = np.add.reduceat(
+        moved(squares, order), np.searchsorted(model.owner, np.arange(model.players)), 1
+    )
+    squares = (squares / np.bincount(model.owner))[:, sweep.movers]
+    if model.grid.shared:  # a row for each delegate
+        count = len(model.grid.examined)
+        squares = squares[: paths // count * count].reshape(-1, count)
+    return squares.mean(0), squares.std(0) / np.sqrt(len(squares)), unsolved
+
+
+def shifted_gains(
+    sweep: Sweep, played: Play, noise: Array, players: Array, sizes: Array
+) -> tuple[Array, Array]:
+    """What each of ``players`` gains in open loop by her best slow shift ``[n, steps, K]``.
+
+    A gradient also vanishes on a saddle, as when two agents head straight for each other.
+    """
+    model = sweep.fits.model
+    times = (np.arange(model.steps) + 0.5) / model.steps
+    curves = np.cos(np.pi * np.arange(min(HARMONICS, model.steps))[:, None] * times)
+    curves = np.multiply.outer(SHIFTS, curves).reshape(-1, model.steps)
+    gains, shifts = np.zeros(len(players)), np.zeros((len(players), model.steps, model.controls))
+    for row, player in enumerate(players):
+        axes = sizes[player] * (
+            np.flatnonzero(model.owner == player)[:, None] == np.arange(model.controls)
+        )
+        tried = (curves[:, None, :, None] * axes[:, None]).reshape(-1, model.steps, model.controls)
+        controls = played.controls[:, None, : len(noise)] + tried.swapaxes(0, 1)[:, :, None]
+        found = deviations(
+            model, sweep.domain, None, played, noise, np.full(len(tried), player), controls
+        )
+        sure = real_gains(model, found, played.costs[played.inside, player].mean(), SURE)
+        gains[row], shifts[row] = sure.max(), tried[sure.argmax()]
+    return gains, shifts

@@ -1,0 +1,147 @@
+"""What a sweep needs of one step's controls and costates, however they are represented."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfp.arrays import Array, Arrays
+from dfp.learning.backward.expectation import Nodes
+from dfp.learning.backward.projection import Goal
+from dfp.learning.backward.sample import Sample
+from dfp.model.domain import Domain
+from dfp.model.model import Model
+
+
+class Controls(ABC):
+    """Everyone's controls at one step, as a function of states ``[P, D]``."""
+
+    model: Model
+
+    @abstractmethod
+    def raw(self, x: Array) -> Array:
+        """``[P, K]``, before clipping."""
+
+    @abstractmethod
+    def pull_back(self, x: Array, seeds: Array) -> Array:
+        """``[P, n, D]``: the gradients of the clipped controls, times ``seeds`` ``[P, n, K]``."""
+
+    def __call__(self, x: Array) -> Array:
+        return np.clip(self.raw(x), self.model.low, self.model.high)
+
+    def _free(self, x: Array) -> Array:
+        """``[P, 1, K]``, whether no bound holds each."""
+        raw = self.raw(x)[:, None] if self.model.grid.kinked else np.zeros((1, 1, 1))
+        return (raw > self.model.low) & (raw < self.model.high)
+
+
+class Costates(ABC):
+    """The gradients in the state of the costs-to-go of the n players who move."""
+
+    @abstractmethod
+    def __call__(self, x: Array) -> Array:
+        """``[..., n, D]``. They are NaN past an edge under a logarithm."""
+
+    @abstractmethod
+    def expect(self, mean: Array, entries: Array, nodes: Nodes, own: bool) -> tuple[Array, Array]:
+        """Y ``[P, n, D]``, their mean after a step with that ``mean`` and volatility, and Z
+        ``[P, n, S]``, their covariance with the noise of each of its varying entries.
+
+        With ``own``, entries that no mover's control acts on may be left at zero.
+        """
+
+    @abstractmethod
+    def pull_back(self, x: Array, mover: int, seeds: Array) -> Array:
+        """``[P, J, D]``: the gradients of one mover's costate, times ``seeds`` ``[P, J, D]``."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The movers' equilibrium of a stage game, at each point.
+
+    Attributes:
+        raw: ``[P, their controls]``. Past a bound it goes on as if there were none, to be smooth.
+        play: ``[P, K]``, everyone's controls.
+        gradients: ``[P, n, D + K]``, each mover's gradient of her Hamiltonian in (x, a).
+        solved: ``[P]``, whether the point is in the domain and the steps came to rest.
+    """
+
+    raw: Array
+    play: Array
+    gradients: Array
+    solved: Array
+
+
+@dataclass(frozen=True)
+class Quality:
+    """The worst relative ``misfit`` of some fits, and that of a ``line``."""
+
+    misfit: float
+    line: float
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """The orders for one step's fits.
+
+    Attributes:
+        units: ``[K]``, the typical size of each control.
+        costs: ``[N]``, beside which a costate may be mere rounding.
+        rng: Gives a player her own generator, so that placement changes no result.
+    """
+
+    sample: Sample
+    movers: Array
+    goal: Goal
+    domain: Domain
+    units: Array
+    costs: Array
+    rng: Callable[[int], np.random.Generator]
+
+    def weights(self, model: Model, raw: Array, columns: Array) -> Array:
+        """``[P]``. Far past a bound, a control's exact value does not matter."""
+        past = np.abs(raw - np.clip(raw, model.low[columns], model.high[columns]))
+        return 1 / (1 + (10 * (past / self.units[columns]).min(1)) ** 2)
+
+
+class Representation(ABC):
+    """How policies and costates are fitted and stored: one for each player, or one for all."""
+
+    model: Model
+    placement: list[str]
+
+    @property
+    @abstractmethod
+    def movers(self) -> Array:
+        """The players who are solved for when all move at once."""
+
+    @abstractmethod
+    def constant(self, a: Array) -> Controls: ...
+
+    @abstractmethod
+    def nodes(self, rng: np.random.Generator, finer: int = 0) -> Nodes: ...
+
+    @abstractmethod
+    def fit_controls(
+        self, orders: Fitting, raw: Array, solved: Array, old: Controls, later: Controls | None
+    ) -> tuple[Controls, Quality]:
+        """``old``, with the movers' part fitted to ``raw``. Units start from both's."""
+
+    @abstractmethod
+    def fit_costates(
+        self, orders: Fitting, targets: Array, old: Costates | None, later: Costates | None
+    ) -> tuple[Costates, Quality]:
+        """From ``targets`` ``[P, n, D]``, which are NaN at points that were not solved."""
+
+    @abstractmethod
+    def pack_controls(self, policy: Sequence[Controls]) -> Arrays: ...
+
+    @abstractmethod
+    def unpack_controls(self, weights: Arrays) -> list[Controls]: ...
+
+    @abstractmethod
+    def pack_costates(self, costates: Sequence[Costates]) -> Arrays: ...
+
+    @abstractmethod
+    def unpack_costates(self, weights: Arrays) -> list[Costates]: ...

@@ -1,0 +1,197 @@
+"""The states at which a sweep solves each step: a sample around the present play."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfp.arrays import Array
+from dfp.learning.backward.rollout import Act, Play, roll_out
+from dfp.learning.newton.start import RUNAWAY
+from dfp.model.domain import Domain
+from dfp.model.model import Model
+from dfp.policies.fit import from_logs, to_logs
+
+WIDEST = 1.6
+"""Each path's noise is inflated by up to this, so that a few hundred points cover the tails."""
+JITTER = 0.3
+"""Independent noise on each coordinate, beside its spread, for directions that play lacks."""
+WIDTH, NARROW_WIDTH = 0.05, 0.01
+"""The least jitter, beside the coordinate's range. It identifies feedback where no noise goes. The
+second is for quadratics, which hold only nearby."""
+DITHER = 0.1
+"""A coordinate's range is at least how far it moves when the controls are off by this share."""
+FEW_STATES = 4
+"""With more, the directions in which a target bends are measured, at `PROBES` points."""
+PROBES = 16
+PROBE_STEP = 0.05
+"""To either side of each, beside the spread."""
+PLAYERS = 2**13
+"""The paths behind a crowd's sample hold about this many players, each of whom gives a point."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """``points`` ``[P, D]``, and any ``probes`` ``[2, R, D, D]``: R of them, moved by axis."""
+
+    points: Array
+    probes: Array | None = None
+
+    @property
+    def states(self) -> Array:
+        """All of those, as rows."""
+        if self.probes is None:
+            return self.points
+        return np.vstack([self.points, self.probes.reshape(-1, self.points.shape[1])])
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """Values at `states`, for the points and in the shape of the probes."""
+        first, rest = np.split(values, [len(self.points)])
+        return first, rest if self.probes is None else rest.reshape(*self.probes.shape[:3], -1)
+
+
+def widened(model: Model, rng: np.random.Generator, paths: int) -> Array:
+    """Noise with heavier tails."""
+    noise = model.grid.noise(rng, paths)
+    noise[..., : model.grid.step_noises] *= rng.uniform(1, WIDEST, (paths, 1, 1))
+    return noise
+
+
+def is_narrow(played: Play) -> bool:
+    """Whether play spreads less, in every coordinate, than the jitter that a sample would add."""
+    states = played.states[:, played.tame]
+    return not states.size or bool((states.std(1).max(0) <= WIDTH * np.ptp(states, (0, 1))).all())
+
+
+class Sampler:
+    """Draws ``count`` points a step around the play of ``act``.
+
+    ``units`` ``[K]`` is the typical size of each control. Where zero is an edge and play keeps to
+    one side of it, all is done in logarithms.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        domain: Domain,
+        act: Act,
+        units: Array,
+        count: int,
+        rng: np.random.Generator,
+        first: bool = False,
+        narrow: bool = False,
+    ) -> None:
+        self.model, self.domain, self.count, self._rng = model, domain, count, rng
+        self._width = NARROW_WIDTH if narrow else WIDTH
+        paths = count // 2 if model.random else 2
+        paths = min(paths, max(16, PLAYERS // model.players)) if model.grid.shared else paths
+        noise = widened(model, rng, paths)
+        played = roll_out(model, domain, act, noise)
+        states = _tamed(played, first)
+        self.signs = domain.signs * (states * domain.signs > 0).all((0, 1))
+        self._paths = to_logs(states, self.signs)
+        moves = self._moves(act, units, noise, played)
+        low, high = np.quantile(self._paths, [0.16, 0.84], 1)
+        self._spread = (high - low) / 2
+        size = np.abs(self._paths).max((0, 1))
+        reach = np.maximum(high.max(0) - low.min(0), np.median(np.abs(moves), 1).max(0))
+        reach = np.where(self.signs != 0, np.maximum(reach, 1), reach)
+        # A coordinate that nothing moves needs no particular range.
+        self._range = np.where(reach > model.resolution * size, reach, np.where(size > 0, size, 1))
+        self._span = None if model.grid.shared else self._reachable(moves)
+
+    def _moves(self, act: Act, units: Array, noise: Array, played: Play) -> Array:
+        """``[steps + 1, P, D]``: the change in the states when the controls are dithered."""
+        model, paths = self.model, 16 if self.model.grid.shared else max(32, 2 * self.model.states)
+        rows = np.arange(paths) % len(noise)
+        shares = self._rng.normal(0, DITHER / 2, (1 + model.steps, paths, model.controls))
+
+        def dithered(step: int, x: Array) -> Array:
+            a = act(step, x)
+            sizes = np.where(self.domain.controls != 0, np.abs(a), units)
+            return a + (shares[-1] + shares[step]) * sizes
+
+        found = roll_out(model, self.domain, dithered, noise[rows]).states
+        moves = to_logs(found, self.signs) - to_logs(played.states[:, rows], self.signs)
+        sane = (
+            np.abs(moves) <= np.abs(self._paths).max((0, 1)) + np.abs(moves[:2]).max() * model.steps
+        )
+        return np.where(sane & (found * self.signs >= 0), moves, 0) * sane.all(2, keepdims=True)
+
+    def _reachable(self, moves: Array) -> Array | None:
+        """The projection on the directions that controls or noise move, if there are others.
+
+        Those are uncontrollable, as is the difference of two copies of one stock. No deviation
+        goes there, and the game there may be ill posed. A coordinate that is never moved is kept.
+        """
+        moves = np.concatenate([moves, self._paths - self._paths[:, :1]], 1)
+        moves = moves.reshape(-1, moves.shape[2])
+        sizes = np.linalg.norm(moves, axis=0)
+        still = sizes <= self.model.resolution * self._range
+        scaled = moves / np.where(still, np.inf, sizes)
+        values, vectors = np.linalg.eigh(scaled.T @ scaled + np.diag(still))
+        tied = vectors[:, values < max(1e-12, self.model.precision)]
+        sizes = np.where(still, 1, sizes)
+        return np.eye(len(sizes)) - (tied @ tied.T) * sizes / sizes[:, None] if tied.size else None
+
+    def draw(self, step: int, probed: bool) -> Sample:
+        """Points come in pairs on opposite sides of a path, so that no bend leaks into a slope."""
+        half, rng = self.count // 2, self._rng
+        centres = self._paths[step, np.arange(half) % self._paths.shape[1]]
+        jitter = np.maximum(JITTER * self._spread[step], self._width * self._range)
+        moves = (
+            self._crowd(centres, jitter)
+            if self.model.grid.shared
+            else rng.standard_normal(centres.shape)
+        )
+        moves = self._along(jitter * np.clip(moves, -3, 3))
+        points = np.stack([centres + moves, centres - moves], 1)
+        if self.model.grid.shared:
+            return Sample(relabelled(self.model, self._inside(points), rng).reshape(2 * half, -1))
+        points, probes = points.reshape(2 * half, -1), None
+        if probed and self.model.states > FEW_STATES:
+            steps = self._along(np.diag(PROBE_STEP * points.std(0)))
+            probes = self._inside(
+                points[: 2 * PROBES : 2, None] + np.stack([steps, -steps])[:, None]
+            )
+        return Sample(self._inside(points), probes)
+
+    def _along(self, moves: Array) -> Array:
+        return moves if self._span is None else moves @ self._span
+
+    def _inside(self, points: Array) -> Array:
+        """As states, mirrored in the user's domain where they pass it."""
+        states, low, high = from_logs(points, self.signs), self.domain.low, self.domain.high
+        return np.clip(2 * np.clip(states, low, high) - states, low, high)
+
+    def _crowd(self, centres: Array, jitter: Array) -> Array:
+        """Independent jitter hardly moves a crowd, so all are also shifted and spread together."""
+        states = centres.reshape(len(centres), self.model.players, -1)
+        places = states - states.mean(1, keepdims=True)
+        places = np.clip(places / (places.std(1, keepdims=True) + np.finfo(float).tiny), -2, 2)
+        shift, stretch = self._rng.standard_normal((2, len(states), 1, states.shape[2]))
+        moves = self._rng.standard_normal(states.shape) + shift + stretch * places / 2
+        return moves.reshape(centres.shape)
+
+
+def relabelled(model: Model, states: Array, rng: np.random.Generator) -> Array:
+    """States ``[P, ..., D]``, with the players in another order for each P.
+
+    A delegate comes first in half of the rows, so that outliers are covered.
+    """
+    order = rng.permuted(np.tile(np.arange(model.players), (len(states), 1)), axis=1)
+    rows = np.arange(0, len(states), 2)
+    chosen = rng.choice(model.grid.examined, len(rows))
+    order[rows, (order[rows] == chosen[:, None]).argmax(1)] = order[rows, 0]
+    order[rows, 0] = chosen
+    by_player = states.reshape(len(states), -1, model.players, model.states // model.players)
+    return np.take_along_axis(by_player, order[:, None, :, None], 2).reshape(states.shape)
+
+
+def _tamed(played: Play, first: bool) -> Array:
+    """The paths inside the domain. Where a ``first`` guess runs away, the sample stays behind."""
+    states = played.states[:, played.tame] if played.inside.any() else played.states.copy()
+    limit = RUNAWAY * np.abs(states[:2]).max()
+    for step in range(2, len(states) * first):
+        if not np.median(np.abs(states[step]).max(1)) <= (limit or np.inf):
+            states[step] = states[step - 1]
+    return states

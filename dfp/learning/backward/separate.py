@@ -1,0 +1,167 @@
+"""Each player has fits of her own, which read the whole state."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dfp.arrays import Array, Arrays, from_arrays, to_arrays
+from dfp.devices.cluster import Cluster
+from dfp.devices.group import Group
+from dfp.devices.team import Team
+from dfp.learning.backward.expectation import Nodes
+from dfp.learning.backward.functions import Controls, Costates, Fitting, Quality, Representation
+from dfp.learning.backward.projection import Data, Result, fit
+from dfp.model.model import Model
+from dfp.policies.fit import Fit, stack, unstack
+
+
+@dataclass(frozen=True)
+class SeparateControls(Controls):
+    model: Model
+    fits: tuple[Fit, ...]
+
+    def raw(self, x: Array) -> Array:
+        return np.hstack([each(x) for each in self.fits])
+
+    def pull_back(self, x: Array, seeds: Array) -> Array:
+        seeds, total = seeds * self._free(x), np.zeros((*seeds.shape[:2], x.shape[1]))
+        if not any(each.units or not each.plain for each in self.fits):
+            return seeds @ np.hstack([each.linear for each in self.fits]).T
+        for player, each in enumerate(self.fits):
+            if (hers := seeds[..., self.model.game.own_controls(player)]).any():
+                total += each.pull_back(x, hers)
+        return total
+
+
+@dataclass(frozen=True)
+class SeparateCostates(Costates):
+    model: Model
+    fits: tuple[Fit, ...]
+
+    def __call__(self, x: Array) -> Array:
+        return np.stack([np.where(f.holds(x)[..., None], f(x), np.nan) for f in self.fits], -2)
+
+    def expect(self, mean: Array, entries: Array, nodes: Nodes, own: bool) -> tuple[Array, Array]:
+        model = self.model
+        if not all(each.smoothable for each in self.fits):
+            return nodes.average(model, self(nodes.states(model, mean, entries)))
+        entries, deviation = entries if model.varying else entries[:1], math.sqrt(model.grid.dt)
+        columns, places = np.unique(model.columns, return_inverse=True)
+        root = np.zeros((len(entries), len(columns), model.states))
+        root[:, places, model.rows] = entries * deviation
+        varying = slice(None), places[: model.varying], model.rows[: model.varying]
+        covary = model.varying > 0 and (model.controlled or not own)
+        means, covariances = [], np.zeros((len(mean), len(self.fits), model.varying))
+        for mover, each in enumerate(self.fits):
+            value, moments = each.smoothed(mean, root, covary)
+            means.append(value)
+            if moments is not None:
+                covariances[:, mover] = deviation * moments[varying]
+        return np.stack(means, 1), covariances
+
+    def pull_back(self, x: Array, mover: int, seeds: Array) -> Array:
+        return self.fits[mover].pull_back(x, seeds)
+
+
+class Separate(Representation):
+    """Each device's thread, on each worker, fits its own players."""
+
+    def __init__(self, model: Model, cluster: Cluster) -> None:
+        self.model, self._team = model, Team(cluster, model.players, lambda count: count)
+        self.placement = self._team.placement()
+
+    @property
+    def movers(self) -> Array:
+        return np.arange(self.model.players)
+
+    def constant(self, a: Array) -> Controls:
+        parts = (a[self.model.owner == player] for player in self.movers)
+        return SeparateControls(
+            self.model, tuple(Fit.constant(self.model.states, p) for p in parts)
+        )
+
+    def nodes(self, rng: np.random.Generator, finer: int = 0) -> Nodes:
+        return Nodes.of(self.model, self.model.noises, rng, finer)
+
+    def fit_controls(
+        self, orders: Fitting, raw: Array, solved: Array, old: Any, later: Any
+    ) -> tuple[Controls, Quality]:
+        model = self.model
+        owners = model.owner[np.isin(model.owner, orders.movers)]
+
+        def one(player: int) -> Result:
+            columns = np.flatnonzero(model.owner == player)
+            hers = np.where(solved[:, None], raw[:, owners == player], np.nan)
+            data = _data(orders, hers, 1 / orders.units[columns], model.precision**0.5)
+            weights, keeps = orders.weights(model, data.y, columns), orders.domain.controls[columns]
+            data = replace(data, weights=weights, keeps=keeps)
+            others = [each.fits[player] for each in (old, later) if each]
+            return fit(data, orders.goal, others, orders.rng(player))
+
+        fits, quality = self._spread(one, orders.movers)
+        new = dict(enumerate(old.fits)) | dict(zip(orders.movers.tolist(), fits, strict=True))
+        return SeparateControls(model, tuple(new.values())), quality
+
+    def fit_costates(
+        self, orders: Fitting, targets: Array, old: Any, later: Any
+    ) -> tuple[Costates, Quality]:
+        worth = orders.sample.points.std(0)
+
+        def one(player: int) -> Result:
+            mover = orders.movers.tolist().index(player)
+            floor = self.model.precision**0.5 * abs(orders.costs[player])
+            blank = Fit.constant(0, np.zeros(0))
+            others = [each.fits[mover] if each else blank for each in (old, later)]
+            return fit(
+                _data(orders, targets[:, mover], worth, floor),
+                orders.goal,
+                others,
+                orders.rng(player),
+            )
+
+        fits, quality = self._spread(one, orders.movers)
+        return SeparateCostates(self.model, tuple(fits)), quality
+
+    def _spread(self, work: Callable[[int], Result], players: Array) -> tuple[list[Fit], Quality]:
+        def packed(group: Group) -> Arrays:
+            with np.errstate(all="ignore"):
+                result = work(int(group.players[0]))
+            return to_arrays(result)
+
+        if self._team.cluster.size == 1:
+            results = [work(player) for player in players.tolist()]
+        else:
+            results = [from_arrays(Result, each) for each in self._team.each(packed, players)]
+        quality = Quality(max(r.misfit for r in results), max(r.line for r in results))
+        return [result.fit for result in results], quality
+
+    def pack_controls(self, policy: Sequence[Any]) -> Arrays:
+        return stack(list(zip(*(step.fits for step in policy), strict=True)))
+
+    def unpack_controls(self, weights: Arrays) -> list[Controls]:
+        sizes = list(enumerate(self.model.game.control_dims))
+        return [
+            SeparateControls(self.model, tuple(unstack(weights, i, step, k) for i, k in sizes))
+            for step in range(self.model.steps)
+        ]
+
+    pack_costates = pack_controls
+
+    def unpack_costates(self, weights: Arrays) -> list[Costates]:
+        rows, steps = weights["bias"].shape[:2]
+        return [
+            SeparateCostates(self.model, tuple(unstack(weights, i, step) for i in range(rows)))
+            for step in range(steps)
+        ]
+
+
+def _data(orders: Fitting, targets: Array, worth: Array, floor: float) -> Data:
+    sample = orders.sample
+    values, probed = sample.split(targets)
+    usable = np.isfinite(values).all(1)
+    probes = None if sample.probes is None else (sample.probes, probed)
+    x, y = sample.points[usable], values[usable]
+    return Data(x, y, np.ones(len(x)), orders.domain.signs, worth, floor, probes)

@@ -1,0 +1,181 @@
+"""A function of the state that a sweep has fitted: a line plus one hidden layer, in NumPy.
+
+::
+
+    u = x - centre                      with log |x| for x where log_in is not zero
+    v = bias + u linear + ramp(u kernel + shift) out
+    y = v                               or log_out exp(v) where log_out is not zero
+
+A unit is a ramp smoothed by a Gaussian, ramp(s) = E max(s + Z, 0). So its mean under Gaussian
+noise of variance w is the same ramp, rescaled: c ramp(s / c), with c^2 = 1 + w.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from dfp.arrays import Array, Arrays
+
+HIDDEN = ("kernel", "shift", "out")
+CACHE = 2**15
+"""Numbers in one working array, so that it stays in a CPU's cache."""
+TINY = 1e-30
+"""Stands in for a state at or past zero under a logarithm. Single precision can hold it."""
+
+
+def ramp(s: Array) -> tuple[Array, Array]:
+    """The unit, and its slope."""
+    slope = ndtr(s)
+    return s * slope + np.exp(-0.5 * s * s) / math.sqrt(2 * math.pi), slope
+
+
+def to_logs(values: Array, signs: Array) -> Array:
+    """With logarithms in the last axis, where ``signs`` gives the side of zero."""
+    if not signs.any():
+        return values
+    return np.where(signs != 0, np.log(np.maximum(signs * values, TINY)), values)
+
+
+def from_logs(values: Array, signs: Array) -> Array:
+    """The inverse of `to_logs`."""
+    return (
+        np.where(signs != 0, signs * np.exp(values * signs**2), values) if signs.any() else values
+    )
+
+
+@dataclass(frozen=True)
+class Fit:
+    """From I inputs to O outputs, by H units. Its methods take rows ``[..., I]``.
+
+    ``spread`` ``[I]`` is that of the inputs that it was fitted on, and serves only the next fit.
+    """
+
+    log_in: Array
+    centre: Array
+    spread: Array
+    linear: Array
+    bias: Array
+    kernel: Array
+    shift: Array
+    out: Array
+    log_out: Array
+
+    @classmethod
+    def constant(cls, inputs: int, value: Array) -> "Fit":
+        zeros, count = np.zeros(inputs), len(value)
+        hidden = np.zeros((inputs, 0)), np.zeros(0), np.zeros((0, count))
+        return cls(zeros, zeros, zeros + 1, np.zeros((inputs, count)), value, *hidden, 0 * value)
+
+    @property
+    def units(self) -> int:
+        return len(self.shift)
+
+    @property
+    def plain(self) -> bool:
+        """Whether it takes no logarithms."""
+        return not (self.log_in.any() or self.log_out.any())
+
+    @property
+    def smoothable(self) -> bool:
+        """Whether `smoothed` holds. It does for the exponential of a line too."""
+        return self.plain or not (self.log_in.any() or self.units)
+
+    def times(self, factor: float) -> "Fit":
+        """The same function, times a positive ``factor``."""
+        plain = np.where(self.log_out != 0, 1, factor)
+        bias = self.bias * plain + (self.log_out != 0) * math.log(max(factor, TINY))
+        return replace(self, linear=self.linear * plain, bias=bias, out=self.out * plain)
+
+    def holds(self, x: Array) -> Array:
+        """Whether each row is on the side of zero that its logarithms need."""
+        return ((x * self.log_in > 0) | (self.log_in == 0)).all(-1)
+
+    def __call__(self, x: Array) -> Array:
+        rows, size = x.reshape(-1, x.shape[-1]), CACHE // (self.units + x.shape[-1])
+        parts = [
+            self._forward(rows[start : start + size])[0] for start in range(0, len(rows), size)
+        ]
+        return np.concatenate(parts).reshape(*x.shape[:-1], -1)
+
+    def _forward(self, x: Array) -> tuple[Array, Array]:
+        """The values at rows ``[P, I]``, and the units' slopes."""
+        u = to_logs(x, self.log_in) - self.centre
+        value, slopes = self.bias + u @ self.linear, u[:, :0]
+        if self.units:
+            units, slopes = ramp(u @ self.kernel + self.shift)
+            value += units @ self.out
+        return from_logs(value, self.log_out), slopes
+
+    def pull_back(self, x: Array, seeds: Array) -> Array:
+        """``[P, J, I]``: the gradients of ``seeds . y``, for x ``[P, I]`` and ``[P, J, O]``."""
+        value, slopes = self._forward(x)
+        if self.log_out.any():
+            seeds = seeds * np.where(self.log_out != 0, value, 1)[:, None]
+        rows = seeds.reshape(-1, seeds.shape[2])
+        found = rows @ self.linear.T
+        if self.units:
+            found += ((rows @ self.out.T) * slopes.repeat(seeds.shape[1], 0)) @ self.kernel.T
+        found = found.reshape(*seeds.shape[:2], -1)
+        return found / np.where(self.log_in != 0, x, 1)[:, None] if self.log_in.any() else found
+
+    def smoothed(self, mean: Array, root: Array, covary: bool) -> tuple[Array, Array | None]:
+        """E y ``[P, O]`` at ``mean + Z root``, with Z standard normal, root ``[P or 1, M, I]``.
+
+        With ``covary``, also E Z y ``[P, M, O]``, which is the mean slope along ``root`` (Stein).
+        """
+        u, flat = mean - self.centre, root.reshape(-1, root.shape[2])
+        value, moments = self.bias + u @ self.linear, None
+        if covary or not self.plain:
+            moments = (flat @ self.linear).reshape(*root.shape[:2], len(self.bias))
+            if not self.plain:
+                logs = self.log_out != 0
+                value = from_logs(value + logs * np.square(moments).sum(1) / 2, self.log_out)
+                moments = moments * np.where(logs, value, 1)[:, None]
+        if self.units:
+            reach = (flat @ self.kernel).reshape(*root.shape[:2], self.units)
+            width = np.sqrt(1 + np.square(reach).sum(1))
+            units, slopes = ramp((u @ self.kernel + self.shift) / width)
+            value += (width * units) @ self.out
+            if covary:
+                moments = moments + (reach * slopes[:, None]) @ self.out
+        return value, moments
+
+
+def stack(fits: Sequence[Sequence[Fit]], inputs: int = 0, outputs: int = 0) -> Arrays:
+    """Arrays ``[rows, steps, ...]`` of fits by row and step, padded with zeros to one size.
+
+    Without units and further ``inputs``, the arrays of the hidden layer are left out.
+    """
+    flat = [fit for row in fits for fit in row]
+    units = max(int(inputs > 0), *(fit.units for fit in flat))
+    inputs = max(inputs, *(len(fit.centre) for fit in flat))
+    outputs = max(outputs, *(len(fit.bias) for fit in flat))
+    arrays = {}
+    for name, shape in shapes(inputs, units, outputs).items():
+        arrays[name] = whole = np.zeros((len(fits), len(fits[0]), *shape))
+        for place, fit in zip(np.ndindex(whole.shape[:2]), flat, strict=True):
+            value = getattr(fit, name)
+            whole[(*place, *map(slice, value.shape))] = value
+    return arrays
+
+
+def unstack(arrays: Arrays, row: int, step: int, outputs: int | None = None) -> Fit:
+    """One fit of `stack`, without its padding."""
+    one = {name: value[row, step] for name, value in arrays.items()}
+    inputs, outputs = np.count_nonzero(one["spread"]), outputs or len(one["bias"])
+    units = int(one["kernel"].any(0).sum()) if "kernel" in one else 0
+    parts = {}
+    for name, shape in shapes(inputs, units, outputs, always=True).items():
+        parts[name] = one[name][tuple(map(slice, shape))].copy() if name in one else np.zeros(shape)
+    return Fit(**parts)
+
+
+def shapes(inputs: int, units: int, outputs: int, always: bool = False) -> dict[str, tuple]:
+    """Those of a fit's arrays. The hidden layer's are there if it has units, or ``always``."""
+    found: dict[str, tuple] = dict.fromkeys(("log_in", "centre", "spread"), (inputs,))
+    found |= {"linear": (inputs, outputs), "bias": (outputs,), "log_out": (outputs,)}
+    hidden = zip(HIDDEN, ((inputs, units), (units,), (units, outputs)), strict=True)
+    return found | (dict(hidden) if units or always else {})

@@ -1,0 +1,97 @@
+"""Solves games from the field on fresh numbers: ``python experiments/robustness.py [game ...]``.
+
+Each game of tests/plans.py and tests/feedback_games.py is solved with the defaults and no first
+guess: as stated, in other units, and on five draws in which its numbers change by up to a half.
+"""
+
+import os
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import dfp
+from dfp.experiments.markdown import markdown
+
+HERE = Path(__file__).resolve().parent
+sys.path.append(str(HERE.parent / "tests"))
+
+import draws  # noqa: E402
+import feedback_games  # noqa: E402
+import plans  # noqa: E402
+
+GAMES = {
+    **dict.fromkeys(("Drones", "SharedCeiling", "RobotArm", "SwingUp"), plans),
+    **dict.fromkeys(("Junction", "Producers"), plans),
+    **dict.fromkeys(("CartPendulum", "Patent", "Capacity", "Sharing", "Commons"), feedback_games),
+    **dict.fromkeys(("Lake", "Duopoly", "Pollution", "Advertising", "Unicycle"), feedback_games),
+    "FishWar": feedback_games,
+}
+VARIANTS = ("stated", "units", 1, 2, 3, 4, 5)
+
+
+def run(trial: tuple[str, Any]) -> dict[str, Any]:
+    """Solve, and score the answer against the game's own exact one."""
+    name, variant = trial
+    case = getattr(GAMES[name], name)().drawn(variant if isinstance(variant, int) else 0)
+    game = draws.in_other_units(case.game()) if variant == "units" else case.game()
+    row, start = {"game": name, "variant": variant, "target": case.limit}, time.process_time()
+    warnings.simplefilter("ignore", dfp.ConvergenceWarning)
+    try:
+        play, training = dfp.Play(information=case.information), dfp.Training(evaluation_paths=256)
+        solution = dfp.solve(game, case.steps, play=play, training=training, progress=False)
+        row |= {"status": solution.status, "seconds": time.process_time() - start}
+        error = case.error(draws.InFirstUnits(solution) if variant == "units" else solution)
+        row |= {"error": error, "limit": solution.error_limit}
+    except dfp.DivergenceError:
+        row["status"] = "diverged"
+    print(*(f"{v:.2g}" if isinstance(v, float) else v for v in row.values()), flush=True)
+    return row
+
+
+def summary(table: pd.DataFrame) -> str:
+    """The table of docs/trust.md."""
+    table = table.assign(solved=(table.status == "converged") & (table.error <= table.target))
+    rows = table.groupby("game", sort=False, as_index=False).agg(
+        target=("target", "max"),
+        solved=("solved", "sum"),
+        error=("error", "max"),
+        seconds=("seconds", "median"),
+    )
+    headings = {
+        "game": ("game", "{}"),
+        "target": ("target", "{:.2%}"),
+        "solved": (f"solved, of {len(VARIANTS)}", "{}"),
+        "error": ("worst error", "{:.3%}"),
+        "seconds": ("median CPU seconds", "{:.0f}"),
+    }
+    worst = table.error[table.status == "converged"].max()
+    return (
+        f"{markdown(rows, headings).strip()}\n\n{table.solved.sum()} of {len(table)} are solved. "
+        f"The worst answer called converged is {worst:.2%} off."
+    )
+
+
+def main() -> None:
+    """Write results/robustness.csv, and its summary between the markers in docs/trust.md."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    names, path = sys.argv[1:] or list(GAMES), HERE / "results" / "robustness.csv"
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        table = pd.DataFrame(pool.map(run, [(name, v) for name in names for v in VARIANTS]))
+    if path.exists():
+        table = pd.concat([pd.read_csv(path).query("game not in @names"), table])
+    table = table.sort_values("game", key=lambda games: games.map(list(GAMES).index), kind="stable")
+    table.to_csv(path, index=False, float_format="%.3g")
+    page, marker = HERE.parent / "docs" / "trust.md", "<!-- robustness -->"
+    before, _, after = page.read_text(encoding="utf-8").split(marker)
+    page.write_text(f"{before}{marker}\n\n{summary(table)}\n\n{marker}{after}", encoding="utf-8")
+    print(summary(table))
+
+
+if __name__ == "__main__":
+    main()
