@@ -174,7 +174,7 @@ def newton() -> None:
         "three cars at a junction": "Junction",
         "three producers": "Producers",
     }
-    runs = [(label, None) for label in games]
+    runs: list[tuple[str, int | None]] = [(label, None) for label in games]
     runs += [
         (label, n) for label in ("two drones with drag", "three producers") for n in (100, 1000)
     ]

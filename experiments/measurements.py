@@ -118,7 +118,10 @@ def one_path(name: str, steps: int | None = None) -> dict[str, Any]:
     game, solve = case.game(), dfp.solve
     peak, cpu = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
     solution = solve(game, case.steps, progress=False)
-    found = {"cpu": time.process_time() - cpu, "stages": int(solution.history.stage.max())}
+    found: dict[str, Any] = {
+        "cpu": time.process_time() - cpu,
+        "stages": int(solution.history.stage.max()),
+    }
     grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak
     found["mb"] = grown * (1 if sys.platform == "darwin" else 1024) / 1e6
     found["error"] = None if steps else case.error(solution)

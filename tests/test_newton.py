@@ -38,6 +38,13 @@ def test_the_defaults_find_the_equilibrium_to_rounding(case):
     assert case.error(solution) < solution.error_limit < 1e-5
 
 
+@pytest.mark.parametrize("method", ["backward", pytest.param("direct", marks=slow)])
+def test_a_removable_nan_stops_no_other_method(method):
+    case = plans.Drones(steps=4)
+    solution = solve(case.game(), 4, training=dfp.Training(method=method, evaluation_paths=100))
+    assert solution.status == "converged" and case.error(solution) < 0.005
+
+
 def test_a_car_that_meets_nobody_is_no_obstacle():
     """Her controls and her cost are zero, so they give no scale for her error."""
     case = plans.Junction(steps=10, before=(12.0, 11.0, 90.0))

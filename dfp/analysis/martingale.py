@@ -75,6 +75,10 @@ class Martingale:
         self._compiled = Compiled(self._surprise, jit=False)
         self._samples, self._guesses = self._view.samples(len(noise)), dict[int, Guess]()
         rng, (paths, players) = np.random.default_rng(0), self._samples
+        # A gradient keeps dozens of arrays of its samples' size, so it takes a few at a time.
+        runs = np.arange(len(paths)).reshape(self._view.outputs, -1)
+        count = min(runs.shape[1], math.ceil(runs.size * grid.state_size / NUMBERS))
+        chunks = [part.ravel() for part in np.array_split(runs, count, axis=1)]
         for step in reversed(range(0 if grid.drawn_size else 1, grid.steps + 1)):
             states = played.states[:, step]
             if step == grid.steps:
@@ -82,8 +86,9 @@ class Martingale:
             else:
                 rows, play = self._view.rows(states).numpy(), played.controls[:, step]
                 gains = regress(rows, play.reshape(len(rows), -1), RIDGE)["linear"]
-                given = map(tf.constant, (step, states, play, noise[:, step], gains))
-                slopes = self._pull(self._guesses[step + 1], *given)
+                given = [tf.constant(v) for v in (step, states, play, noise[:, step], gains)]
+                parts = [self._pull(self._guesses[step + 1], each, *given) for each in chunks]
+                slopes = tf.concat(parts, 1)
             rows = self._view.hers(states[paths], players)[0].numpy()
             self._guesses[step] = Guess.fitted(rows, slopes.numpy(), rng)
 
@@ -95,25 +100,32 @@ class Martingale:
             return 0
         return max(128, 8 * view.size, min(1024, 2**16 // (view.outputs * grid.state_size)))
 
-    def _own(self, costs: Tensor) -> Tensor:
-        return tf.reduce_sum(tf.one_hot(self._samples[1], self.grid.players) * costs)
+    def _own(self, costs: Tensor, players: Array) -> Tensor:
+        return tf.reduce_sum(tf.one_hot(players, self.grid.players) * costs)
 
     def _final(self, states: Tensor) -> Tensor:
         with tf.GradientTape() as tape:
             tape.watch(states)
-            total = self._own(self._dynamics.terminal(states))
+            total = self._own(self._dynamics.terminal(states), self._samples[1])
         slopes = tape.gradient(total, states, unconnected_gradients="zero")
         return self._view.gradient(slopes, self._samples[1])
 
     def _pull(
-        self, later: Guess, step: Tensor, states: Tensor, play: Tensor, noise: Tensor, gains: Tensor
+        self,
+        later: Guess,
+        chosen: Array,
+        step: Tensor,
+        states: Tensor,
+        play: Tensor,
+        noise: Tensor,
+        gains: Tensor,
     ) -> Tensor:
-        """Each sample's gradient of her cost-to-go, averaged over a pair of opposite increments.
+        """Each ``chosen`` sample's gradient of her cost-to-go, averaged over a pair of opposite increments.
 
         The policies enter by ``gains``, their regression on the state, so they may be of any kind.
         It runs eagerly: a graph adds a gradient's parts in an order that varies from run to run.
         """
-        view, (paths, players) = self._view, self._samples
+        view, (paths, players) = self._view, (part[chosen] for part in self._samples)
         states, play, noise = (tf.gather(values, paths) for values in (states, play, noise))
         with tf.GradientTape() as tape:
             tape.watch(states)
@@ -125,7 +137,7 @@ class Martingale:
                 features = later.features(tf.reshape(hers, [-1, view.size]))
                 features = tf.reshape(features, [view.outputs, -1, features.shape[1]])
                 slopes = tf.stop_gradient(features @ tf.transpose(later.weights, [1, 0, 2]))
-                total += (self._own(costs) + tf.reduce_sum(slopes * hers)) / 2
+                total += (self._own(costs, players) + tf.reduce_sum(slopes * hers)) / 2
         return view.gradient(tape.gradient(total, states, unconnected_gradients="zero"), players)
 
     def __call__(self, noise: Array, played: Trajectories, rng: np.random.Generator) -> Array:

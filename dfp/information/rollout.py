@@ -19,6 +19,8 @@ Act = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 ``[n, P, k]`` and the belief about everyone's ``[n or 1, P, N, k]``."""
 Costate = Callable[[Tensor, Tensor], Tensor]
 """From a step and states ``[n, R, D]`` to a guess of each player's cost-to-go's gradient there."""
+BESIDE_ZERO = 1e-15
+"""Derivatives in a state of zero are taken here. Single precision still holds its square."""
 
 
 def deviate(
@@ -92,7 +94,9 @@ def deviate(
         return step + 1, following, total + cost, *records
 
     def backward(step: Tensor, adjoint: Tensor, gradients: Any, *adjoints: Any) -> Any:
+        # At exactly zero, the derivative of a norm is NaN even where that of the whole is not.
         state, probe = states[step], tf.identity(zero)
+        state = tf.where(state == 0, BESIDE_ZERO, state)
         with tf.GradientTape() as tape:
             tape.watch([state, probe])
             play = choose(step, state, probe)[0]

@@ -10,7 +10,7 @@ from dfp.arrays import Array, Arrays, prefixed, section
 from dfp.learning.method import Assessment, Method
 from dfp.model.model import Model
 from dfp.play.checkpoint import Archive, Checkpoint
-from dfp.play.referee import COST_FLOOR, SPREAD_FLOOR, promise, relative_change
+from dfp.play.referee import COST_FLOOR, SPREAD_FLOOR, relative_change
 from dfp.play.verdict import Verdict
 from dfp.policies.policy import Profile
 from dfp.problem.base import describe_player
@@ -90,12 +90,13 @@ class Iteration:
         change = max(row["change"] or 0 for row in self.history[-self.grid.players :])
         # A cost of zero changes by its own size with every rounding, though play stands still.
         still = self._state.settled and self._state.residual < self._model.precision**0.5
-        quiet = self.stage > 1 and change * (not still) < self._rules.tolerance
+        change *= not still
+        quiet = self.stage > 1 and change < self._rules.tolerance
         ended = self._state.settled and (quiet or self._idle >= PATIENCE and self._rules.tolerance)
         if not ended and self.stage < self.limit:
             return
         found = self._method.assess(self._state, self.stage)
-        finding, kept = self._finding(found), found.limit <= promise(self._rules)
+        finding, kept = self._finding(found), found.limit <= self._rules._promise
         trouble = found.trouble or "The answer is poor." * (not kept)
         if ended and quiet and kept:
             status = "converged"

@@ -10,8 +10,6 @@ from dfp.learning.check.residual import Distance
 from dfp.play.motion import Motion
 from dfp.problem.options import Play
 
-PROMISE = 0.02
-"""A converged answer is shown to be this near an equilibrium, unless ``accuracy`` is higher."""
 COST_FLOOR = 1e-4
 """Below this share of its largest value so far, a cost's changes are rounding."""
 SPREAD_FLOOR = 0.25
@@ -31,11 +29,6 @@ SEEN_SWINGING = 2
 """Swings in a row for which the reason speaks of an oscillation."""
 ESCAPES = 6
 """How often play may be led off a saddle. If it needs more, it keeps returning to one."""
-
-
-def promise(rules: Play) -> float:
-    """The distance from an equilibrium that ``"converged"`` vouches for."""
-    return max(PROMISE, rules.accuracy)
 
 
 def relative_change(cost: Array, previous: Array, floor: Array) -> Array:
@@ -130,12 +123,12 @@ class Referee:
 
     def passes(self, rules: Play, audit: Audit) -> bool:
         """Whether the answer is shown to keep the promise."""
-        shown = audit.limit <= promise(rules) and not audit.gain.any()
+        shown = audit.limit <= rules._promise and not audit.gain.any()
         return shown and bool(self.quiet)
 
     def tighten(self, rules: Play, audit: Audit) -> None:
         """Aim for a residual at which the ``audit`` would have passed with room to spare."""
-        enough = audit.distance.high * promise(rules) / audit.limit
+        enough = audit.distance.high * rules._promise / audit.limit
         self.rigour = min(self.rigour, enough / rules.accuracy) / 2
 
     def _slowness(self, rules: Play) -> float:

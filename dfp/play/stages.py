@@ -13,7 +13,7 @@ from dfp.learning.check.escape import escape, present
 from dfp.learning.learner import Learner
 from dfp.play.checkpoint import Archive, Checkpoint
 from dfp.play.motion import Motion
-from dfp.play.referee import ESCAPES, Referee, promise
+from dfp.play.referee import ESCAPES, Referee
 from dfp.play.verdict import Ending, Verdict
 from dfp.policies.policy import Profile
 from dfp.problem.options import Play
@@ -125,7 +125,7 @@ class Stages:
         referee, learner, last = self.referee, self.learner, self.stage >= self.limit
         if not last and not self._at_rest():
             return
-        learner.examiner.stage, promised = self.stage, promise(self.rules)
+        learner.examiner.stage, promised = self.stage, self.rules._promise
         audit = self.auditor.audit(self.belief, referee.size, promised)
         if not last and audit.bend > referee.aim(self.rules) and learner.leave_lines():
             referee.audited = self.stage

@@ -165,7 +165,7 @@ def stack(fits: Sequence[Sequence[Fit]], inputs: int = 0, outputs: int = 0) -> A
 def unstack(arrays: Arrays, row: int, step: int, outputs: int | None = None) -> Fit:
     """One fit of `stack`, without its padding."""
     one = {name: value[row, step] for name, value in arrays.items()}
-    inputs, outputs = np.count_nonzero(one["spread"]), outputs or len(one["bias"])
+    inputs, outputs = int(np.count_nonzero(one["spread"])), outputs or len(one["bias"])
     units = int(one["kernel"].any(0).sum()) if "kernel" in one else 0
     parts = {}
     for name, shape in shapes(inputs, units, outputs, always=True).items():

@@ -6,6 +6,9 @@ from typing import Any
 
 from dfp import checks
 
+PROMISE = 0.02
+"""A converged answer is shown to be this near an equilibrium, unless ``accuracy`` is higher."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Play:
@@ -56,6 +59,11 @@ class Play:
         if self.max_stages is not None:
             _set(self, "max_stages", checks.integer("max_stages", self.max_stages))
         checks.instance("damping", self.damping, bool)
+
+    @property
+    def _promise(self) -> float:
+        """The distance from an equilibrium that ``"converged"`` vouches for."""
+        return max(PROMISE, self.accuracy)
 
 
 @dataclass(frozen=True, kw_only=True)

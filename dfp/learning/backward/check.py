@@ -37,7 +37,7 @@ def defects(
     """
     model, domain = sweep.fits.model, sweep.domain
     played = roll_out(model, domain, following(policy), noise)
-    noise, paths = noise[played.inside], np.count_nonzero(played.inside)
+    noise, paths = noise[played.inside], int(played.inside.sum())
     order = np.tile(np.arange(model.players), (paths, 1))
     if model.grid.shared:
         order = (order + np.resize(model.grid.examined, paths)[:, None]) % model.players

@@ -193,6 +193,8 @@ class Backward(Method[SweepState]):
             self.domain = first_domain(model, information)
         self._noise = self._draw(generator(seed, Stream.VALIDATION), PATHS)
         self._joint = rules.belief == "last" and rules.order == "simultaneous"
+        # The last move counts in the limit, so a loose accuracy must leave room for the promise.
+        self._aim = min(rules.accuracy, rules._promise / (2 * STILL))
         self._last: tuple[Sequence[Controls], Play] | None = None
 
     @staticmethod
@@ -230,7 +232,7 @@ class Backward(Method[SweepState]):
         return Profile(fitted_policy(self.model.grid, weights, self._training.jit), weights)
 
     def start(self, earlier: Profile | None = None, stage: int = 0) -> SweepState:
-        goal = Goal(self._rules.accuracy, UNITS)
+        goal = Goal(self._aim, UNITS)
         with _computing():
             fits = Newton.memory(self.model.grid) <= 2 * GIB
             own = self._joint and not callable(self._rules.initial) and fits
@@ -268,7 +270,7 @@ class Backward(Method[SweepState]):
         training = self._training
         units = sum(training.widths) if training.widths else UNITS
         steps = min(training.iterations or WARM_STEPS, 10 * WARM_STEPS)
-        tolerance = EXACT if record.narrow else self._rules.accuracy / 3
+        tolerance = EXACT if record.narrow else self._aim / 3
         units *= record.near and record.line > tolerance
         return Goal(tolerance, units, steps, record.narrow)
 
@@ -414,7 +416,7 @@ class Backward(Method[SweepState]):
             ]
             record = replace(record, costs=np.array(costs))
         distance = float(self._distance(played, before, record.sizes).max())
-        move, accuracy = distance * (1 + weight), self._rules.accuracy
+        move, accuracy = distance * (1 + weight), self._aim
         misfit, line = np.max([(r.quality.misfit, r.quality.line) for r in results], 0).tolist()
         precise = misfit <= goal.tolerance or goal.units > 0
         idle = last.precise and self._joint and CLOSING_IN * last.move < move < LOCAL
@@ -458,8 +460,8 @@ class Backward(Method[SweepState]):
         if policy is None:
             return replace(state, record=replace(record, failure=SADDLE))
         # A plain sweep could lead straight back.
-        fresh = dict(move=LOCAL, weight=1.0, plain=False, settled=False, doublings=0)
-        record = replace(record, escapes=record.escapes + 1, **fresh)  # type: ignore[arg-type]
+        record = replace(record, move=LOCAL, weight=1.0, plain=False, settled=False, doublings=0)
+        record = replace(record, escapes=record.escapes + 1)
         return replace(state, policy=policy, record=record)
 
     def assess(self, state: SweepState, stage: int) -> Assessment:
@@ -493,7 +495,9 @@ class Backward(Method[SweepState]):
         limit = MARGIN * (high.max() + record.plain * record.move) + ROUNDING
         known = limit < LOCAL and unsolved <= STRAGGLERS
         return Assessment(
-            residuals, limit if known else np.inf, trouble or ADVICE * bool(limit > 0.02)
+            residuals,
+            limit if known else np.inf,
+            trouble or ADVICE * bool(limit > self._rules._promise),
         )
 
     def _truncation(self, state: SweepState, sweep: Sweep) -> Array:

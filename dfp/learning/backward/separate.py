@@ -148,7 +148,8 @@ class Separate(Representation):
             for step in range(self.model.steps)
         ]
 
-    pack_costates = pack_controls
+    def pack_costates(self, costates: Sequence[Any]) -> Arrays:
+        return self.pack_controls(costates)
 
     def unpack_costates(self, weights: Arrays) -> list[Costates]:
         rows, steps = weights["bias"].shape[:2]

@@ -101,9 +101,9 @@ class StageGame:
             hers = moves[:, self._owners == mover]
             found = self.later.pull_back(mean, mover, hers.reshape(len(z), -1, model.states))
             pulled[:, self._owners == mover] = found.reshape(hers.shape)
-        pulled, moves = (v.reshape(len(z), len(places), -1) for v in (pulled, moves))
+        left, right = (v.reshape(len(z), len(places), -1) for v in (pulled, moves))
         return np.nan_to_num(
-            hessian[..., places] + model.beta * pulled @ moves.mT, posinf=0, neginf=0
+            hessian[..., places] + model.beta * left @ right.mT, posinf=0, neginf=0
         )
 
     def solve(
@@ -167,7 +167,7 @@ class StageGame:
 
     def _start(self, play: Array, guess: Array, last: Array) -> tuple[Array, list[Array]]:
         """Where the guess is outside the domain, the last controls are shrunk until inside."""
-        play, rows, found = play.copy(), np.arange(len(play)), []
+        play, rows, found = play.copy(), np.arange(len(play)), list[Array]()
         for tried in (guess, *(last * 0.25**n for n in range(8))):
             play[rows[:, None], self.columns] = self._clip(tried[rows])
             parts = self.gradients(rows, play[rows], own=True)
@@ -211,10 +211,10 @@ class StageGame:
         own = self._owners[:, None] == self._owners
         whole = (jacobian + eye * penalty[:, None]) * sizes[..., None] * sizes[:, None]
         blocks, down = whole * own * (both | (eye > 0)), np.zeros(a.shape)
+        convex = np.abs(blocks)
         if len(self.movers) == len(eye):
-            convex, down = np.abs(blocks), 1.0 * (np.diagonal(blocks, 0, 1, 2) < 0)
+            down[:] = np.diagonal(blocks, 0, 1, 2) < 0
         else:
-            convex = np.zeros(blocks.shape)
             for mover in range(len(self.movers)):
                 hers = np.flatnonzero(self._owners == mover)
                 block = blocks[:, hers[:, None], hers]

@@ -160,14 +160,14 @@ def imitate(
     sampler = Sampler(
         model, domain, act, units, 2 * PATHS + 16 * (not model.grid.shared) * model.states, rng(1)
     )
-    columns, policy = np.isin(model.owner, fits.movers), []
+    columns, policy = np.isin(model.owner, fits.movers), list[Controls]()
     for step in range(model.steps):
         sample = sampler.draw(step, probed=True)
         orders = Fitting(
             sample, fits.movers, goal, domain, units, 0 * fits.movers, partial(rng, 2, step)
         )
         raw, blank = act(step, sample.states)[:, columns], fits.constant(0 * units)
-        usable = np.isfinite(raw).all(1)
+        usable = np.asarray(np.isfinite(raw).all(1))
         policy.append(
             fits.fit_controls(orders, raw, usable, blank, policy[-1] if policy else None)[0]
         )

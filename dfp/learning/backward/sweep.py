@@ -86,7 +86,7 @@ class Sweep:
     def run(self, sampler: Sampler, old: Sequence[Controls], known: Sequence[Costates]) -> Result:
         """Fits start from the ``old`` policy and from any costates that are ``known``."""
         model, probed = self.fits.model, self.goal.units > 0
-        known, nodes = known or [None] * (model.steps + 1), self.fits.nodes(self.rng(0))  # type: ignore[list-item]
+        starts, nodes = dict(enumerate(known)), self.fits.nodes(self.rng(0))
 
         def orders(step: int) -> Fitting:
             sample, rng = sampler.draw(step, probed), partial(self.rng, 1, step)
@@ -94,7 +94,9 @@ class Sweep:
 
         now = orders(model.steps)
         targets = terminal_costates(self.fits, self.movers, now.sample.states)
-        later, quality = self._fit_costates(model.steps, now, targets, known[-1], None)
+        later, quality = self._fit_costates(
+            model.steps, now, targets, starts.get(model.steps), None
+        )
         policy, costates, qualities = list[Controls](), [later], [quality]
         squares = np.zeros(model.controls)
         for step in reversed(range(model.steps)):
@@ -107,7 +109,7 @@ class Sweep:
             guess = last + after(x) - old[step + 1](x) if after and self.far else last
             answer, controls, quality = self._solve(game, now, old[step], after, last, guess)
             targets = self.costates(game, answer, controls)
-            later, second = self._fit_costates(step, now, targets, known[step], later)
+            later, second = self._fit_costates(step, now, targets, starts.get(step), later)
             policy, costates = [*policy, controls], [*costates, later]
             qualities += [quality, second]
             squares += np.median(np.square(answer.play[answer.solved]), 0) / model.steps
