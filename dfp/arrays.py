@@ -34,11 +34,6 @@ def with_rows(arrays: Mapping[str, Any], rows: Array, new: Mapping[str, Any]) ->
     return merged
 
 
-def repeated(arrays: Mapping[str, Any], rows: int) -> Arrays:
-    """Arrays of one row, as views with that many."""
-    return {name: np.broadcast_to(v, (rows, *v.shape[1:])) for name, v in arrays.items()}
-
-
 def prefixed(prefix: str, arrays: Mapping[str, Any]) -> Arrays:
     """File arrays under ``prefix/``."""
     return {f"{prefix}/{name}": value for name, value in arrays.items()}

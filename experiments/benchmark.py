@@ -194,9 +194,11 @@ def newton() -> None:
 def nonlinear() -> None:
     """Games that the backward method solves."""
     games = {
-        "five banks, proportional noise": ("banks",),
-        "two nonlinear players": ("pairs", 2),
-        "ten nonlinear players": ("pairs", 10),
+        "five banks, proportional noise": ("cases.banks", "open-loop"),
+        "the unicycle, closed loop": ("cases.unicycle", "closed-loop"),
+        "two nonlinear players": ("cases.pairs", "open-loop", 2),
+        "ten nonlinear players": ("cases.pairs", "open-loop", 10),
+        "a hundred like banks with bounds": ("crowds.bounded_banks", "open-loop", 100),
     }
     rows = [{"game": game} | measure("nonlinear", *case) for game, case in games.items()]
     headings = {

@@ -101,12 +101,14 @@ def evaluation(paths: int) -> dict[str, float]:
     return {}
 
 
-def nonlinear(name: str, *arguments: Any) -> dict[str, Any]:
-    """A default solve of a game of tests/cases.py."""
+def nonlinear(name: str, information: str, *arguments: Any) -> dict[str, Any]:
+    """A default solve of a game of tests/cases.py or tests/crowds.py."""
     sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
-    case = getattr(importlib.import_module("cases"), name)(*arguments)
+    module, function = name.split(".")
+    case = getattr(importlib.import_module(module), function)(*arguments)
     wall, cpu = time.perf_counter(), time.process_time()
-    solution = dfp.solve(case.game, case.steps, progress=False)
+    play = dfp.Play(information=information)
+    solution = dfp.solve(case.game, case.steps, play=play, progress=False)
     times = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
     return times | {"status": solution.status, "stages": int(solution.history.stage.max())}
 

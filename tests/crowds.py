@@ -30,7 +30,7 @@ def interbank(n, steps=20, q=0.5, rho=0.5, symmetric=True, **changes):
 
 def bounded_banks(n, steps=20):
     """The same with limits on borrowing and lending that bind. No answer is known."""
-    return interbank(n, steps, bounds=(-0.6, 0.8)).game
+    return interbank(n, steps, bounds=(-0.6, 0.8))._replace(rule=None)
 
 
 def like_banks(n, steps=20, crowding=0.0, x0=None, symmetric=True):

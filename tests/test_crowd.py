@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from cases import Crossing
-from crowds import firms, interbank, like_banks, managers, oscillators, twins
+from crowds import bounded_banks, firms, interbank, like_banks, managers, oscillators, twins
 from helpers import solve
 from keras import ops
 from matplotlib import pyplot as plt
@@ -195,10 +195,19 @@ def test_accuracy(make, bound, information):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="within 1%, but the check is too blunt to show 2%")
 def test_managers_who_control_their_own_noise():
     solution, error = slow_solve(managers(12, 6), "open-loop")
     assert solution.status == "converged" and error < 0.01
+
+
+@pytest.mark.slow
+def test_a_hundred_banks_with_bounds_that_bind():
+    solution = solve(bounded_banks(100).game, 20)
+    controls = solution.simulate(paths=50).controls
+    print(f"limit {solution.error_limit:.3%}")
+    assert (
+        solution.status == "converged" and np.isin(controls, np.float32([-0.6, 0.8])).mean() > 0.1
+    )
 
 
 @pytest.mark.slow

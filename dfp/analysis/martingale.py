@@ -120,7 +120,7 @@ class Martingale:
         noise: Tensor,
         gains: Tensor,
     ) -> Tensor:
-        """Each ``chosen`` sample's gradient of her cost-to-go, averaged over a pair of opposite increments.
+        """Each ``chosen`` sample's gradient of her cost-to-go, averaged over opposite increments.
 
         The policies enter by ``gains``, their regression on the state, so they may be of any kind.
         It runs eagerly: a graph adds a gradient's parts in an order that varies from run to run.

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from dfp.arrays import Array
 from dfp.errors import DivergenceError
-from dfp.policies.simulation import Dynamics, Reaction, roll_out, user_play, user_states
+from dfp.policies.simulation import Reaction, roll_out, user_play, user_states
 from dfp.problem.base import BaseGame, Coefficient, describe_entry, describe_player
 from dfp.problem.grid import Grid
 from dfp.problem.promotion import call
@@ -29,7 +29,7 @@ def diagnose(
 ) -> DivergenceError:
     """The error for a non-finite cost or gradient of ``player``, found by replaying her paths."""
     paths = roll_out(grid, noise, react, start)
-    if fault := _first_fault(grid, 0, paths.states, paths.controls, player):
+    if fault := _first_fault(grid, paths.states, paths.controls, player):
         return DivergenceError(
             f"{when}: {fault}, on a path that was played. Keep play inside its domain (log, sqrt, "
             "division) with `bounds` or Play(initial=...), or clip the state inside the function."
@@ -40,18 +40,10 @@ def diagnose(
     )
 
 
-def step_fault(grid: Grid, step: int, states: Array, play: Array, noise: Array) -> str:
-    """Which function fails, and for whom, in one step from ``states`` ``[P, D]``."""
-    following = Dynamics(grid).advance(step, states, play, noise)[0]
-    states = np.stack([states, following][: 1 + (step == grid.steps - 1)], 1)
-    fault = _first_fault(grid, step, states, play[:, None], 0)
-    return fault or f"a gradient overflowed at t = {grid.times[step]:g}"
-
-
-def _first_fault(grid: Grid, first: int, states: Array, controls: Array, player: int) -> str | None:
+def _first_fault(grid: Grid, states: Array, controls: Array, player: int) -> str | None:
     """Values are tried before gradients, and ``player`` is named if she is among those hit."""
     for differentiate in (False, True):
-        for name, time, bad in _faults(grid, first, states, controls, differentiate):
+        for name, time, bad in _faults(grid, states, controls, differentiate):
             culprit = _culprit(grid.game, name, bad, player, differentiate)
             what = f"the gradient of `{name}`" if differentiate else f"`{name}`"
             return f"{what} gave a NaN or an infinity{culprit} at t = {time:g}"
@@ -65,15 +57,13 @@ def _culprit(game: BaseGame, name: str, bad: Array, player: int, differentiate: 
     return f" for {describe_entry(game, name, index)}"
 
 
-def _faults(
-    grid: Grid, first: int, states: Array, controls: Array, differentiate: bool
-) -> Iterator[Any]:
-    """Yields the function, the time and the affected entries of each fault from step ``first``."""
-    for index, time in enumerate(grid.times[first : first + states.shape[1]]):
+def _faults(grid: Grid, states: Array, controls: Array, differentiate: bool) -> Iterator[Any]:
+    """Yields the function, the time and the affected entries of each fault."""
+    for index, time in enumerate(grid.times):
         x = user_states(grid, states[:, index])
         a = user_play(grid, controls[:, min(index, controls.shape[1] - 1)])
         for name, function in functions(grid.game).items():
-            if (name == "terminal_cost") != (first + index == grid.steps):
+            if (name == "terminal_cost") != (index == grid.steps):
                 continue
             with tf.GradientTape() as tape:
                 tape.watch([x, a])

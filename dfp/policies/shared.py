@@ -1,4 +1,6 @@
-"""One policy for all of a crowd of like players. The order of the others does not matter to it.
+"""What a like player's policy reads. The order of the others does not matter to it.
+
+`Shared` is that policy in runs of format 3, and the form of a deviation in a crowd's Nash gap.
 
 A player's subnet reads her own state, the mean of the others' states and, if it has hidden layers,
 their means of F fixed features, ``tanh(pool.kernel @ state + pool.shift)``. The weights are those

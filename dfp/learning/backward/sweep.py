@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 
 from dfp.arrays import Array, rms
+from dfp.learning.backward.coupling import coupling_of, mean_field_step
 from dfp.learning.backward.functions import (
     Answer,
     Controls,
@@ -34,7 +35,6 @@ TIGHTER = 0.03
 """Stage games are solved to this share of the fits' tolerance, so that their slopes are clean."""
 ROUNDS = 8
 """The most times that a crowd copies player 0 at one step. The next sweep goes on from there."""
-COUPLING_POINTS = 32
 
 
 class Unsolved(Exception):
@@ -166,8 +166,11 @@ class Sweep:
         controls, play, previous = old, last, np.inf
         for _ in range(ROUNDS):
             answer = self._answer(game, play, play, last)
-            coupling = self._coupling(game, answer)
-            target = answer.raw + self._echo(game, orders, answer, controls, coupling)
+            coupling, target = coupling_of(game, answer, self.weight), answer.raw
+            if np.abs(coupling).max() >= self.tolerance:
+                target = target + mean_field_step(
+                    self.fits, game, orders, answer, controls, coupling
+                )
             controls, quality = self.fits.fit_controls(
                 orders, target, answer.solved, controls, after
             )
@@ -179,45 +182,6 @@ class Sweep:
             previous = change
         play[:, game.columns] = np.clip(target, model.low[game.columns], model.high[game.columns])
         return replace(answer, play=play), controls, quality
-
-    def _coupling(self, game: StageGame, answer: Answer) -> Array:
-        """``[k, k]``: the typical slope of her best response in a move of all her rivals."""
-        model, size = self.fits.model, len(game.columns)
-        rows = np.flatnonzero(answer.solved)[:COUPLING_POINTS]
-        play, shift = answer.play[rows], model.precision ** (1 / 3) * self.units[:size]
-        gradients, *point = game.gradients(rows, play, own=True)
-        changes = np.zeros((len(rows), size, size))
-        for j in range(size):
-            moved = play.copy()
-            moved[:, size + j :: size] += shift[j]
-            change = game.slopes(game.gradients(rows, moved, own=True)[0] - gradients)
-            changes[..., j] = np.nan_to_num(change) / shift[j]
-        own = game.jacobian(rows, play, *point) * (1 + self.weight)
-        return -np.median(np.linalg.pinv(own) @ changes, 0)
-
-    def _echo(
-        self, game: StageGame, orders: Fitting, answer: Answer, controls: Controls, coupling: Array
-    ) -> Array:
-        """What the rivals' own moves will add to her best response, to first order.
-
-        Let r_i be the step to player i's best response, and C the ``coupling``.
-        The steps d_i = r_i + C (the rivals' mean d) then lead to the equilibrium. Without
-        this, copying overshoots N-fold when firms compete in quantities.
-        """
-        model, size = self.fits.model, len(game.columns)
-        if np.abs(coupling).max() < self.tolerance:
-            return np.zeros(1)
-        present = controls.raw(game.x)
-        hers, lines = answer.raw - present[:, :size], replace(orders, goal=Goal(0.0, 0))
-        steps = self.fits.fit_controls(lines, hers, answer.solved, controls, None)[0].raw(game.x)
-        moving = np.clip(present + steps, model.low, model.high) != controls(game.x)
-        free = (moving | ((present > model.low) & (present < model.high))).reshape(
-            len(hers), -1, size
-        )
-        felt, eye = free.mean((0, 1))[:, None] * coupling, np.eye(size)
-        theirs = (free * steps.reshape(free.shape))[:, 1:].mean(1)
-        inverse = np.linalg.pinv((eye - felt) @ (eye + felt / (model.players - 1)))
-        return (theirs + hers @ felt.T / (model.players - 1)) @ (coupling @ inverse).T
 
     def costates(self, game: StageGame, answer: Answer, controls: Controls) -> Array:
         """``[P, n, D]``, and NaN where the game was not solved."""

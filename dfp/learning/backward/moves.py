@@ -1,0 +1,230 @@
+"""Sets up a sweep from a state, and tests the move that it proposes."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import tensorflow as tf
+from threadpoolctl import threadpool_limits
+
+from dfp.arrays import Array, rms
+from dfp.information.information import Information
+from dfp.learning.backward.beliefs import mixed
+from dfp.learning.backward.functions import Controls, Representation
+from dfp.learning.backward.projection import EXACT, WARM_STEPS, Goal
+from dfp.learning.backward.rollout import Play, deviations, following, real_gains, roll_out
+from dfp.learning.backward.sample import PLAYERS, Sampler, is_narrow
+from dfp.learning.backward.start import control_units, first_domain
+from dfp.learning.backward.state import (
+    OUTSIDE,
+    REGRET,
+    RESTLESS,
+    Record,
+    SweepState,
+)
+from dfp.learning.backward.sweep import Result, Sweep, Unsolved
+from dfp.learning.proximal import LARGEST, raised
+from dfp.problem import options
+from dfp.problem.grid import Stream, generator
+
+UNITS = 40
+"""The default of the most units in a fit. It serves up to four directions of bending."""
+POINTS = 256
+"""For a fit with units on one state. It doubles with a second and a third."""
+PATHS = 1024
+"""Fixed paths, on which stages are compared."""
+TRIALS = 128
+"""Those of them on which deviations are tried, and the fresh ones of the check."""
+STILL = 5
+"""A sweep's error is well below its move. Play has settled if that is this times the accuracy."""
+NOISE = 0.01
+"""A move below this, or below three misfits, may be the fits' own error. So nobody is asked
+whether she would go back."""
+LOST = 0.02
+"""A move fails if it takes this share of the paths out of the domain."""
+LOCAL = 0.1
+"""Beyond this distance, a linear estimate of the error says nothing."""
+NEAR = 0.5
+"""After a move below this, the next answer lies within the sample, where units are safe."""
+
+
+@dataclass(frozen=True)
+class Move:
+    """A sweep that was kept, with the ``weight`` that it took, or else one that changes nothing."""
+
+    result: Result | None
+    played: Play
+    weight: float
+    failure: int
+
+
+@contextlib.contextmanager
+def on_cpu() -> Iterator[None]:
+    """The matrices are too small for BLAS to gain by threads. A NaN marks a point as outside."""
+    with tf.device("/CPU:0"), np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+        yield
+
+
+class Sweeps:
+    """All that is fixed for a run's sweeps.
+
+    Attributes:
+        noise: The paths on which stages are compared.
+        joint: Whether all players move at once, rather than each against a belief.
+        aim: The accuracy that play is taken to.
+    """
+
+    def __init__(
+        self,
+        fits: Representation,
+        information: Information,
+        rules: options.Play,
+        training: options.Training,
+        seed: int,
+    ) -> None:
+        self.fits, self.model, self.reactive = fits, fits.model, information.reactive
+        self.rules, self._training, self.seed = rules, training, seed
+        with on_cpu():
+            self.domain = first_domain(self.model, information)
+        self.noise = self.draw(generator(seed, Stream.VALIDATION), PATHS)
+        self.joint = rules.belief == "last" and rules.order == "simultaneous"
+        # The last move counts in the limit, so a loose accuracy must leave room for the promise.
+        self.aim = min(rules.accuracy, rules._promise / (2 * STILL))
+        self._last: tuple[Sequence[Controls], Play] | None = None
+
+    def draw(self, rng: np.random.Generator, paths: int) -> Array:
+        grid = self.model.grid
+        paths = min(paths, PLAYERS // grid.players) if grid.shared else paths
+        return grid.noise(
+            rng, max(4 * len(grid.examined) * grid.shared, 2, paths * self.model.random)
+        )
+
+    def rng(self, *key: int) -> np.random.Generator:
+        return generator(self.seed, Stream.SWEEP, *key)
+
+    def play(self, policy: Sequence[Controls]) -> Play:
+        if self._last is None or self._last[0] is not policy:
+            self._last = policy, roll_out(self.model, self.domain, following(policy), self.noise)
+        return self._last[1]
+
+    def measured(self, played: Play, sampled: Array) -> Record:
+        """``sampled`` ``[K]`` is the size of the controls around the play.
+
+        A control that is nearly zero on the path counts as 2% of that.
+        """
+        model, inside = self.model, played.inside
+        costs = played.costs[inside] if inside.any() else np.zeros((1, model.players))
+        sizes = np.maximum(
+            rms(played.controls[:, inside], (0, 1)) if inside.any() else 0, sampled / 50
+        )
+        by_player = np.sqrt(np.bincount(model.owner, sizes**2) / np.bincount(model.owner))
+        by_player = np.maximum(by_player, model.precision ** (1 / 3) * by_player.max())
+        reacting = self.reactive and len(self.fits.movers) > 1
+        record = Record(costs.mean(0), costs.std(0), by_player, control_units(model, sizes))
+        return replace(record, narrow=reacting and is_narrow(played))
+
+    def distance(self, new: Play, old: Play, sizes: Array) -> Array:
+        """``[N]``, relative to the ``sizes``."""
+        both = replace(new, inside=new.inside & old.inside)
+        change = both.sizes(self.model, new.controls - old.controls)
+        return np.where(
+            change > 0, change / np.maximum(sizes, change / 2), 1.0 * (not both.inside.any())
+        )
+
+    def goal(self, record: Record) -> Goal:
+        """Units are used once a line misses the tolerance."""
+        training = self._training
+        units = sum(training.widths) if training.widths else UNITS
+        steps = min(training.iterations or WARM_STEPS, 10 * WARM_STEPS)
+        tolerance = EXACT if record.narrow else self.aim / 3
+        units *= record.near and record.line > tolerance
+        return Goal(tolerance, units, steps, record.narrow)
+
+    def _points(self, record: Record, goal: Goal) -> int:
+        grid = self.model.grid
+        inputs = 2 * grid.state_size // grid.players if grid.shared else grid.state_size
+        points = (
+            POINTS * 2 ** (min(inputs, 3) - 1 + record.doublings) if goal.units else POINTS // 2
+        )
+        return max(self._training.paths or points + 4 * inputs, 4 * inputs + 32)
+
+    def sweep(
+        self, state: SweepState, movers: Array, rivals: Sequence[Controls] | None, *key: int
+    ) -> Sweep:
+        """A plain sweep from the state."""
+        record, reactive = state.record, self.reactive
+        given = (
+            self.goal(record),
+            record.units,
+            record.costs,
+            0.0,
+            record.move > LOCAL,
+            record.line,
+            partial(self.rng, *key),
+        )
+        return Sweep(self.fits, self.domain, reactive, movers, rivals, *given)
+
+    def against(self, sweep: Sweep, policy: list[Controls]) -> list[Controls]:
+        """The movers' part of the policy, against any fixed rivals."""
+        if not sweep.rivals:
+            return policy
+        hers = np.isin(self.model.owner, sweep.movers)
+        return mixed(self.model, [policy, sweep.rivals], np.array([hers, ~hers], float))
+
+    def sampler(self, state: SweepState, sweep: Sweep) -> Sampler:
+        act, count = (
+            following(self.against(sweep, state.policy)),
+            self._points(state.record, sweep.goal),
+        )
+        first = not state.record.swept
+        return Sampler(
+            self.model,
+            self.domain,
+            act,
+            sweep.units,
+            count,
+            sweep.rng(2),
+            first,
+            sweep.goal.quadratic,
+        )
+
+    def move(self, state: SweepState, sweep: Sweep) -> Move:
+        """Sweep with ever more proximal weight, until no mover would rather go back."""
+        old, sampler = self.play(self.against(sweep, state.policy)), self.sampler(state, sweep)
+        known = state.costates if sweep.rivals is None else []
+        weight, failure, refusals = state.record.weight, 0, 0
+        while weight < LARGEST:
+            try:
+                result = replace(sweep, weight=weight).run(sampler, state.policy, known)
+                policy = self.against(sweep, result.policy)
+                new = self.play(policy)
+                if new.tame.mean() < max(old.tame.mean() - LOST, LOST):
+                    failure = OUTSIDE
+                elif self._regretted(sweep, policy, new, old, result.quality.misfit):
+                    failure = REGRET
+                else:
+                    return Move(result, new, weight, failure)
+            except Unsolved as error:
+                failure = OUTSIDE if error.outside else RESTLESS
+            weight, refusals = raised(weight, refusals), refusals + 1
+        return Move(None, old, 0.0, failure)
+
+    def _regretted(
+        self, sweep: Sweep, policy: list[Controls], new: Play, old: Play, misfit: float
+    ) -> bool:
+        model, noise = self.model, self.noise[: TRIALS // (4 if self.model.grid.shared else 1)]
+        players = model.grid.examined if model.grid.shared else sweep.movers
+        players = players[
+            self.distance(new, old, new.sizes(model))[players]
+            > np.clip(3 * misfit, NOISE, NEAR / 2)
+        ]
+        if not len(players):
+            return False
+        act, controls = (
+            following(policy) if sweep.reactive else None,
+            old.controls[:, None, : len(noise)],
+        )
+        gains = deviations(model, self.domain, act, new, noise, players, controls)
+        return bool(real_gains(model, gains, new.costs[new.inside].mean(0)[players], 3).any())

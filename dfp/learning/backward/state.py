@@ -1,0 +1,86 @@
+"""What the backward method carries from stage to stage."""
+
+from dataclasses import dataclass
+
+from dfp.arrays import Array
+from dfp.learning.backward.functions import Controls, Costates
+
+FAILURES = (
+    "",
+    "Play presses on the edge of the game's domain, and a best response may lie beyond it. Add a "
+    "cost that keeps play inside.",
+    "The players' best responses to each other within one step do not come to rest, as at a kink "
+    "of a cost. Smooth any abs or maximum, or try more steps.",
+    "Each sweep's answer left some player worse off than her last controls. Try more steps, or "
+    "another Play(initial=...).",
+    "Some player is not at a minimum of her cost, and gains by a shift of her controls. Try a "
+    "Play(initial=...) that breaks the symmetry.",
+)
+OUTSIDE, RESTLESS, REGRET, SADDLE = 1, 2, 3, 4
+
+
+@dataclass(frozen=True)
+class Record:
+    """What the stages so far have shown.
+
+    Attributes:
+        sizes: ``[N]``, against which changes in each player's controls are measured.
+        units: ``[K]``, the typical size of each control.
+        move: The worst player's relative move in the last stage, times 1 + mu.
+        line: The misfit of lines in the last sweep.
+        swept: Whether any sweep has been kept.
+        weight: mu, for the next stage.
+        plain: Whether the last sweep had no proximal weight.
+        precise: Whether its fits were as close as they will be made.
+        near: Whether play has come near enough for units, which extrapolate worse than lines.
+        narrow: Whether it is closed loop with so little noise that the fits are quadratics. Each
+            step differentiates the rivals' fits, and only noise keeps finer detail from growing.
+        doublings: Of the sample so far.
+        first: The stage after which this solver began.
+        escapes: How often play has been led off a saddle.
+        failure: Why the last stage refused its last move, as an index in `FAILURES`.
+    """
+
+    costs: Array
+    spread: Array
+    sizes: Array
+    units: Array
+    move: float = 1.0
+    line: float = 0.0
+    swept: bool = False
+    weight: float = 0.0
+    plain: bool = False
+    precise: bool = False
+    near: bool = False
+    narrow: bool = False
+    doublings: int = 0
+    first: int = 0
+    escapes: int = 0
+    failure: int = 0
+    settled: bool = False
+
+
+@dataclass(frozen=True)
+class SweepState:
+    """The ``policy`` and the ``costates`` of each step. ``origin`` is the initial belief."""
+
+    policy: list[Controls]
+    costates: list[Costates]
+    origin: list[Controls]
+    record: Record
+
+    @property
+    def costs(self) -> Array:
+        return self.record.costs
+
+    @property
+    def spread(self) -> Array:
+        return self.record.spread
+
+    @property
+    def residual(self) -> float:
+        return self.record.move
+
+    @property
+    def settled(self) -> bool:
+        return self.record.settled
