@@ -50,8 +50,9 @@ class ByComplexSteps(Drawable):
             return self.slopes(flat.reshape(plan.shape))
 
         u = np.clip(plan.ravel(), low, high)
-        jacobian = optimize.approx_fprime(u, slopes, 1e-8)
-        for _ in range(20):
+        for iteration in range(20):
+            if iteration % 4 == 0:
+                jacobian = optimize.approx_fprime(u, slopes, 1e-9)
             slope = slopes(u)
             free = u - slope / np.abs(np.diag(jacobian))
             held = (free <= low) | (free >= high)
