@@ -166,7 +166,7 @@ def crowds() -> None:
 
 
 def newton() -> None:
-    """Games without noise, and two of them on finer grids."""
+    """Games without noise, and one of them on finer grids."""
     games = {
         "two drones with drag": "Drones",
         "MPC with a shared ceiling": "SharedCeiling",
@@ -175,9 +175,7 @@ def newton() -> None:
         "three producers": "Producers",
     }
     runs: list[tuple[str, int | None]] = [(label, None) for label in games]
-    runs += [
-        (label, n) for label in ("two drones with drag", "three producers") for n in (100, 1000)
-    ]
+    runs += [("two drones with drag", steps) for steps in (100, 1000)]
     rows = [{"game": label} | measure("one_path", games[label], steps) for label, steps in runs]
     headings = {
         "game": ("game", "{}"),

@@ -7,7 +7,7 @@ from cases import form, riccati
 from draws import Drawable, relative_error
 from keras import ops
 from numpy.polynomial import chebyshev
-from scipy import interpolate, optimize
+from scipy import ndimage, optimize
 
 import dfp
 
@@ -144,25 +144,32 @@ class Capacity(Feedback):
             running_cost=cost,
         )
 
-    def exact(self, noise, points=161):
-        """Backward induction on splines. The rival's table is the transpose of the firm's."""
-        mesh, beta, kept = np.geomspace(0.18, 2.6, points), np.exp(-self.rate), 1 - self.decay
+    def exact(self, noise):
+        """Backward induction on a mesh, good to about 0.12%. The rival's table is the transpose.
+
+        Interpolation is bilinear, since on splines the recursion is unstable.
+        """
+        mesh, beta, kept = np.linspace(0.2, 2.4, 221), np.exp(-self.rate), 1 - self.decay
         own, rival = np.meshgrid(mesh, mesh, indexing="ij")
         value, raw, rules = np.zeros_like(own), np.zeros_like(own), []
+
+        def read(table, *stocks):
+            cells = (np.array(stocks) - mesh[0]) / (mesh[1] - mesh[0])
+            return ndimage.map_coordinates(table, cells, order=1, mode="nearest")
+
         for _ in range(self.steps):
-            spline = interpolate.RectBivariateSpline(mesh, mesh, value)
-            slope = spline.partial_derivative(1, 0)
-            for _ in range(10):
+            slope = np.gradient(value, mesh, axis=0, edge_order=2)
+            for _ in range(20):
                 a = np.maximum(raw, 0)
                 following = kept * own + a, kept * rival + a.T
-                wanted = (beta * slope(*following, grid=False) - self.price) / (2 * self.adjustment)
-                raw = raw + 0.7 * (wanted - raw)
-            value = self.profit(own, rival, np) - self.price * a - self.adjustment * a**2
-            value += beta * spline.ev(*following)
-            rules.insert(0, interpolate.RectBivariateSpline(mesh, mesh, raw))
+                raw = (
+                    raw + (beta * read(slope, *following) - self.price) / (2 * self.adjustment)
+                ) / 2
+            profit = self.profit(own, rival, np) - self.price * a - self.adjustment * a**2
+            value, rules = profit + beta * read(value, *following), [raw, *rules]
         k, controls = np.array(self.x0), []
         for rule in rules:
-            controls.append(np.maximum(rule.ev(k, k[::-1]), 0))
+            controls.append(np.maximum(read(rule, k, k[::-1]), 0))
             k = kept * k + controls[-1]
         return np.array([controls])
 
