@@ -10,8 +10,9 @@ from keras import ops
 from oracles import gap, in_units, nonlinear_game, own_game
 
 import dfp
-from dfp.plan import Plan
+from dfp.policies.feedback import Feedback
 from dfp.policies.policy import Profile
+from dfp.problem.grid import Grid
 from dfp.runs.witness import Witness
 
 DATA, STEPS = Path(__file__).parent / "data", 20
@@ -44,12 +45,12 @@ def game(scale=1.0, switch=0.4, who=slice(None), rounding=0.0, **changes):
 
 
 def witness(made):
-    return Witness(Plan.checked(made, STEPS, dfp.Play(), dfp.Training(), 0).grid)
+    return Witness(Grid(made, STEPS))
 
 
 @pytest.mark.parametrize("scale", [pytest.param(1e-4, marks=pytest.mark.slow), 1e6])
 def test_any_term_of_any_player_is_noticed_and_rounding_is_not(scale):
-    policy = Plan.checked(game(scale), STEPS, dfp.Play(), dfp.Training(), 0).state_policy
+    policy = Feedback(Grid(game(scale), STEPS), (32, 32))
     weights = {"bias": np.full((3, STEPS, 1), 0.1 * scale), "linear": np.zeros((3, STEPS, 1, 3))}
     profile = Profile(policy, {name: value.astype(np.float32) for name, value in weights.items()})
     record = witness(game(scale)).record(profile, 0)

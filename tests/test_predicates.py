@@ -9,7 +9,7 @@ from dfp.learning.check.residual import Distance
 from dfp.learning.direct import schedule
 from dfp.learning.direct.schedule import Budget, Schedule
 from dfp.play.motion import Motion, is_real, is_swing
-from dfp.play.referee import Referee, promise
+from dfp.play.referee import Referee
 from dfp.play.verdict import Ending
 
 BUDGET, RULES, SIZE = (
@@ -92,17 +92,11 @@ def audit_of(distance, spillover=0.0, gain=0.0):
 
 
 @pytest.mark.parametrize(
-    ("error", "quiet", "exhausted", "doubted", "due"),
-    [
-        (1e-4, 1, False, False, True),
-        (0.01, 1, False, False, False),
-        (0.01, 1, True, False, True),
-        (1e-4, 1, True, True, False),
-        (1e-4, 3, True, True, True),
-    ],
+    ("error", "quiet", "exhausted", "due"),
+    [(1e-4, 1, False, True), (0.01, 1, False, False), (0.01, 1, True, True)],
 )
-def test_when_an_audit_is_due(error, quiet, exhausted, doubted, due):
-    assert referee_at(error, quiet).at_rest(RULES, sure(error), exhausted, doubted) == due
+def test_when_an_audit_is_due(error, quiet, exhausted, due):
+    assert referee_at(error, quiet).at_rest(RULES, sure(error), exhausted) == due
 
 
 @pytest.mark.parametrize(
@@ -119,9 +113,8 @@ def test_when_an_audit_is_due(error, quiet, exhausted, doubted, due):
 )
 def test_the_status(audit, quiet, accuracy, shortfall):
     referee, rules = referee_at(0.0, quiet), dfp.Play(accuracy=accuracy)
-    assert referee.passes(rules, audit, doubted=False) == (shortfall is None)
-    assert not referee.passes(rules, audit, doubted=True)
-    ending = Ending(dfp.games.Cournot(), 9, referee, audit, promise(rules), None)
+    assert referee.passes(rules, audit) == (shortfall is None)
+    ending = Ending(dfp.games.Cournot(), 9, referee, audit, rules._promise)
     assert (shortfall or "at most") in ending.verdict("max_stages").reason
 
 
