@@ -13,7 +13,7 @@ from dfp.errors import DivergenceError
 from dfp.information.information import Information
 from dfp.learning.learner import GIB
 from dfp.learning.method import Assessment, Method
-from dfp.learning.newton.iteration import NewtonState, ProximalNewton
+from dfp.learning.newton.iteration import OFF_SADDLE, NewtonState, ProximalNewton
 from dfp.learning.newton.paths import Path
 from dfp.learning.newton.restarts import STARTS
 from dfp.learning.newton.start import first_path
@@ -71,10 +71,11 @@ class Newton(Method[NewtonState]):
         newton, rng = self._newton, self._rng(stage)
         state = newton.advance(state, rng)
         refuse_overflow(self.model, stage, state.costs, state.path.controls)
-        if not state.settled:
-            return state
-        state = replace(state, limit=newton.limit(state))
-        if not np.isfinite(state.limit):
+        if state.settled:
+            state = replace(state, limit=newton.limit(state))
+        # Play can linger for long by a shallow saddle, so a better valley is sought there too.
+        lingering = state.concave.any() and state.residual < OFF_SADDLE and state.jumps < JUMPS
+        if not (np.isfinite(state.limit) or lingering):
             return state
         gains, controls = newton.restarts(state.path, rng)
         if not gains.any():
