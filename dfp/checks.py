@@ -56,6 +56,11 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def is_infinite(value: Any) -> bool:
+    """Whether ``value`` is the number plus infinity."""
+    return isinstance(value, float | np.floating) and value == math.inf
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     """``value``, which must be one of ``options``."""
     if not isinstance(value, str) or value not in options:

@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from dfp import checks
+from dfp.analysis.evaluation import evaluate
+from dfp.analysis.valuation import Valuation
+from dfp.arrays import Array, section
 from dfp.devices.cluster import Cluster
 from dfp.errors import TooLargeError
 from dfp.information.closed_loop import ClosedLoop
@@ -21,8 +24,9 @@ from dfp.learning.direct.learner import Learner
 from dfp.learning.direct.paper import PaperLearner
 from dfp.learning.method import Method, Task
 from dfp.learning.newton.method import Newton
+from dfp.learning.stationary.method import Stationary
 from dfp.model.model import Model
-from dfp.play.checkpoint import Archive, Checkpoint
+from dfp.play.checkpoint import Archive, Checkpoint, Evaluation
 from dfp.play.iteration import Iteration
 from dfp.play.probe import opening, probe
 from dfp.play.run import Run
@@ -33,6 +37,7 @@ from dfp.policies.history import History
 from dfp.policies.policy import Policy, Profile
 from dfp.policies.published import Published
 from dfp.policies.recurrent import GRU, LSTM
+from dfp.policies.simulation import Trajectories
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.delegates import MOST
 from dfp.problem.grid import Grid
@@ -75,18 +80,19 @@ class Plan:
     def checked(
         cls,
         game: BaseGame,
-        steps: int,
+        steps: int | None,
         play: Play,
         training: Training,
         seed: int,
         may_share: bool = True,
+        dt: float | None = None,
     ) -> "Plan":
         """The plan for a caller's arguments."""
         check_game(game)
         checks.instance("play", play, Play)
         checks.instance("training", training, Training)
         shared = may_share and game.symmetric and game.players > 1 and not unsharing(play, training)
-        grid = Grid(game, checks.integer("steps", steps), shared)
+        grid = Grid.checked(game, steps, dt, shared)
         plan = cls(grid, play, training, checks.integer("seed", seed, 0))
         plan._refuse_combinations()
         plan._require(plan.memory)
@@ -130,7 +136,20 @@ class Plan:
             return ""
         return " The players shared one policy. Without `symmetric`, each can have her own."
 
+    def _refuse_for_stationary(self) -> None:
+        training, play = self.training, self.play
+        option = unsharing(play, training) or "method='newton'" * (training.method == "newton")
+        if callable(play.initial) and not self.information.reactive:
+            option = option or "an open-loop policy as `initial`"
+        if option:
+            raise ValueError(
+                f"{option} cannot be combined with an infinite horizon: only the backward method "
+                "finds a stationary policy, with all players moving at once. Use the default."
+            )
+
     def _refuse_combinations(self) -> None:
+        if self.grid.game.stationary:
+            self._refuse_for_stationary()
         if self.training.method == "newton" and self._no_newton:
             raise _refusal_of_newton(self._no_newton)
         if not self.information.reactive:
@@ -179,6 +198,8 @@ class Plan:
     def _methods(self) -> list[str]:
         """Those that the options allow, in order of preference."""
         training, shared = self.training, self.grid.shared
+        if self.grid.game.stationary:
+            return ["backward"]
         if training.method != "auto":
             return [training.method]
         if training._direct_only:
@@ -213,6 +234,7 @@ class Plan:
             run: Run = Stages(self.direct(), self.play, cluster)
         else:
             past, kind = Archive(), METHODS.get(self.method, Backward)
+            kind = Stationary if self.grid.game.stationary else kind
             run = Iteration(kind(self.task(cluster, past)), self.play, past, self.profile)
         if saved.stage:
             run.restore(saved)
@@ -231,6 +253,27 @@ class Plan:
         return Profile(
             older or METHODS[method].policy(self.grid, saved.weights, jit), saved.weights
         )
+
+    def valuation(self, saved: Checkpoint, cluster: Cluster) -> Valuation:
+        """The costs-to-go of a checkpoint's policy, which must read the state."""
+        stored = section("solver/costate", saved.state)
+        return Valuation(self.task(cluster.here()), self.profile(saved), stored)
+
+    def costs(
+        self, saved: Checkpoint, cluster: Cluster, nearby: Profile | None = None
+    ) -> Evaluation:
+        """Those of a checkpoint's policy. ``nearby`` is as in `Run.nearby`."""
+        paths = self.training.evaluation_paths
+        if self.grid.game.stationary:
+            return self.valuation(saved, cluster).costs(paths)
+        profile = self.profile(saved)
+        return evaluate(self.model, profile, saved.stage, paths, self.seed, cluster, nearby)
+
+    def outline(self, saved: Checkpoint, cluster: Cluster, noise: Array) -> Trajectories:
+        """Where a checkpoint's play goes: on the ``noise`` or, with no end, on as many paths."""
+        if self.grid.game.stationary:
+            return self.valuation(saved, cluster).outline(len(noise))
+        return self.profile(saved).simulate(noise)
 
     @cached_property
     def information(self) -> Information:

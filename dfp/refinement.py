@@ -7,7 +7,6 @@ from typing import Any, Never
 
 import numpy as np
 
-from dfp import checks
 from dfp.analysis.evaluation import Costs, affordable, spread
 from dfp.analysis.summary import shown
 from dfp.arrays import Array, Mean
@@ -43,7 +42,7 @@ class Refinement:
         cost_errors: Their standard errors.
         grid_errors: ``[N]``, the estimated excess of the fine grid's costs over continuous
             time's. The coarse grid's is twice that.
-        paths: The number of shared paths behind these.
+        paths: The number of shared paths behind these. Stationary costs need none.
     """
 
     coarse: Solution
@@ -65,16 +64,18 @@ class Refinement:
             "grid error": self.grid_errors,
         }
         table = shown(self.fine.game, columns)
-        return (
-            f"Refinement: {self.status} ({self.coarse.steps} and {self.fine.steps} steps)\n{table}"
-        )
+        grids = f"{self.coarse.steps} and {self.fine.steps} steps"
+        if self.fine.game.stationary:
+            grids = f"dt = {self.coarse.dt:g} and {self.fine.dt:g}"
+        return f"Refinement: {self.status} ({grids})\n{table}"
 
 
 @computing()
 def refine(
     game: BaseGame,
-    steps: int,
+    steps: int | None = None,
     *,
+    dt: float | None = None,
     seed: int = 0,
     play: Play = Play(),
     training: Training = Training(),
@@ -83,20 +84,29 @@ def refine(
     progress: bool = True,
     **misplaced: Never,
 ) -> Refinement:
-    """`solve` on ``steps`` and on twice that, and compare the two on shared Brownian paths.
+    """`solve` on a grid and on one twice as fine, and compare the two on shared Brownian paths.
 
     The Euler scheme's error in a cost is first order in the step, so the extrapolation removes
     it. Paths are added until each standard error is 0.01% of its cost, or 0.1% beyond 2^16 paths.
     ``out`` holds the finer run, with the coarser one in ``out/coarse``.
     """
     refuse_misplaced("refine", misplaced)
-    steps = checks.integer("steps", steps)
-    Plan.checked(game, steps, play, training, seed).probe()
+    plan = Plan.checked(game, steps, play, training, seed, dt=dt)
+    plan.probe()
     options: dict[str, Any] = dict(
         seed=seed, play=play, training=training, strategy=strategy, progress=progress
     )
-    fine = solve(game, 2 * steps, out=out, **options)
-    coarse = solve(game, steps, out=out and RunFolder(out).path / "coarse", **options)
+    coarser = out and RunFolder(out).path / "coarse"
+    if game.stationary:
+        fine = solve(game, dt=plan.grid.dt / 2, out=out, **options)
+        coarse = solve(game, dt=plan.grid.dt, out=coarser, **options)
+        excess, errors = (
+            coarse.costs - fine.costs,
+            np.hypot(2 * fine.cost_errors, coarse.cost_errors),
+        )
+        return Refinement(coarse, fine, fine.costs - excess, errors, excess, 0)
+    fine = solve(game, 2 * plan.grid.steps, out=out, **options)
+    coarse = solve(game, plan.grid.steps, out=coarser, **options)
     return Refinement(coarse, fine, *_extrapolate(coarse, fine, seed))
 
 

@@ -4,7 +4,7 @@ import math
 import os
 import reprlib
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import keras
@@ -13,9 +13,9 @@ import pandas as pd
 import tensorflow as tf
 
 from dfp import checks, games
-from dfp.analysis.evaluation import evaluate
 from dfp.analysis.paths import Paths
 from dfp.analysis.summary import shown
+from dfp.analysis.valuation import Valuation
 from dfp.arrays import Array
 from dfp.deviation import solution_gap
 from dfp.devices.cluster import Cluster
@@ -24,6 +24,7 @@ from dfp.errors import RunFolderError
 from dfp.plan import Plan
 from dfp.play.checkpoint import Checkpoint, Result
 from dfp.policies.model import FrozenOpponents, player_model
+from dfp.policies.policy import Profile
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.functions import digests
 from dfp.problem.grid import Grid, Stream, generator
@@ -40,7 +41,8 @@ class Solution:
 
     Attributes:
         game: The game.
-        steps: The number of Euler steps.
+        steps: The number of Euler steps, or None under an infinite horizon.
+        dt: Their length.
         status: ``"converged"``, ``"stalled"`` (costs stopped changing, yet the answer is not
             shown to be near an equilibrium) or ``"max_stages"``.
         method: ``"direct"``, ``"backward"`` or ``"newton"``, whichever gave the answer.
@@ -66,7 +68,9 @@ class Solution:
         self._plan, self._saved, self._profile = plan, saved, plan.profile(saved)
         self.method: str = saved.method
         self._gap: pd.DataFrame | None = None
-        self.game, self.steps = plan.grid.game, plan.grid.steps
+        self._played: Profile | None = None
+        self.game, self.dt = plan.grid.game, plan.grid.dt
+        self.steps = None if self.game.stationary else plan.grid.steps
         self.status: str = saved.result.status
         self.reason: str = saved.result.reason
         self.costs = np.array(saved.result.costs)
@@ -101,23 +105,34 @@ class Solution:
         columns = {"cost": self.costs, "std. error": self.cost_errors, "residual": self.residuals}
         table = shown(self.game, columns)
         formats = ["{:.6g}".format, "{:.2g}".format, "{:.2%}".format]
+        grid = f"{self.steps} steps" if self.steps else f"stationary, dt = {self.dt:g}"
         return (
-            f"Solution: {self.status} ({self._plan.play.information}, {self.steps} steps)\n"
+            f"Solution: {self.status} ({self._plan.play.information}, {grid})\n"
             f"{self.reason}\n{table.to_string(formatters=formats, max_rows=30)}"
         )
 
     @computing()
     def simulate(
-        self, noise: Any = None, *, paths: int | None = None, seed: int = 0, x0: Any = None
+        self,
+        noise: Any = None,
+        *,
+        paths: int | None = None,
+        seed: int = 0,
+        x0: Any = None,
+        steps: int | None = None,
     ) -> Paths:
         """Play the policies on the given noise, or on ``paths`` new paths (1,000 by default).
 
-        ``noise`` is ``[P, steps, N + 1, m]`` Brownian increments of variance T / steps, with the
+        ``noise`` is ``[P, steps, N + 1, m]`` Brownian increments of variance dt, with the
         common noise in column 0; for a `JointGame` it is ``[P, steps, M]``. ``x0`` is one initial
         state, or one for each path. Without it, random ones are drawn by ``seed``.
+
+        Under an infinite horizon play goes on for ``steps``, or for as long as the noise does, or
+        else until what follows hardly matters to the first control. Its costs are of those steps.
         """
         self._require_same_game()
-        grid, draw = self._plan.grid, self.game.random_start
+        profile, draw = self._profile_for(noise, steps), self.game.random_start
+        grid = profile.grid
         rng = generator(checks.integer("seed", seed, 0), Stream.SIMULATION)
         starts, single = (None, True) if x0 is None else self._starts(x0)
         if noise is None:
@@ -134,7 +149,28 @@ class Solution:
                 raise ValueError(f"`x0` must be {expected}. Received: {len(starts)} states")
             noise = grid.starting(noise, starts)
         with tf.device(self._cluster.local[0]):
-            return Paths._of(grid, self._profile.simulate(noise))
+            return Paths._of(grid, profile.simulate(noise))
+
+    def _profile_for(self, noise: Any, steps: int | None) -> Profile:
+        """The policy, on a grid as long as `simulate` is asked for."""
+        steps = steps if steps is None else checks.integer("steps", steps)
+        if not self.game.stationary:
+            if steps not in (None, self.steps):
+                expected = f"left out, or the game's {self.steps}, since its horizon is finite"
+                raise ValueError(checks.complaint("steps", expected, steps))
+            return self._profile
+        if steps is None and noise is not None:
+            steps = (*checks.array("noise", noise).shape, 1, 1)[1] or 1
+        steps = steps or self._valuation.length
+        if self._played is None or self._played.grid.steps != steps:
+            longer = replace(self._plan, grid=replace(self._plan.grid, steps=steps))
+            self._played = longer.profile(self._saved)
+        return self._played
+
+    @cached_property
+    def _valuation(self) -> Valuation:
+        self._require_same_game()
+        return self._plan.valuation(self._saved, self._cluster)
 
     def _starts(self, x0: Any) -> tuple[Array, bool]:
         grid, draw = self._plan.grid, self.game.random_start
@@ -163,15 +199,34 @@ class Solution:
         )
         return controls[0] if single else controls
 
-    def _step(self, method: str, t: float) -> int:
-        """The step whose feedback holds at ``t``."""
+    @computing()
+    def value(self, t: float, x: Any) -> Array:
+        """Everyone's cost-to-go under the closed-loop policy, discounted to ``t``.
+
+        States give ``[P, N]``, and one state ``[N]``. Like the policy, it holds where play goes.
+        """
+        return self._cost_to_go("value", t, x)
+
+    @computing()
+    def costate(self, t: float, x: Any) -> Array:
+        """The gradient of `value` in the flattened state: ``[P, N, D]``, or ``[N, D]``."""
+        return self._cost_to_go("costate", t, x)
+
+    def _cost_to_go(self, method: str, t: float, x: Any) -> Array:
+        step = self._step(method, t, final=True)
+        states, single = self._plan.grid.check_states("x", x, np.float64)
+        found = getattr(self._valuation, method)(step, states)
+        return found[0] if single else found
+
+    def _step(self, method: str, t: float, final: bool = False) -> int:
+        """The step whose feedback holds at ``t``. The horizon may count as a ``final`` one."""
         if not self._plan.information.reactive:
             raise ValueError(
                 f"`{method}` needs Play(information='closed-loop'). An open-loop control is a "
                 "function of the noise: use `simulate`."
             )
         time = checks.number("t", t, 0, self.game.horizon) / self._plan.grid.dt
-        return min(math.floor(time + 1e-4), self.steps - 1)
+        return min(math.floor(time + 1e-4), self._plan.grid.policy_steps - (not final))
 
     @computing()
     def model(self, i: int) -> keras.Model:
@@ -179,7 +234,7 @@ class Solution:
 
         Its inputs are ``x0`` ``[P, N, d]``, ``noise`` and ``belief`` ``[P, steps, N, k]``; its
         outputs are ``cost`` ``[P]`` and ``controls`` ``[P, steps, k]``, with a `JointGame`'s
-        own shapes for one of those.
+        own shapes for one of those. Under an infinite horizon it takes any number of steps.
         """
         if checks.integer("i", i, 0) >= self.game.players:
             raise ValueError(checks.complaint("i", f"below {self.game.players}", i))
@@ -209,7 +264,8 @@ class Solution:
 
     def _drawn(self) -> Paths:
         """The paths behind a plot."""
-        return self.simulate(paths=self._plan.grid.thinned(1000))
+        grid = self._profile_for(None, None).grid
+        return self.simulate(paths=min(grid.thinned(1000), grid.chunk * (self.steps or 1)))
 
     @computing()
     def plot_policy(self, t: float = 0.0, coordinate: int = 0, players: Any = None) -> "Figure":
@@ -218,7 +274,18 @@ class Solution:
         from dfp.analysis import plots, state_plots
 
         step, chosen = self._step("plot_policy", t), plots.choose_players(self.game, players)
-        return state_plots.policy(self._profile, self._drawn(), step, coordinate, chosen)
+        section = state_plots.Section.of(self._drawn(), step, coordinate)
+        return state_plots.policy(section, self._profile, chosen)
+
+    @computing()
+    def plot_value(self, t: float = 0.0, coordinate: int = 0, players: Any = None) -> "Figure":
+        """The `value` of ``players`` and its slope, in the manner of `plot_policy`."""
+        from dfp.analysis import plots, state_plots
+
+        step = self._step("plot_value", t, final=True)
+        chosen = plots.choose_players(self.game, players)
+        section = state_plots.Section.of(self._drawn(), step, coordinate)
+        return state_plots.value(section, self._valuation, chosen)
 
     def plot_paths(self, coordinates: Any = (0, 1), paths: int = 20) -> "Figure":
         """Some paths in the plane of two ``coordinates``: of each player's state if it has two or
@@ -258,8 +325,7 @@ def load(folder: str | os.PathLike[str], game: BaseGame | None = None) -> Soluti
     except (KeyError, TypeError, ValueError) as error:
         raise RunFolderError(f"{run.path} is damaged: {error}") from error
     if saved.result is None:
-        paths = plan.training.evaluation_paths
-        costs = evaluate(plan.model, profile, saved.stage, paths, plan.seed, cluster)
+        costs = plan.costs(saved, cluster)
         reason = f"The run was interrupted after stage {saved.stage}. Run it again to resume."
         saved.result = Result("max_stages", reason, [None] * plan.grid.players, None, **vars(costs))
     return Solution(plan, saved, cluster, digests(plan.grid.game, plan.grid.graphs))
@@ -284,7 +350,9 @@ def _stored_plan(settings: dict[str, Any], game: BaseGame) -> Plan:
     play = {
         name: settings["play"][name] for name in ("information", "order", "tolerance", "accuracy")
     }
-    grid = Grid(game, checks.integer("steps", settings["steps"]), settings["symmetric"])
+    if game.stationary != (settings["steps"] is None):
+        raise RunFolderError("`game` is not the game that was solved: it differs in horizon.")
+    grid = Grid.checked(game, settings["steps"], settings["dt"], settings["symmetric"])
     return Plan(grid, Play(**play), Training(**settings["training"]), settings["seed"])
 
 

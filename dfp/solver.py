@@ -11,8 +11,7 @@ from typing import Any, Never
 
 import numpy as np
 
-from dfp.analysis.evaluation import evaluate
-from dfp.arrays import Arrays, prefixed, section
+from dfp.arrays import Array, Arrays, prefixed, section
 from dfp.devices.cluster import Cluster
 from dfp.devices.compiled import release_memory
 from dfp.devices.machine import computing, say_once
@@ -22,7 +21,7 @@ from dfp.play.checkpoint import Checkpoint, Result
 from dfp.play.progress import Progress
 from dfp.play.run import STAGE_LIMIT, Limit
 from dfp.play.symmetry import require_symmetry
-from dfp.policies.policy import Profile
+from dfp.policies.simulation import Trajectories
 from dfp.problem.base import BaseGame
 from dfp.problem.functions import digests
 from dfp.problem.grid import sample
@@ -37,8 +36,9 @@ from dfp.solution import Solution
 @computing()
 def solve(
     game: BaseGame,
-    steps: int,
+    steps: int | None = None,
     *,
+    dt: float | None = None,
     seed: int = 0,
     play: Play = Play(),
     training: Training = Training(),
@@ -52,6 +52,7 @@ def solve(
     Args:
         game: The game.
         steps: The number of Euler steps.
+        dt: Their length, in place of ``steps``. An infinite horizon takes only this.
         seed: Fixes the paths and the initial weights, and so the result.
         play: The rules of play.
         training: How best responses are learned.
@@ -68,7 +69,7 @@ def solve(
         RunFolderError: ``out`` is foreign, damaged, in use, or holds another run.
     """
     refuse_misplaced("solve", misplaced)
-    start, plan = time.perf_counter(), Plan.checked(game, steps, play, training, seed)
+    start, plan = time.perf_counter(), Plan.checked(game, steps, play, training, seed, dt=dt)
     folder = None if out is None else RunFolder(out, "out")
     cluster = Cluster(strategy)
     plan.probe()
@@ -107,16 +108,19 @@ def _play(
     run, fingerprint = plan.run(cluster, saved), Fingerprint(plan.grid)
     run.limit = limit
 
-    def profile() -> Profile:
-        return plan.profile(Checkpoint(saved.settings, weights=run.weights, method=run.method))
+    def outline(noise: Array) -> Trajectories:
+        now = Checkpoint(saved.settings, weights=run.weights, method=run.method)
+        return plan.outline(now, cluster, noise)
 
     @lru_cache(1)  # the last stage is written twice: before its evaluation, and after
     def state(stage: int) -> Arrays:
-        return run.state() | prefixed("game", fingerprint.record(profile(), plan.seed))
+        return run.state() | prefixed("game", fingerprint.record(outline, plan.seed))
 
-    def checkpoint(result: Result | None) -> Checkpoint:
+    def checkpoint(result: Result | None = None) -> Checkpoint:
         arrays = run.weights, state(run.stage), run.past
-        new = Checkpoint(saved.settings, run.history, *arrays, result, run.method)
+        return Checkpoint(saved.settings, run.history, *arrays, result, run.method)
+
+    def written(new: Checkpoint) -> Checkpoint:
         if folder is not None:
             cluster.on_chief(lambda: folder.write(new))
         return new
@@ -127,13 +131,12 @@ def _play(
         while run.verdict is None:
             run.play()
             if folder is not None:
-                checkpoint(None)
+                written(checkpoint())
             reporter.update()
-    answer, verdict = profile(), run.verdict
     if plan.grid.shared:  # play may have gone where the first test did not
-        require_symmetry(plan.grid, answer.simulate(plan.grid.fixed_noise(plan.seed)))
-    start, paths = time.perf_counter(), plan.training.evaluation_paths
-    costs = evaluate(plan.model, answer, run.stage, paths, plan.seed, cluster, run.nearby())
+        require_symmetry(plan.grid, outline(plan.grid.fixed_noise(plan.seed)))
+    verdict, last, start = run.verdict, checkpoint(), time.perf_counter()
+    costs = plan.costs(last, cluster, run.nearby())
     if verdict.status != "converged":
         verdict = replace(verdict, reason=verdict.reason + plan.parting_advice)
     seconds = {
@@ -141,8 +144,8 @@ def _play(
         "tracing": run.estimates.tracing,
         "evaluation": time.perf_counter() - start,
     }
-    hardware = cluster.hardware()
-    return checkpoint(Result(**vars(verdict), **vars(costs), seconds=seconds, hardware=hardware))
+    result = Result(**vars(verdict), **vars(costs), seconds=seconds, hardware=cluster.hardware())
+    return written(checkpoint(result))
 
 
 def _resume(

@@ -9,13 +9,14 @@ import dfp
 DIRECT = dfp.Training(method="direct")
 
 
-def solve(game, steps, seed=0, out=None, strategy=None, training=None, **play):
+def solve(game, steps=None, seed=0, out=None, strategy=None, training=None, dt=None, **play):
     """`dfp.solve` with flat options, no progress and no convergence warning."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dfp.ConvergenceWarning)
         return dfp.solve(
             game,
             steps,
+            dt=dt,
             seed=seed,
             play=dfp.Play(**play),
             training=training or dfp.Training(evaluation_paths=4096),

@@ -54,7 +54,7 @@ def test_any_term_of_any_player_is_noticed_and_rounding_is_not(scale):
     policy = Feedback(Grid(game(scale), STEPS), (32, 32))
     weights = {"bias": np.full((3, STEPS, 1), 0.1 * scale), "linear": np.zeros((3, STEPS, 1, 3))}
     profile = Profile(policy, {name: value.astype(np.float32) for name, value in weights.items()})
-    record = fingerprint(game(scale)).record(profile, 0)
+    record = fingerprint(game(scale)).record(profile.simulate, 0)
     assert fingerprint(game(scale, rounding=2e-6)).differences(record) == []
     for index, term in enumerate(TERMS):
         (found,) = fingerprint(game(scale, who=index % 3, **{term: 1.05})).differences(record)

@@ -15,6 +15,7 @@ from dfp.analysis.paths import Paths
 from dfp.analysis.summary import is_crowd
 from dfp.arrays import Array
 from dfp.problem.base import BaseGame
+from dfp.tolerances import RESOLUTION
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#882255")
 """Mostly Okabe and Ito's palette for colour-blind readers. Markers tell the lines apart in grey."""
@@ -75,6 +76,9 @@ def overview(
     if not players:
         _fan(costs, table.index, table.to_numpy().T, style(0) | {"label": "all players"})
     costs.set(xlabel="stage", ylabel="validation cost")
+    (low, high), middle = costs.get_ylim(), np.mean(costs.get_ylim())
+    margin = max(tolerance, RESOLUTION) * abs(middle)  # or rounding would fill the panel
+    costs.set_ylim(min(low, middle - margin), max(high, middle + margin))
     _changes(changes, history, tolerance)
     for axes in (costs, changes):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -1,5 +1,6 @@
 """Plots whose axes are coordinates of the state."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ from matplotlib.figure import Figure
 from dfp import checks
 from dfp.analysis.paths import Paths
 from dfp.analysis.plots import choose_players, label, legend, numbered, style
+from dfp.analysis.valuation import Valuation
+from dfp.arrays import Array
 from dfp.policies.policy import Profile
 from dfp.problem.base import BaseGame
+from dfp.problem.grid import Grid
 
 REACH = 0.2
 """A policy is drawn at least this share of the state to either side of where play is."""
@@ -20,27 +24,64 @@ SIZE = (5.2, 3.8)
 """A figure's width and height in inches, which fill a column of a paper."""
 
 
-def policy(
-    profile: Profile, paths: Paths, step: int, coordinate: Any, players: list[int]
-) -> Figure:
-    """Each control against one coordinate, with the range that play visits at the step."""
-    grid, game = profile.grid, profile.grid.game
-    j = _index("coordinate", coordinate, grid.state_size)
-    states = paths.states.reshape(len(paths.states), grid.steps + 1, -1)
-    centre, (low, high) = states[:, step].mean(0), np.percentile(states[:, step, j], [1, 99])
-    reach = REACH * (abs(centre[j]) or np.abs(states[..., j]).max() or 1)
-    points = np.tile(centre, (101, 1))
-    ends = (low, high) if high - low > reach else (centre[j] - reach, centre[j] + reach)
-    points[:, j] = np.linspace(*ends, len(points))
-    controls = profile.react(step, tf.constant(points)).numpy()
+@dataclass(frozen=True)
+class Section:
+    """``points`` along one ``coordinate`` of the state, with the others at their means.
+
+    ``visited`` is the range of play at the ``step`` or, for a stationary policy, at any step.
+    """
+
+    grid: Grid
+    step: int
+    coordinate: int
+    points: Array
+    visited: tuple[float, float]
+
+    @classmethod
+    def of(cls, paths: Paths, step: int, coordinate: Any) -> "Section":
+        grid = paths._grid
+        j = _index("coordinate", coordinate, grid.state_size)
+        states = paths.states.reshape(len(paths.states), grid.steps + 1, -1)
+        now = states.reshape(-1, grid.state_size) if grid.game.stationary else states[:, step]
+        centre, (low, high) = now.mean(0), np.percentile(now[:, j], [1, 99])
+        reach = REACH * (abs(centre[j]) or np.abs(states[..., j]).max() or 1)
+        points = np.tile(centre, (101, 1))
+        ends = (low, high) if high - low > reach else (centre[j] - reach, centre[j] + reach)
+        points[:, j] = np.linspace(*ends, len(points))
+        return cls(grid, step, j, points, (low, high))
+
+    def draw(self, axes: Axes, name: str, curves: dict[str, Array]) -> None:
+        grid, across = self.grid, self.points[:, self.coordinate]
+        for index, (text, values) in enumerate(curves.items()):
+            axes.plot(across, values, label=text, markevery=20, **style(index))
+        band = axes.axvspan(
+            *self.visited, color="grey", alpha=0.15, linewidth=2, label="98% of play"
+        )
+        when = "" if grid.game.stationary else f" at t = {grid.times[self.step]:g}"
+        _label(axes, _name(grid.game, self.coordinate), name + when)
+        legend(axes, [*axes.lines, band])
+
+
+def policy(section: Section, profile: Profile, players: list[int]) -> Figure:
+    """Each control of the ``players``."""
+    game, controls = profile.grid.game, profile.react(section.step, tf.constant(section.points))
     figure, axes = plt.subplots(figsize=SIZE, layout="constrained")
-    owned = [(i, c) for i in players for c in range(game.control_dims[i])]
-    for index, (i, c) in enumerate(owned):
-        name = label(game, i) + f", control {c + 1}" * (game.control_dims[i] > 1)
-        axes.plot(points[:, j], controls[:, i, c], label=name, markevery=20, **style(index))
-    band = axes.axvspan(low, high, color="grey", alpha=0.15, linewidth=2, label="98% of play")
-    _label(axes, _name(game, j), f"control at t = {grid.times[step]:g}")
-    legend(axes, [*axes.lines, band])
+    curves = {
+        label(game, i) + f", control {c + 1}" * (game.control_dims[i] > 1): controls[:, i, c]
+        for i in players
+        for c in range(game.control_dims[i])
+    }
+    section.draw(axes, "control", curves)
+    return figure
+
+
+def value(section: Section, valuation: Valuation, players: list[int]) -> Figure:
+    """Their costs-to-go, and beside them the slopes."""
+    game, point = section.grid.game, (section.step, section.points.astype(float))
+    figure, panels = plt.subplots(1, 2, figsize=(1.8 * SIZE[0], SIZE[1]), layout="constrained")
+    found = valuation.value(*point), valuation.costate(*point)[..., section.coordinate]
+    for axes, name, values in zip(panels, ("cost-to-go", "costate"), found, strict=True):
+        section.draw(axes, name, {label(game, i): values[:, i] for i in players})
     return figure
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dfp import checks
 from dfp.problem.game import Game
 
 
@@ -14,6 +15,8 @@ class BuiltIn(Game):
     parameters: dict[str, Any]
 
     def __init__(self, **arguments: Any) -> None:
+        if self._rebuilt:  # its reference answers run back from a last period
+            checks.positive("horizon", arguments["horizon"])
         super().__init__(**arguments)
         self.x0.flags.writeable = not self._rebuilt
 

@@ -74,13 +74,13 @@ class Differentiable:
     """
 
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor], inputs: int) -> None:
-        self._function, self.inputs = function, inputs
+        self.function, self.inputs = function, inputs
         try:
             value = Traced(self._value, spec(), spec(None, inputs))
             inspected = value.traced
         except (TypeError, ValueError):  # it reads x.shape[0]
             fixed = Traced(self._value, spec(), spec(FIXED_ROWS, inputs)).traced
-            self._function, inspected = _in_fixed_chunks(fixed), fixed
+            self.function, inspected = _in_fixed_chunks(fixed), fixed
             value = Traced(self._value, spec(), spec(None, inputs))
         self._graphs = {(0, False): value}
         self.outputs = inspected.outputs[0].shape[1]
@@ -162,10 +162,10 @@ class Differentiable:
         return self._graphs[order, looped]
 
     def _value(self, t: Tensor, z: Tensor) -> list[Tensor]:
-        return [self._function(t, z)]
+        return [self.function(t, z)]
 
     def _gradient(self, t: Tensor, z: Tensor, seed: Tensor) -> list[Tensor]:
-        value = self._function(t, z)
+        value = self.function(t, z)
         return [*_pull_back(value, [z], seed), value]
 
     def _curvature(self, t: Tensor, z: Tensor, seed: Tensor, direction: Tensor) -> list[Tensor]:

@@ -9,8 +9,10 @@ With the state x ``[D]``, everyone's controls a ``[K]`` side by side, and increm
 and ``terminal`` maps x to ``[N]``. These are the equations of `Rcost` and `Tcost`.
 """
 
+import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -38,7 +40,10 @@ class Model:
         owner: ``[K]``, whose each control is.
         low, high: ``[K]``, the bounds.
         beta: One step's discount factor.
+        stride: How many of the game's steps a step of `advance` stands for.
     """
+
+    stride = 1
 
     def __init__(self, grid: Grid) -> None:
         game = grid.game
@@ -58,6 +63,24 @@ class Model:
         self._scatter = scipy.sparse.csr_array(
             (np.ones(count), (self.rows, np.arange(count))), (self.states, count)
         )
+
+    def over(self, steps: int, stride: int = 1) -> "Model":
+        """A game with no end, played for ``steps`` Euler steps that are ``stride`` times as long.
+
+        Only `advance` takes the longer steps, so the result serves for rollouts alone.
+        """
+        new = copy.copy(self)
+        new.grid = replace(self.grid, steps=steps, length=stride * self.grid.dt)
+        new.steps, new.stride, new.times = steps, stride, np.zeros(steps)
+        new.beta = self.beta**stride
+        return new
+
+    def advance(self, step: int, x: Array, a: Array, noise: Array) -> tuple[Array, Array]:
+        """The next states ``[..., P, D]`` under ``noise`` ``[..., P or 1, M]``, and the costs."""
+        mean, cost, varying = self.split(self.step.value(self.times[step], np.hstack([x, a])))
+        if self.stride > 1:
+            mean, cost = x + self.stride * (mean - x), self.stride * cost
+        return mean + self.shock(self.entries(varying), noise), cost
 
     @property
     def seconds(self) -> float:

@@ -74,6 +74,11 @@ def _try_functions(grid: Grid, x: Array, a: Array) -> None:
         with _naming(game, name, x, a):
             graphs[name] = grid.trace(function)
         _require_shape(game, name, graphs[name], _shapes(game, name))
+        if game.stationary and graphs[name].inputs[0].op in ancestors(graphs[name].outputs[0]):
+            raise ValueError(
+                f"`{name}` must not read t, since the horizon is infinite and the policy "
+                "stationary. Give `discount` in place of exp(-r t), or make time part of the state."
+            )
         _require_finite(game, name, functions(game)[name], x, a)
         with _naming(game, name, x, a):
             reads[name] = _differentiable_in(function, x, a)

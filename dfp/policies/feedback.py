@@ -35,6 +35,7 @@ class Feedback(FeedForward):
     def __init__(self, grid: Grid, widths: Sequence[int] | None, jit: bool = False) -> None:
         super().__init__(grid, widths)
         self._scan = Compiled(self._trace, jit=True) if jit and grid.steps >= LONG else None
+        self._loop = Compiled(self._trace, jit=False)
 
     @property
     def inputs(self) -> int:
@@ -67,7 +68,8 @@ class Feedback(FeedForward):
         return clip(grid, tf.reshape(tf.transpose(raw, [1, 0, 2]), shape))
 
     def reaction(self, weights: Tensors) -> Reaction:
-        return lambda step, states: self.profiles(weights, step, states)[:, 0]
+        timed = not self.grid.game.stationary
+        return lambda step, states: self.profiles(weights, step if timed else 0, states)[:, 0]
 
     def controller(self, weights: Tensors, noise: Tensor) -> Controller:
         return lambda step, states: self.at(weights, step, states)
@@ -83,6 +85,9 @@ class Feedback(FeedForward):
 
     def simulate(self, weights: Tensors, noise: Array) -> Trajectories:
         paths, size = len(noise), self.grid.thinned(CHUNK, most=32)
+        if paths <= 2 * size and self.grid.game.stationary:  # it may have very many steps
+            found = self._loop(present_device(), weights, noise)
+            return Trajectories(*(part.numpy() for part in found))
         if self._scan is None or paths <= 2 * size:
             return roll_out(self.grid, noise, self.reaction(weights))
         chunks = np.resize(np.arange(paths), (-(-paths // size), size))

@@ -83,6 +83,20 @@ class Fit:
         """Whether `smoothed` holds. It does for the exponential of a line too."""
         return self.plain or not (self.log_in.any() or self.units)
 
+    @property
+    def coefficients(self) -> Array:
+        """``[1 + I + H, O]``: the weights of the `features` in v."""
+        return np.vstack([self.bias, self.linear, self.out])
+
+    def with_coefficients(self, values: Array) -> "Fit":
+        bias, linear, out = np.split(values, [1, 1 + len(self.centre)])
+        return replace(self, bias=bias[0], linear=linear, out=out)
+
+    def features(self, x: Array) -> Array:
+        """``[P, 1 + I + H]``: one, u, and the units."""
+        u = to_logs(x, self.log_in) - self.centre
+        return np.c_[np.ones(len(u)), u, ramp(u @ self.kernel + self.shift)[0]]
+
     def times(self, factor: float) -> "Fit":
         """The same function, times a positive ``factor``."""
         plain = np.where(self.log_out != 0, 1, factor)

@@ -63,7 +63,7 @@ class FromLogs(SingleLayer):
 
 def evaluate(now: Tensors, x: Tensor) -> Tensor:
     """``[n, P, O]``: n fits of one step, at ``[n or 1, P, I]``."""
-    now = {name: tf.cast(value, tf.float32) for name, value in now.items()}
+    now = {name: tf.cast(value, x.dtype) for name, value in now.items()}
     u = _centred(x, now["log_in"][:, None], now["centre"][:, None])
     value = now["bias"][:, None] + u @ now["linear"]
     if "out" in now:
@@ -132,7 +132,7 @@ class SharedFitted(Fitted):
         return weights
 
     def profiles(self, weights: Tensors, step: Tensor, states: Tensor) -> Tensor:
-        now = {name: tf.cast(v, tf.float32) for name, v in one_step(weights, step).items()}
+        now = {name: tf.cast(v, states.dtype) for name, v in one_step(weights, step).items()}
         seen = tf.concat(surroundings(now, self._layout.by_player(states)), 2)
         rows = tf.reshape(seen, [1, -1, seen.shape[2]])
         raw = evaluate({name: value[None] for name, value in now.items()}, rows)

@@ -12,6 +12,7 @@ from dfp.policies.feedback import Feedback
 from dfp.policies.fitted import Fitted, SharedFitted
 from dfp.policies.inputs import single_input
 from dfp.policies.policy import BasePolicy
+from dfp.policies.repeated import Repeated
 from dfp.policies.shared import Shared
 from dfp.policies.simulation import Reaction, user_play
 from dfp.problem.base import BaseGame
@@ -89,9 +90,17 @@ class PlayerModel(keras.Model):
                 self.get_layer("belief").optional = True
 
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
-        if isinstance(inputs, dict) and any(isinstance(x, Opponents) for x in self.layers):
+        if isinstance(inputs, dict) and self.get_layer("belief").optional:
             inputs = {"belief": None, **inputs}
         return super().__call__(inputs, *args, **kwargs)
+
+
+def _inputs(game: BaseGame, steps: int | None, reacting: bool) -> dict[str, Tensor]:
+    return {
+        "x0": single_input(game.x0.shape, name="x0"),
+        "noise": single_input((steps, *game.noise_shape), name="noise"),
+        "belief": single_input((steps, *game.control_shape), name="belief", optional=reacting),
+    }
 
 
 def player_model(
@@ -106,23 +115,18 @@ def player_model(
     In closed loop ``opponents(step, name=...)`` makes a layer, and ``belief`` is not read.
     A ``nudged`` model serves training. It adds an input ``nudge`` to the controls, so that the
     cost can be differentiated with respect to them, and an output ``raw``: the controls before
-    clipping, as a function of the weights alone.
+    clipping, as a function of the weights alone. A game with no end has a model of one step,
+    inside a layer that repeats it.
     """
     grid, game = policy.grid, policy.grid.game
-    inputs = {
-        "x0": single_input(game.x0.shape, name="x0"),
-        "noise": single_input((grid.steps, *game.noise_shape), name="noise"),
-        "belief": single_input(
-            (grid.steps, *game.control_shape), name="belief", optional=bool(opponents)
-        ),
-    }
+    inputs = _inputs(game, policy.steps, bool(opponents))
     if nudged:
         inputs["nudge"] = single_input((grid.steps, grid.control_dim), name="nudge")
     size = game.control_dims[player]
     low, high = (side[player, :size] for side in grid.limits)
     state, read = inputs["x0"], policy.wire(subnets, inputs["x0"], inputs["noise"])
     costs, controls, raws = [], [], []
-    for step in range(grid.steps):
+    for step in range(policy.steps):
         noise = inputs["noise"][:, step]
         raw, detached = read(step, state)
         control = raw[:, :size] if size < grid.control_dim else raw
@@ -138,6 +142,12 @@ def player_model(
         euler = Rcost(game, grid.dt, player, name=f"rcost_{step}")
         state, cost = euler(state, play, noise, control, time=float(grid.clock[step]))
         costs.append(cost)
+    if game.stationary:
+        outputs = {"state": state, "cost": cost, "controls": ops.stack(controls, 1)}
+        repeated = Repeated(PlayerModel(inputs, outputs), game.weight(grid.dt), name="steps")
+        inputs = _inputs(game, None, bool(opponents))
+        outputs = dict(zip(("cost", "controls"), repeated(*inputs.values()), strict=True))
+        return PlayerModel(inputs, outputs, name=f"player_{player}")
     costs.append(Tcost(game, player, name="tcost")(state))
     outputs = {
         "cost": keras.layers.Add(name="cost", dtype="float32")(costs),

@@ -54,7 +54,7 @@ class BasePolicy(ABC):
     """What a solution needs of its policy: to play it, and to build its Keras subnets."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.steps = grid, grid.steps
+        self.grid, self.steps = grid, grid.policy_steps
 
     @abstractmethod
     def simulate(self, weights: Tensors, noise: Array) -> Trajectories:

@@ -78,7 +78,8 @@ def clip(grid: Grid, controls: Tensor) -> Tensor:
     """Controls ``[..., N, k]``, within the game's bounds."""
     if not grid.bounded:
         return controls
-    return tf.minimum(tf.maximum(controls, grid.limits[0]), grid.limits[1])
+    low, high = (tf.cast(side, controls.dtype) for side in grid.limits)
+    return tf.minimum(tf.maximum(controls, low), high)
 
 
 def roll_out(grid: Grid, noise: Array, react: Reaction, start: Array | None = None) -> Trajectories:

@@ -64,7 +64,8 @@ class BaseGame(ABC):
     def __init__(self, x0: Any, horizon: float, drift: Any, discount: float) -> None:
         self.random_start = RandomStart(x0, self._states) if callable(x0) else None
         self.x0 = self.random_start.mean if self.random_start else self._states("x0", x0, ())
-        self.horizon = checks.positive("horizon", horizon)
+        endless = checks.is_infinite(horizon)
+        self.horizon = math.inf if endless else checks.positive("horizon", horizon)
         self.drift = drift if callable(drift) else Constant(self._constant("drift", drift))
         self.discount = checks.number("discount", discount, low=0)
 
@@ -94,6 +95,11 @@ class BaseGame(ABC):
     @property
     def players(self) -> int:
         return len(self.control_dims)
+
+    @property
+    def stationary(self) -> bool:
+        """Whether it has no last period, so that one policy serves at all times."""
+        return self.horizon == math.inf
 
     @property
     @abstractmethod
@@ -138,6 +144,9 @@ class BaseGame(ABC):
         return checks.array(name, array[:, None] if flat else array, self.x0.shape)
 
     def _set_costs(self, running: Any, terminal: Any) -> None:
+        if self.stationary and terminal is not None:
+            expected = "left out, since the game has no last period"
+            raise ValueError(checks.complaint("terminal_cost", expected, terminal))
         if running is None and terminal is None:
             raise ValueError(
                 "`running_cost` or `terminal_cost` must be given, or both. Received: neither"

@@ -24,7 +24,8 @@ class Game(BaseGame):
     Args:
         x0: Initial states, ``[N]`` or ``[N, d]``; or a function ``(rng, paths)`` that draws
             ``[P, N]`` or ``[P, N, d]`` from a NumPy generator.
-        horizon: The final time T.
+        horizon: The final time T, or ``np.inf`` for a game with no end. Its functions may then not
+            read t, and it has no terminal cost.
         drift: ``drift(t, x, a)`` returning ``[P, N, d]``, or a constant.
         diffusion: Weight on the player's own noise: a function of ``(t, x, a)`` returning
             ``[P, N, d, m]``, or ``[P, N, d]`` for a diagonal (m = d) or a single column (m = 1).

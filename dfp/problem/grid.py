@@ -26,6 +26,8 @@ draw."""
 THINNEST = 8
 """It keeps at least one path in this many, since each path has only one draw of the common
 noise."""
+OPENING_STEPS = 16
+"""A game with no end is probed and recognised on this many steps. Run folders depend on it."""
 
 
 class Stream(IntEnum):
@@ -63,30 +65,60 @@ class Grid:
     An array of noise holds all that is random on a path. Paths with their own initial states have
     D more columns, with those states in the first step's and zeros in the rest.
 
-    If ``shared``, the players are alike and use one policy.
+    If ``shared``, the players are alike and use one policy. A game with no end has steps of the
+    given ``length``, and the grid covers only the first of them.
     """
 
     game: BaseGame
     steps: int
     shared: bool = False
+    length: float | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without what it has cached, since graphs do not pickle."""
-        return type(self), (self.game, self.steps, self.shared)
+        return type(self), (self.game, self.steps, self.shared, self.length)
+
+    @classmethod
+    def checked(cls, game: BaseGame, steps: Any, dt: Any, shared: bool = False) -> "Grid":
+        """From a caller's ``steps`` or ``dt``, of which she gives one."""
+        if game.stationary:
+            if steps is not None or dt is None:
+                raise ValueError(
+                    "`dt` must be given, and `steps` left out, since the horizon is infinite. "
+                    f"Received: steps={steps!r}, dt={dt!r}"
+                )
+            return cls(game, OPENING_STEPS, shared, checks.positive("dt", dt))
+        if dt is None:
+            return cls(game, checks.integer("steps", steps), shared)
+        if steps is not None:
+            raise ValueError(checks.complaint("dt", "left out when `steps` is given", dt))
+        count = game.horizon / checks.positive("dt", dt)
+        if not math.isclose(count, round(count), rel_tol=1e-6):
+            expected = f"the horizon, {game.horizon:g}, over a whole number of steps"
+            raise ValueError(checks.complaint("dt", expected, dt))
+        return cls(game, round(count), shared)
 
     @property
     def dt(self) -> float:
-        return self.game.horizon / self.steps
+        return self.length or self.game.horizon / self.steps
+
+    @property
+    def policy_steps(self) -> int:
+        """How many steps have a policy of their own."""
+        return 1 if self.game.stationary else self.steps
 
     @cached_property
     def times(self) -> Array:
         """``[steps + 1]``. With a horizon of 0.7 on 7 steps, the fourth is the number 0.3."""
-        top, bottom = Fraction(repr(self.game.horizon)).as_integer_ratio()
-        return np.array([top * step / (bottom * self.steps) for step in range(self.steps + 1)])
+        span, count = (self.length, 1) if self.length else (self.game.horizon, self.steps)
+        top, bottom = Fraction(repr(span)).as_integer_ratio()
+        return np.array([top * step / (bottom * count) for step in range(self.steps + 1)])
 
     @cached_property
     def clock(self) -> Array:
         """The `times` as the game's functions receive them. `clock.py` says where they differ."""
+        if self.game.stationary:  # its functions do not read t
+            return self.times
         with tf.init_scope():
             return settled_times(self.game, self.graphs, self.times)
 
@@ -223,15 +255,16 @@ class Grid:
         shape = (None, self.steps, *self.game.noise_shape)
         return checks.shaped("noise", noise, f"[P, steps, {self.game.axes['noise']}]", shape)
 
-    def check_states(self, name: str, value: Any) -> tuple[Array, bool]:
+    def check_states(self, name: str, value: Any, dtype: type = np.float32) -> tuple[Array, bool]:
         """A caller's states as ``[P, D]``, and whether she gave a single one."""
         states, shape = checks.array(name, value), self.game.x0.shape
         if shape[1:] == (1,) and states.shape != shape and states.shape[-1:] == shape[:1]:
             states = states if states.shape[1:] == shape else states[..., None]  # d = 1 left out
         single = states.ndim == len(shape) and (states.shape == shape or not self.game.owned)
         legend = f"[P, {self.game.axes['state']}]"
-        states = checks.shaped(name, states[None] if single else states, legend, (None, *shape))
-        return states.reshape(len(states), -1), single
+        states = states[None] if single else states
+        checks.shaped(name, states, legend, (None, *shape))
+        return states.reshape(len(states), -1).astype(dtype), single
 
     def check_play(self, name: str, controls: Any, paths: int) -> Array:
         """The controls that a caller's policy returned, by owner."""
@@ -240,8 +273,8 @@ class Grid:
 
     def fixed_play(self, name: str, controls: Any) -> Array:
         """A caller's number or array, as controls ``[steps, N, k]`` within the bounds."""
-        play = checks.array(name, controls, (self.steps, *self.game.control_shape))
-        return np.clip(self.by_owner(play), *self.limits)
+        play = checks.array(name, controls, (self.policy_steps, *self.game.control_shape))
+        return np.clip(self.by_owner(play), *self.limits).repeat(self.steps // len(play), 0)
 
     def by_owner(self, controls: Array) -> Array:
         """Controls in the user's shape, as float32 ``[..., N, k]``."""

@@ -27,7 +27,8 @@ class JointGame(BaseGame):
     Args:
         x0: The initial state ``[D]``, or a function ``(rng, paths)`` that draws ``[P, D]`` from a
             NumPy generator.
-        horizon: The final time T.
+        horizon: The final time T, or ``np.inf`` for a game with no end. Its functions may then not
+            read t, and it has no terminal cost.
         control_dims: The size of each player's control. They add up to K.
         drift: ``drift(t, x, a)`` returning ``[P, D]``, or a constant.
         diffusion: The weight on M Brownian motions: an array ``[D, M]``, or a function of

@@ -15,8 +15,7 @@ import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, rms, section
 from dfp.devices.compiled import Compiled
-from dfp.policies.policy import Profile
-from dfp.policies.simulation import user_play, user_states
+from dfp.policies.simulation import Trajectories, user_play, user_states
 from dfp.problem.base import describe_entry
 from dfp.problem.functions import functions
 from dfp.problem.grid import Grid, Stream, generator
@@ -45,10 +44,11 @@ class Fingerprint:
             for name, function in functions(grid.game).items()
         }
 
-    def record(self, profile: Profile, seed: int) -> Arrays:
+    def record(self, play: Callable[[Array], Trajectories], seed: int) -> Arrays:
+        """Around the paths that ``play`` makes of some noise."""
         grid, rng = self.grid, generator(seed, Stream.FINGERPRINT)
         paths = int(np.clip(NUMBERS // (grid.steps * grid.state_size), *PATHS))
-        states, controls, _ = profile.simulate(grid.noise(rng, paths))
+        states, controls, _ = play(grid.noise(rng, paths))
         controls = np.concatenate([controls, controls[:, -1:]], 1)
         states = _scattered(states.reshape(paths, grid.steps + 1, -1, grid.game.x0.shape[-1]), rng)
         states, controls = states.reshape(grid.steps + 1, paths, -1), _scattered(controls, rng)

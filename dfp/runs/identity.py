@@ -66,7 +66,7 @@ def describe_game(grid: Grid, on_grid: bool = True) -> dict[str, Any]:
     return {
         "sizes": list(game.sizes.values()),
         "x0": game.x0.tolist(),
-        "horizon": game.horizon,
+        "horizon": _listed(game.horizon)[0],
         "discount": game.discount,
         "bounds": game.bounds and _listed(game.bounds),
         "domain": game.domain and _listed(game.domain),
@@ -92,7 +92,8 @@ def describe_run(
     )
     return {
         "game": describe_game(grid),
-        "steps": grid.steps,
+        "steps": None if grid.game.stationary else grid.steps,
+        "dt": grid.length,
         "seed": seed,
         "symmetric": grid.shared,
         "play": play | {"samples": samples},
@@ -127,12 +128,14 @@ def play_differences(saved: Checkpoint, profile: Profile, cluster: Cluster) -> l
 
 def run_differences(stored: dict[str, Any], given: dict[str, Any], grid: Grid) -> list[str]:
     """Where two descriptions of a run disagree, apart from `FREE`. ``given`` is the grid's."""
-    comparable = stored["steps"] == grid.steps
+    comparable = stored["steps"] == given["steps"]
     found = (
         [f"the game's {n}" for n in game_differences(stored["game"], grid)] if comparable else []
     )
     old, new = (
-        {name: run[name] for name in ("steps", "seed", "symmetric")} | run["play"] | run["training"]
+        {name: run[name] for name in ("steps", "dt", "seed", "symmetric")}
+        | run["play"]
+        | run["training"]
         for run in (stored, given)
     )
     old = implied_training(new) | old

@@ -19,6 +19,7 @@ from dfp.learning.backward.functions import Controls, Costates
 from dfp.learning.backward.rollout import Act, Rollout, deviations, following, real_gains, roll_out
 from dfp.learning.backward.stage_game import StageGame
 from dfp.learning.backward.sweep import Sweep, terminal_costates
+from dfp.model.model import Model
 from dfp.tolerances import SIGNIFICANCE
 
 HARMONICS = 4
@@ -27,14 +28,46 @@ SHIFTS = (-2.0, -0.5, -0.1, 0.1, 0.5, 2.0)
 """Their sizes, beside the owner's controls."""
 
 
+def _carried_back(
+    model: Model,
+    sweep: Sweep,
+    policy: Sequence[Controls],
+    costates: Sequence[Costates],
+    states: Sequence[Array],
+) -> tuple[list[Array], float]:
+    """Along the paths ``states``: d at each step, and the share left unsolved.
+
+    If the ``model`` has a stride, its step changes e by that many times what a short step does.
+    """
+    ends = terminal_costates(sweep.fits, sweep.movers, states[-1]) - costates[-1](states[-1])
+    missed = np.nan_to_num(ends) * (not model.game.stationary)
+    nodes, changes, unsolved = sweep.fits.nodes(sweep.rng(0), finer=1), [], 0.0
+    for step in reversed(range(model.steps)):
+        x, play = states[step], policy[step](states[step])
+        given = costates[step + 1], nodes, sweep.domain.controls, sweep.units, missed
+        game = StageGame(sweep.fits.model, step % model.grid.policy_steps, x, sweep.movers, *given)
+        answer = game.solve(
+            play, play[:, game.columns], play[:, game.columns], 0.0, sweep.tolerance
+        )
+        changes.append(np.where(answer.solved[:, None], answer.play - play, 0))
+        found = sweep.costates(game, answer, policy[step]) - costates[step](x)
+        missed = np.nan_to_num(found + (model.stride - 1) * (found - missed))
+        unsolved += (1 - answer.solved.mean()) / model.steps
+    return changes[::-1], unsolved
+
+
 def defects(
-    sweep: Sweep, policy: Sequence[Controls], costates: Sequence[Costates], noise: Array
+    model: Model,
+    sweep: Sweep,
+    policy: Sequence[Controls],
+    costates: Sequence[Costates],
+    noise: Array,
 ) -> tuple[Array, Array, float]:
     """The movers' mean square errors ``[n]``, their standard errors, and the share left unsolved.
 
-    In a crowd, the mover on each path is one of the delegates.
+    In a crowd, the mover on each path is one of the delegates. The paths are those of ``model``.
     """
-    model, domain = sweep.fits.model, sweep.domain
+    domain = sweep.domain
     played = roll_out(model, domain, following(policy), noise)
     noise, paths = noise[played.inside], int(played.inside.sum())
     order = np.tile(np.arange(model.players), (paths, 1))
@@ -49,21 +82,8 @@ def defects(
         return np.take_along_axis(by_player, order[..., None], 1).reshape(values.shape)
 
     states = [moved(x, order) for x in played.states[:, played.inside]]
-    missed = np.nan_to_num(
-        terminal_costates(sweep.fits, sweep.movers, states[-1]) - costates[-1](states[-1])
-    )
-    nodes, steps, unsolved = sweep.fits.nodes(sweep.rng(0), finer=1), [], 0.0
-    for step in reversed(range(model.steps)):
-        x, given = states[step], (costates[step + 1], nodes, domain.controls, sweep.units, missed)
-        game, play = StageGame(model, step, x, sweep.movers, *given), policy[step](x)
-        answer = game.solve(
-            play, play[:, game.columns], play[:, game.columns], 0.0, sweep.tolerance
-        )
-        change = np.where(answer.solved[:, None], answer.play - play, 0)
-        steps.append(moved(change, np.argsort(order, 1)))
-        missed = np.nan_to_num(sweep.costates(game, answer, policy[step]) - costates[step](x))
-        unsolved += (1 - answer.solved.mean()) / model.steps
-    steps.reverse()
+    changes, unsolved = _carried_back(model, sweep, policy, costates, states)
+    steps = [moved(change, np.argsort(order, 1)) for change in changes]
     better = roll_out(model, domain, lambda step, x: policy[step](x) + steps[step], noise)
     whole = np.where(better.inside[:, None], better.controls - played.controls[:, played.inside], 0)
     squares = np.maximum(np.square(whole).mean(0), np.square(steps).mean(0))

@@ -1,5 +1,6 @@
 """What a sweep needs of one step's controls and costates, however they are represented."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from dfp.learning.backward.projection import Goal
 from dfp.learning.backward.sample import Sample
 from dfp.model.domain import Domain
 from dfp.model.model import Model
+from dfp.policies.fit import Fit
 
 
 class Controls(ABC):
@@ -38,6 +40,24 @@ class Controls(ABC):
 
 class Costates(ABC):
     """The gradients in the state of the costs-to-go of the n players who move."""
+
+    fits: tuple[Fit, ...]
+
+    @property
+    def vector(self) -> Array:
+        """The coefficients of all its fits."""
+        return np.concatenate([each.coefficients.ravel() for each in self.fits])
+
+    def moved(self, change: Array) -> "Costates":
+        """With ``change`` added to `vector`."""
+        olds = [each.coefficients for each in self.fits]
+        parts = np.split(change, np.cumsum([old.size for old in olds])[:-1])
+        new = copy.copy(self)
+        vars(new)["fits"] = tuple(
+            each.with_coefficients(old + part.reshape(old.shape))
+            for each, old, part in zip(self.fits, olds, parts, strict=True)
+        )
+        return new
 
     @abstractmethod
     def __call__(self, x: Array) -> Array:

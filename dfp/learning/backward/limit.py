@@ -9,16 +9,18 @@ weight. The truncation is what quadratic fits leave out. The rounding is the dis
 policy's play in single and in double precision.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dfp.arrays import Array
 from dfp.learning.backward.check import defects
+from dfp.learning.backward.functions import Controls, Costates
 from dfp.learning.backward.moves import TRIALS, SweepRunner, on_cpu
 from dfp.learning.backward.rollout import Rollout
 from dfp.learning.backward.stage_game import STRAGGLERS
-from dfp.learning.backward.state import FAILURES, Failure, SweepState
+from dfp.learning.backward.state import FAILURES, Failure, Record, SweepState
 from dfp.learning.backward.sweep import Sweep, Unsolved
 from dfp.learning.method import Assessment
 from dfp.policies.policy import Profile
@@ -53,18 +55,31 @@ def assess(runner: SweepRunner, state: SweepState, stage: int, profile: Profile)
         if sweep.goal.quadratic and sweep.goal.units:
             moves += _truncation(runner, replace(state, policy=policy), sweep)
         moves += _rounding(runner, profile, played, record.sizes)
-        noise = runner.draw(generator(runner.seed, Stream.CHECK, stage), 2 * TRIALS)
-        squares, errors, unsolved = defects(sweep, policy, costates, noise)
-        rows = np.searchsorted(model.grid.examined, model.grid.delegates)
-        sizes = np.maximum(record.sizes[model.grid.delegates], np.finfo(float).tiny)
-        residuals = np.sqrt(squares[rows]) / sizes + moves
-        high = np.sqrt(squares + CONFIDENCE * errors)[rows] / sizes + moves
+        return checked(runner, record, stage, sweep, policy, costates, moves)
+
+
+def checked(
+    runner: SweepRunner,
+    record: Record,
+    stage: int,
+    sweep: Sweep,
+    policy: Sequence[Controls],
+    costates: Sequence[Costates],
+    known: Array,
+) -> Assessment:
+    """From the defects of the fits on fresh paths, and the other errors ``known`` ``[N]``."""
+    model, rng = runner.model, generator(runner.seed, Stream.CHECK, stage)
+    # A stationary policy is tried again at every step of a path, so fewer paths will do.
+    noise = runner.draw(rng, TRIALS // 2 if model.game.stationary else 2 * TRIALS)
+    squares, errors, unsolved = defects(model, sweep, policy, costates, noise)
+    rows = np.searchsorted(model.grid.examined, model.grid.delegates)
+    sizes = np.maximum(record.sizes[model.grid.delegates], np.finfo(float).tiny)
+    high = np.sqrt(squares + CONFIDENCE * errors)[rows] / sizes + known
     limit = MARGIN * (high.max() + record.plain * record.move) + RESOLUTION
-    known = limit < LOCAL and unsolved <= STRAGGLERS
     return Assessment(
-        residuals,
-        limit if known else np.inf,
-        trouble or ADVICE * bool(limit > runner.rules._promise),
+        np.sqrt(squares[rows]) / sizes + known,
+        limit if limit < LOCAL and unsolved <= STRAGGLERS else np.inf,
+        FAILURES[record.failure] or ADVICE * bool(limit > runner.rules._promise),
     )
 
 

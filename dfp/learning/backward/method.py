@@ -11,11 +11,9 @@ from dfp.information.beliefs import stage_shares
 from dfp.learning.backward.beliefs import mixed
 from dfp.learning.backward.functions import Controls
 from dfp.learning.backward.limit import assess
-from dfp.learning.backward.moves import POINTS, UNITS, Move, SweepRunner, on_cpu
+from dfp.learning.backward.moves import POINTS, UNITS, Move, SweepRunner, on_cpu, representation
 from dfp.learning.backward.projection import Goal
 from dfp.learning.backward.review import off_saddle, reviewed
-from dfp.learning.backward.separate import Separate
-from dfp.learning.backward.shared import Shared
 from dfp.learning.backward.start import first_policy
 from dfp.learning.backward.state import FAILURES, Record, SweepState
 from dfp.learning.method import Assessment, Method, Task
@@ -37,8 +35,7 @@ class Backward(Method[SweepState]):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        model = task.model
-        self._fits = Shared(model) if model.grid.shared else Separate(model, task.cluster)
+        self._fits = representation(task)
         self._runner, self.devices = SweepRunner(self._fits, task), self._fits.devices
 
     @staticmethod
@@ -58,7 +55,7 @@ class Backward(Method[SweepState]):
             small = Newton.memory(self.model.grid) <= 2 * GIB  # or else it is too dear for a guess
             own = self._runner.joint and not callable(self._runner.rules.initial) and small
             given = self.task.information, earlier, own, goal, partial(self._runner.rng, 0)
-            policy = first_policy(self._fits, self._runner.domain, *given)
+            policy = first_policy(self._fits, self.model, self._runner.domain, *given)
             record = self._runner.measured(self._runner.play(policy), np.zeros(self.model.controls))
         return SweepState(policy, [], policy, replace(record, first=stage))
 

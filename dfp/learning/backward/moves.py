@@ -9,6 +9,7 @@ Otherwise the proximal weight rises, and the sweep is made again.
 """
 
 import contextlib
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,11 +24,14 @@ from dfp.learning.backward.functions import Controls, Representation
 from dfp.learning.backward.projection import EXACT, WARM_STEPS, Goal
 from dfp.learning.backward.rollout import Rollout, deviations, following, real_gains, roll_out
 from dfp.learning.backward.sample import PLAYERS, POINTS, Sampler, is_narrow
+from dfp.learning.backward.separate import Separate
+from dfp.learning.backward.shared import Shared
 from dfp.learning.backward.start import control_units, first_domain
 from dfp.learning.backward.state import Failure, Record, SweepState
 from dfp.learning.backward.sweep import Result, Sweep, Unsolved
 from dfp.learning.method import Task
 from dfp.learning.proximal import LARGEST, raised
+from dfp.model.domain import Domain
 from dfp.problem.grid import Stream, generator
 from dfp.tolerances import LOCAL, NEGLIGIBLE_CONTROL, SAMPLE_PATHS
 
@@ -65,6 +69,11 @@ def on_cpu() -> Iterator[None]:
         yield
 
 
+def representation(task: Task) -> Representation:
+    model = task.model
+    return Shared(model) if model.grid.shared else Separate(model, task.cluster)
+
+
 class SweepRunner:
     """All that is fixed for a run's sweeps.
 
@@ -74,17 +83,24 @@ class SweepRunner:
         aim: The accuracy that play is taken to.
     """
 
-    def __init__(self, fits: Representation, task: Task) -> None:
+    def __init__(self, fits: Representation, task: Task, domain: Domain | None = None) -> None:
         information, rules, seed = task.information, task.rules, task.seed
         self.fits, self.model, self.reactive = fits, fits.model, information.reactive
         self.rules, self._training, self.seed = rules, task.training, seed
         with on_cpu():
-            self.domain = first_domain(self.model, information)
+            self.domain = domain or first_domain(self.model, information)
         self.noise = self.draw(generator(seed, Stream.VALIDATION), SAMPLE_PATHS)
         self.joint = rules.belief == "last" and rules.order == "simultaneous"
         # The last move counts in the limit, so a loose accuracy must leave room for the promise.
         self.aim = min(rules.accuracy, rules._promise / (2 * STILL))
         self._last: tuple[Sequence[Controls], Rollout] | None = None
+
+    def over(self, steps: int, stride: int) -> "SweepRunner":
+        """The same for a game with no end, with its paths as in `Model.over`."""
+        new = copy.copy(self)
+        new.model, new._last = self.fits.model.over(steps, stride), None
+        new.noise = new.draw(generator(self.seed, Stream.VALIDATION), TRIALS)
+        return new
 
     def draw(self, rng: np.random.Generator, paths: int) -> Array:
         grid = self.model.grid
@@ -114,7 +130,11 @@ class SweepRunner:
         )
         by_player = np.sqrt(np.bincount(model.owner, sizes**2) / np.bincount(model.owner))
         by_player = np.maximum(by_player, model.precision ** (1 / 3) * by_player.max())
-        reacting = self.reactive and len(self.fits.movers) > 1
+        reacting = (
+            self.reactive
+            and len(self.fits.movers) > 1
+            and not (model.game.stationary and __import__("os").environ.get("WIDE"))
+        )
         record = Record(costs.mean(0), costs.std(0), by_player, control_units(model, sizes))
         return replace(record, narrow=reacting and is_narrow(played))
 

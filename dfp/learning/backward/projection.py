@@ -72,13 +72,15 @@ class Data:
 class Goal:
     """The relative misfit to aim for, with at most ``units`` units and ``steps`` warm steps.
 
-    If ``quadratic``, any units are fixed ones that span the quadratics.
+    If ``quadratic``, any units are fixed ones that span the quadratics. If ``frozen``, a fit keeps
+    the coordinates and the hidden weights of the one before, and so is linear in its targets.
     """
 
     tolerance: float
     units: int
     steps: int = WARM_STEPS
     quadratic: bool = False
+    frozen: bool = False
 
 
 @dataclass(frozen=True)
@@ -235,8 +237,22 @@ def _straightest(data: Data, tolerance: float) -> _Problem:
     return logs if logs.line.misfit < (best.line.misfit if log_in.any() else EXACT) else best
 
 
+def _refitted(old: Fit, data: Data) -> Fit:
+    """``old``, plus the least-squares fit of what it misses."""
+    x = data.x[:, : len(old.centre)]
+    usable = old.holds(x) & ((data.y * old.log_out > 0) | (old.log_out == 0)).all(1)
+    features, weights = old.features(x[usable]), data.weights[usable]
+    missed = to_logs(data.y[usable], old.log_out) - features @ old.coefficients
+    sizes = np.r_[1, old.spread, np.ones(old.units)]
+    root = np.sqrt(weights / weights.sum())[:, None]
+    change = np.linalg.lstsq(features / sizes * root, missed * root, RIDGE**0.5)[0]
+    return old.with_coefficients(old.coefficients + change / sizes[:, None])
+
+
 def fit(data: Data, goal: Goal, others: list[Fit], rng: np.random.Generator) -> Result:
     """Hidden weights start from whichever of the ``others`` fits best."""
+    if goal.frozen:
+        return Result(_refitted(others[0], data), 0.0, 0.0)
     problem = _straightest(data, goal.tolerance)
     layer = line = problem.line
     if line.misfit > goal.tolerance and goal.units:

@@ -47,11 +47,8 @@ def reviewed(
     misfit, line = np.max([(r.quality.misfit, r.quality.line) for r in results], 0).tolist()
     precise = misfit <= goal.tolerance or goal.units > 0
     idle = last.precise and runner.joint and CLOSING_IN * last.move < move < LOCAL
-    still = (
-        precise
-        and weight <= FIRST
-        and move <= accuracy * (STILL if runner.joint and not last.narrow else 1)
-    )
+    brisk = runner.joint and not last.narrow
+    still = precise and weight <= FIRST and move <= accuracy * (STILL if brisk else 1)
     stuck = failure > 0 and distance <= accuracy / 10
     lower = lowered(weight, quickly=not failure)
     return replace(
@@ -84,7 +81,9 @@ def off_saddle(runner: SweepRunner, state: SweepState, stage: int) -> SweepState
         return state
     if record.escapes < ESCAPES and not model.grid.shared:
         given = runner.noise, Goal(NOISE, UNITS), partial(runner.rng, stage, 3)
-        policy = imitate(runner.fits, runner.domain, lambda k, x: act(k, x) + shift[k], *given)
+        policy = imitate(
+            runner.fits, model, runner.domain, lambda k, x: act(k, x) + shift[k], *given
+        )
     if policy is None:
         return replace(state, record=replace(record, failure=Failure.SADDLE))
     # A plain sweep could lead straight back.

@@ -53,13 +53,14 @@ def roll_out(model: Model, domain: Domain, act: Act, noise: Array) -> Rollout:
     states[0] = grid.starts(noise) if grid.drawn_size else model.x0
     controls = np.empty((model.steps, count, model.controls))
     costs = np.zeros((count, model.players))
-    for step, t in enumerate(model.times):
+    for step in range(model.steps):
         controls[step] = np.clip(act(step, states[step]), model.low, model.high)
-        values = model.step.value(t, np.hstack([states[step], controls[step]]))
-        mean, cost, varying = model.split(values)
-        states[step + 1] = mean + model.shock(model.entries(varying), noise[:, step])
+        states[step + 1], cost = model.advance(step, states[step], controls[step], noise[:, step])
         costs += model.beta**step * cost
-    costs += model.beta**model.steps * model.terminal.value(0.0, states[-1])
+    if not model.game.stationary:
+        costs += model.beta**model.steps * model.terminal.value(0.0, states[-1])
+    elif model.beta < 1:  # the last step's cost is taken to go on for ever
+        costs += model.beta**model.steps / (1 - model.beta) * cost
     return Rollout(states, controls, costs, domain.holds_along(states) & np.isfinite(costs).all(1))
 
 

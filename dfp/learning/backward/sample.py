@@ -149,8 +149,11 @@ class Sampler:
         sizes = np.where(still, 1, sizes)
         return np.eye(len(sizes)) - (tied @ tied.T) * sizes / sizes[:, None] if tied.size else None
 
-    def draw(self, step: int, probed: bool) -> Sample:
-        """Points come in pairs on opposite sides of a path, so that no bend leaks into a slope."""
+    def draw(self, step: int | Array, probed: bool) -> Sample:
+        """Points come in pairs on opposite sides of a path, so that no bend leaks into a slope.
+
+        ``step`` may have an entry for each pair.
+        """
         half, rng = self.count // 2, self._rng
         centres = self._paths[step, np.arange(half) % self._paths.shape[1]]
         jitter = np.maximum(JITTER * self._spread[step], self._width * self._range)
@@ -170,6 +173,11 @@ class Sampler:
                 points[: 2 * PROBES : 2, None] + np.stack([steps, -steps])[:, None]
             )
         return Sample(self._inside(points), probes)
+
+    def pooled(self, probed: bool) -> Sample:
+        """From all steps. The early ones count for more, since play soon leaves them."""
+        shares = self._rng.random(self.count // 2) ** 2
+        return self.draw((shares * (self.model.steps + 1)).astype(int), probed)
 
     def _along(self, moves: Array) -> Array:
         return moves if self._span is None else moves @ self._span

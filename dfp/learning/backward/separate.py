@@ -148,7 +148,7 @@ class Separate(Representation):
         sizes = list(enumerate(self.model.game.control_dims))
         return [
             SeparateControls(self.model, tuple(unstack(weights, i, step, k) for i, k in sizes))
-            for step in range(self.model.steps)
+            for step in range(self.model.grid.policy_steps)
         ]
 
     def pack_costates(self, costates: Sequence[Any]) -> Arrays:

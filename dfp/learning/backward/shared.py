@@ -103,8 +103,15 @@ class SharedControls(Controls):
 class SharedCostates(Costates):
     model: Model
     pool: Surroundings
-    own: Fit
-    other: Fit
+    fits: tuple[Fit, Fit]
+
+    @property
+    def own(self) -> Fit:
+        return self.fits[0]
+
+    @property
+    def other(self) -> Fit:
+        return self.fits[1]
 
     def _seen(self, states: Array) -> Array:
         size = states.shape[-1]
@@ -217,6 +224,8 @@ class Shared(Representation):
         plain = data.x.shape[1] - self._features
         rng, usable = settings.rng(0), np.isfinite(data.y).all(1)
         data = replace(data, x=data.x[usable], y=data.y[usable], weights=data.weights[usable])
+        if goal.frozen:
+            return fit(data, goal, others, rng).fit, Quality(0.0, 0.0)
         edges = np.resize(settings.domain.signs[: self._size], plain)
         line = fit(
             replace(data, x=data.x[:, :plain], edges=edges), Goal(goal.tolerance, 0), [], rng
@@ -227,9 +236,9 @@ class Shared(Representation):
             result = fit(data, goal, others, rng)
         return result.fit, Quality(result.misfit, line.misfit)
 
-    def _seen(self, settings: FitSettings) -> tuple[Array, Surroundings, Array]:
+    def _seen(self, settings: FitSettings, old: Any) -> tuple[Array, Surroundings, Array]:
         states = _by_player(self.model, settings.sample.points)
-        pool = Surroundings.spanning(states, self._features)
+        pool = old.pool if settings.goal.frozen else Surroundings.spanning(states, self._features)
         if not (settings.goal.units and self._features):
             return (
                 states,
@@ -241,7 +250,7 @@ class Shared(Representation):
     def fit_controls(
         self, settings: FitSettings, raw: Array, solved: Array, old: Any, later: Any
     ) -> tuple[Controls, Quality]:
-        (_, pool, seen), columns = self._seen(settings), np.arange(raw.shape[1])
+        (_, pool, seen), columns = self._seen(settings, old), np.arange(raw.shape[1])
         weights, worth = settings.weights(self.model, raw, columns), 1 / settings.units[columns]
         data = Data(
             seen,
@@ -260,7 +269,10 @@ class Shared(Representation):
     def fit_costates(
         self, settings: FitSettings, targets: Array, old: Any, later: Any
     ) -> tuple[Costates, Quality]:
-        (states, pool, seen), targets = self._seen(settings), _by_player(self.model, targets[:, 0])
+        (states, pool, seen), targets = (
+            self._seen(settings, old),
+            _by_player(self.model, targets[:, 0]),
+        )
         worth, blank = states[:, 0].std(0), Fit.constant(0, np.zeros(0))
         floor = self.model.precision**0.5 * np.abs(settings.costs).mean()
         data = Data(seen, targets[:, 0], np.ones(len(seen)), np.empty(0), worth, floor)
@@ -278,7 +290,7 @@ class Shared(Representation):
         data = Data(x, y, np.ones(len(x)), np.empty(0), worth, floor)
         other, second = self._fit(settings, replace(settings.goal, units=units), data, others)
         quality = Quality(quality.misfit, max(quality.line, second.line))
-        return SharedCostates(self.model, pool, own, other), quality
+        return SharedCostates(self.model, pool, (own, other)), quality
 
     def _pack_pools(self, steps: Sequence[Any]) -> Arrays:
         parts = zip(*((step.pool.kernel, step.pool.shift) for step in steps), strict=True)
@@ -301,7 +313,7 @@ class Shared(Representation):
     def unpack_controls(self, weights: Arrays) -> list[Controls]:
         return [
             SharedControls(self.model, self._pool(weights, step), unstack(weights, 0, step))
-            for step in range(self.model.steps)
+            for step in range(self.model.grid.policy_steps)
         ]
 
     def pack_costates(self, costates: Sequence[Any]) -> Arrays:
@@ -313,7 +325,7 @@ class Shared(Representation):
         own, other = section("own", weights), section("other", weights)
         return [
             SharedCostates(
-                self.model, self._pool(weights, k), unstack(own, 0, k), unstack(other, 0, k)
+                self.model, self._pool(weights, k), (unstack(own, 0, k), unstack(other, 0, k))
             )
             for k in range(own["bias"].shape[1])
         ]

@@ -166,6 +166,12 @@ class StageGame:
             stale[active] &= good | (shares[active] == 0.25)
         return StageSolution(raw, play, gradients, solved)
 
+    def held(self, play: Array) -> StageSolution:
+        """In place of a solution, if nobody moves from ``play``."""
+        gradients = self.gradients(np.arange(len(play)), play)[0]
+        finite = np.isfinite(gradients).all((1, 2))
+        return StageSolution(play[:, self.columns], play, gradients, finite)
+
     def _start(self, play: Array, guess: Array, last: Array) -> tuple[Array, list[Array]]:
         """Where the guess is outside the domain, the last controls are shrunk until inside."""
         play, rows, found = play.copy(), np.arange(len(play)), list[Array]()

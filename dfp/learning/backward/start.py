@@ -1,6 +1,6 @@
 """The policy from which the first sweep starts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -26,6 +26,7 @@ from dfp.policies.feedback import Feedback
 from dfp.policies.fit import Fit
 from dfp.policies.policy import Profile
 from dfp.policies.simulation import Reaction
+from dfp.problem.grid import Grid
 
 NEWTON_STAGES = 30
 """The most stages of Newton's method for a first guess. The hardest plans met take about 20."""
@@ -52,14 +53,26 @@ def first_domain(model: Model, information: Information) -> Domain:
 
 
 def _mean_plan(model: Model, information: Information) -> Array:
-    grid = model.grid
+    grid = information.grid
     controls = information.initial_play(grid.noise(np.random.default_rng(0), 16))
     plan = np.nan_to_num(grid.user_controls(controls)).mean(0, np.float64).reshape(grid.steps, -1)
     return np.clip(plan, model.low, model.high)
 
 
+def acting(grid: Grid, react: Reaction) -> Act:
+    """A policy of tensors, as one of flat arrays."""
+
+    def act(step: int, x: Array) -> Array:
+        play = react(step % grid.policy_steps, tf.constant(x, tf.float32))
+        play = tf.broadcast_to(play, [len(x), *grid.play_shape[1:]])
+        return grid.user_controls(play.numpy()).reshape(len(x), -1).astype(float)
+
+    return act
+
+
 def first_policy(
     fits: Representation,
+    model: Model,
     domain: Domain,
     information: Information,
     earlier: Profile | None,
@@ -72,22 +85,18 @@ def first_policy(
 
     A policy that reads the state is fitted. Of any other, the mean plan is taken. If the solver
     may make its ``own`` guess, the equilibrium without noise comes before the initial belief.
+    The paths are those of ``model``.
     """
-    model, grid = fits.model, fits.model.grid
+    grid = model.grid
     noise = widened(model, rng(0), grid.thinned(POINTS) if model.random else 2)
+    shape = grid.steps, model.controls
 
     def plan(controls: Array) -> list[Controls] | None:
         usable = admissible(model, controls[:1])[0]
-        return [fits.constant(a) for a in controls] if usable else None
+        return [fits.constant(a) for a in np.resize(controls, shape)] if usable else None
 
     def imitation(react: Reaction) -> list[Controls] | None:
-        def act(step: int, x: Array) -> Array:
-            play = tf.broadcast_to(
-                react(step, tf.constant(x, tf.float32)), [len(x), *grid.play_shape[1:]]
-            )
-            return grid.user_controls(play.numpy()).reshape(len(x), -1).astype(float)
-
-        return imitate(fits, domain, act, noise, goal, rng)
+        return imitate(fits, model, domain, acting(grid, react), noise, goal, rng)
 
     guesses: list[Callable[[], list[Controls] | None]] = []
     if earlier and isinstance(earlier.policy, Feedback):
@@ -100,7 +109,18 @@ def first_policy(
     elif own and isinstance(fits, Separate) and not model.controlled:
         guesses.append(partial(_without_noise, model, information, rng(3)))
     guesses.append(partial(plan, _mean_plan(model, information)))
-    guesses += [partial(plan, np.tile(a, (grid.steps, 1))) for a in constant_guesses(model.game)]
+    guesses += [partial(plan, a[None]) for a in constant_guesses(model.game)]
+    return best_guess(model, domain, information, guesses, noise)
+
+
+def best_guess(
+    model: Model,
+    domain: Domain,
+    information: Information,
+    guesses: Sequence[Callable[[], list[Controls] | None]],
+    noise: Array,
+) -> list[Controls]:
+    """The first policy whose play keeps inside the domain, or else the one that does so best."""
     best, most = None, 0.0
     for guess in guesses:
         if policy := guess():
@@ -112,6 +132,8 @@ def first_policy(
                 return policy
             best, most = (policy, share) if share > most else (best, most)
     if best is None:
+        grid = information.grid
+        noise = noise if grid is model.grid else grid.fixed_noise(0)
         play = np.array(information.initial_play(noise))
         raise diagnose(grid, "In stage 1", 0, noise, lambda step, _: play[:, step])
     return best
@@ -142,14 +164,14 @@ def _without_noise(
 
 def imitate(
     fits: Representation,
+    model: Model,
     domain: Domain,
     act: Act,
     noise: Array,
     goal: Goal,
     rng: Callable[..., np.random.Generator],
 ) -> list[Controls] | None:
-    """Fits of ``act`` around its own play."""
-    model = fits.model
+    """Fits of ``act`` around its own play, on the paths of ``model``."""
     played = roll_out(model, domain, act, noise)
     if not played.inside.any():
         return None
@@ -158,8 +180,8 @@ def imitate(
         model, domain, act, units, 2 * POINTS + 16 * (not model.grid.shared) * model.states, rng(1)
     )
     columns, policy = np.isin(model.owner, fits.movers), list[Controls]()
-    for step in range(model.steps):
-        sample = sampler.draw(step, probed=True)
+    for step in range(model.grid.policy_steps):
+        sample = sampler.pooled(True) if model.game.stationary else sampler.draw(step, True)
         settings = FitSettings(
             sample, fits.movers, goal, domain, units, 0 * fits.movers, partial(rng, 2, step)
         )
@@ -168,4 +190,4 @@ def imitate(
         policy.append(
             fits.fit_controls(settings, raw, usable, blank, policy[-1] if policy else None)[0]
         )
-    return policy
+    return policy * (model.steps // len(policy))

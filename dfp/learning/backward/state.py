@@ -15,6 +15,7 @@ class Failure(IntEnum):
     RESTLESS = 2
     REGRET = 3
     SADDLE = 4
+    UNSETTLED = 5
 
 
 FAILURES: dict[int, str] = {
@@ -27,6 +28,8 @@ FAILURES: dict[int, str] = {
     "more steps, or another Play(initial=...).",
     Failure.SADDLE: "Some player is not at a minimum of her cost, and gains by a shift of her "
     "controls. Try a Play(initial=...) that breaks the symmetry.",
+    Failure.UNSETTLED: "The equilibria of ever longer finite games do not settle on one policy. "
+    "A cost may grow faster than it is discounted. Try a higher discount, or a finite horizon.",
 }
 
 

@@ -65,7 +65,8 @@ class Sweep:
 
     Attributes:
         reactive: Whether it is closed loop.
-        weight: The proximal weight.
+        weight: The proximal weight. If it is infinite nobody moves, and the sweep gives the
+            gradients of the old policy's costs-to-go.
         far: Whether the old policy is a poor guess of the new one.
         line: The misfit of lines in the last sweep.
         rng: A generator for any key.
@@ -97,9 +98,7 @@ class Sweep:
 
         now = settings(model.steps)
         targets = terminal_costates(self.fits, self.movers, now.sample.states)
-        later, quality = self._fit_costates(
-            model.steps, now, targets, starts.get(model.steps), None
-        )
+        later, quality = self.fit_costates(model.steps, now, targets, starts.get(model.steps), None)
         policy, costates, qualities = list[Controls](), [later], [quality]
         squares = np.zeros(model.controls)
         for step in reversed(range(model.steps)):
@@ -110,16 +109,16 @@ class Sweep:
             )
             last = old[step](x)
             guess = last + after(x) - old[step + 1](x) if after and self.far else last
-            answer, controls, quality = self._solve(game, now, old[step], after, last, guess)
+            answer, controls, quality = self.solve(game, now, old[step], after, last, guess)
             targets = self.costates(game, answer, controls)
-            later, second = self._fit_costates(step, now, targets, starts.get(step), later)
+            later, second = self.fit_costates(step, now, targets, starts.get(step), later)
             policy, costates = [*policy, controls], [*costates, later]
             qualities += [quality, second]
             squares += np.median(np.square(answer.play[answer.solved]), 0) / model.steps
         misfits = rms(np.array([(each.misfit, each.line) for each in qualities]), 0)
         return Result(policy[::-1], costates[::-1], Quality(*misfits), np.sqrt(squares))
 
-    def _fit_costates(
+    def fit_costates(
         self,
         step: int,
         settings: FitSettings,
@@ -149,7 +148,7 @@ class Sweep:
             raise Unsolved(game.step, np.isfinite(answer.gradients).all((1, 2)).mean() < SOLVED)
         return answer
 
-    def _solve(
+    def solve(
         self,
         game: StageGame,
         settings: FitSettings,
@@ -158,7 +157,13 @@ class Sweep:
         last: Array,
         guess: Array,
     ) -> tuple[StageSolution, Controls, Quality]:
+        """The stage game's solution, and the controls that are fitted to it.
+
+        ``last`` is the play of the ``old`` controls, and ``after`` those of the next step.
+        """
         model = self.fits.model
+        if self.weight == np.inf:
+            return game.held(last), old, Quality(0.0, 0.0)
         if not model.grid.shared:
             play = self.rivals[game.step](game.x) if self.rivals else last
             answer = self._answer(game, play, guess, last)

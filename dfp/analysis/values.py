@@ -1,0 +1,104 @@
+"""A feedback policy's cost-to-go, from its gradient.
+
+The value is the integral I of the costate along a line from an anchor, plus a level c. With x' the
+next state, the Bellman equation gives the level at each step::
+
+    c = cost(x) + beta (E I'(x') + c') - I(x)
+
+If the costates were exact, every x would give the same c. So it is averaged over states that play
+visits, and its spread there measures the error.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dfp.arrays import Array
+from dfp.learning.backward.expectation import Nodes
+from dfp.learning.backward.functions import Costates
+from dfp.model.model import Model
+from dfp.policies.fit import from_logs, to_logs
+
+LEGENDRE_NODES = 12
+"""On the line from the anchor. They integrate a fit with units to far below its misfit."""
+CHUNK_NUMBERS = 2**20
+"""The numbers in one working array."""
+
+
+@dataclass(frozen=True)
+class Value:
+    """The cost-to-go at one step. The line is straight in logarithms where ``signs`` is not zero.
+
+    Like players have one costate, and so one ``level``: those of player 0.
+    """
+
+    model: Model
+    costates: Costates
+    anchor: Array
+    signs: Array
+    level: Array | float = 0.0
+
+    @classmethod
+    def around(cls, model: Model, costates: Costates, states: Array, signs: Array) -> "Value":
+        """With its anchor amid ``states`` ``[P, D]``, and no level yet."""
+        copies = model.players if model.grid.shared else 1
+        anchor = np.tile(np.median(states.reshape(len(states) * copies, -1), 0), copies)
+        logs = any(each.log_in.any() for each in costates.fits)
+        return cls(model, costates, anchor, signs * (states * signs > 0).all(0) * logs)
+
+    @cached_property
+    def _rule(self) -> tuple[Array, Array]:
+        lines = all(each.plain and not each.units for each in self.costates.fits)
+        exact = lines and not self.model.grid.shared
+        nodes, weights = np.polynomial.legendre.leggauss(1 if exact else LEGENDRE_NODES)
+        return (nodes + 1) / 2, weights / 2
+
+    @property
+    def work(self) -> int:
+        """About how many numbers the value at one state takes."""
+        units = sum(each.units for each in self.costates.fits)
+        return len(self._rule[0]) * (len(self.costates.fits) * self.model.states + units)
+
+    def __call__(self, x: Array) -> Array:
+        """``[P, n]``, for the players who have costates."""
+        size = max(1, CHUNK_NUMBERS // self.work)
+        parts = [self._integral(x[start : start + size]) for start in range(0, len(x), size)]
+        return np.concatenate(parts) + self.level
+
+    def _integral(self, x: Array) -> Array:
+        start, (shares, weights) = to_logs(self.anchor, self.signs), self._rule
+        way = to_logs(x, self.signs) - start
+        points = from_logs(start + shares[:, None, None] * way, self.signs)
+        tangents = way * np.where(self.signs != 0, points, 1)
+        return np.einsum("g,gpnd,gpd->pn", weights, self.costates(points), tangents)
+
+    def levels(self, step: int, x: Array, a: Array, later: "Value", nodes: Nodes) -> Array:
+        """``[P, n]``: by how much each state's Bellman equation would raise the level."""
+        following, costs = self.model.advance(step, x, a, nodes.noise)
+        values = later(following.reshape(-1, x.shape[1])).reshape(*following.shape[:2], -1)
+        ahead = np.tensordot(nodes.weights, values, 1)
+        return costs[:, : ahead.shape[1]] + self.model.beta * ahead - self(x)
+
+    def raised(self, change: Array) -> "Value":
+        return replace(self, level=self.level + change)
+
+    def values(self, x: Array) -> Array:
+        """``[P, N]``."""
+        if not self.model.grid.shared:
+            return self(x)
+        return np.hstack([self(self._swapped(x, i)) for i in range(self.model.players)])
+
+    def gradients(self, x: Array) -> Array:
+        """``[P, N, D]``."""
+        if not self.model.grid.shared:
+            return self.costates(x)
+        players = range(self.model.players)
+        hers = (self._swapped(self.costates(self._swapped(x, i))[:, 0], i) for i in players)
+        return np.stack(list(hers), 1)
+
+    def _swapped(self, x: Array, player: int) -> Array:
+        """With her part and player 0's exchanged."""
+        parts = x.reshape(len(x), self.model.players, -1).copy()
+        parts[:, [0, player]] = parts[:, [player, 0]]
+        return parts.reshape(x.shape)

@@ -1,0 +1,163 @@
+"""The solver for a game with no end. A stage draws a sample, and finds the fixed point on it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dfp.arrays import Arrays, from_arrays, prefixed, rms, section, to_arrays
+from dfp.learning.backward.functions import Quality
+from dfp.learning.backward.limit import checked
+from dfp.learning.backward.method import Backward
+from dfp.learning.backward.moves import LOST, UNITS, Move, SweepRunner, on_cpu
+from dfp.learning.backward.projection import Goal
+from dfp.learning.backward.review import reviewed
+from dfp.learning.backward.rollout import Rollout
+from dfp.learning.backward.start import acting, first_policy
+from dfp.learning.backward.state import FAILURES, Failure, SweepState
+from dfp.learning.backward.sweep import Result, Unsolved
+from dfp.learning.method import Assessment
+from dfp.learning.proximal import refuse_overflow
+from dfp.learning.stationary.backup import Backup, Iterate
+from dfp.learning.stationary.lines import Ending, limit_of_lines
+from dfp.learning.stationary.start import first_costates, first_window
+from dfp.learning.stationary.units import refined
+from dfp.learning.stationary.window import SPAN, Window, visited
+from dfp.policies.fitted import fitted_policy
+from dfp.policies.policy import Profile
+from dfp.problem.base import describe_player
+from dfp.tolerances import LOCAL
+
+LINE_STAGES = 30
+"""Units join after this many stages even if lines have not come near. Far from the answer, a stage
+may only double a control."""
+
+
+@dataclass(frozen=True)
+class StationaryState(SweepState):
+    """The ``policy`` and any ``costates`` have one entry. Play is followed over the ``window``."""
+
+    window: Window
+
+
+class Stationary(Backward):
+    """It shares its name, its fits and its weights' layout with the backward method."""
+
+    def _over(self, window: Window) -> SweepRunner:
+        return self._runner.over(window.steps, window.stride)
+
+    def start(self, earlier: Profile | None = None, stage: int = 0) -> SweepState:
+        with on_cpu():
+            window = first_window(self._runner)
+            runner = self._over(window)
+            given = self.task.information, earlier, False, Goal(runner.aim, UNITS)
+            policy = first_policy(
+                self._fits, runner.model, runner.domain, *given, partial(runner.rng, 0)
+            )
+            record = runner.measured(runner.play(policy), np.zeros(self.model.controls))
+        return StationaryState(policy[:1], [], policy[:1], replace(record, first=stage), window)
+
+    def step(self, state: SweepState, stage: int) -> SweepState:
+        assert isinstance(state, StationaryState)
+        with on_cpu():
+            runner, last = self._over(state.window), state
+            before = runner.play(state.policy * state.window.steps)
+            move = self._move(runner, state, before, stage)
+            if result := move.result:
+                state = replace(state, policy=result.policy, costates=result.costates)
+                window = Window.of(runner, state.policy[0], visited(move.played))
+                if not state.window.serves_for(window):
+                    runner, state = self._over(window), replace(state, window=window)
+                    before, played = (runner.play(s.policy * window.steps) for s in (last, state))
+                    move = replace(move, played=played)
+            record = reviewed(runner, state.record, stage, [move], move.played, before)
+            refuse_overflow(self.model, stage, record.costs, record.units)
+            if record.settled and record.plain and self.model.beta == 1:
+                _require_free_rest(runner, move.played)
+        near = last.record.near or record.move < LOCAL or stage - record.first >= LINE_STAGES
+        return replace(state, record=replace(record, weight=0.0, near=near))
+
+    def _move(self, runner: SweepRunner, state: StationaryState, old: Rollout, stage: int) -> Move:
+        """To the first proposal whose play stays in the domain."""
+        whole = replace(state, policy=state.policy * state.window.steps)
+        sweep = runner.sweep(whole, self._fits.movers, None, stage)
+        backup = Backup(sweep, runner.sampler(whole, sweep).pooled(sweep.goal.units > 0))
+        failure = Failure.NONE
+        try:
+            for now, quality, weight, trouble in self._proposals(state, backup):
+                answer, controls, last, _ = backup(now)
+                new = runner.play([controls] * state.window.steps)
+                if new.moderate.mean() >= max(old.moderate.mean() - LOST, LOST):
+                    sizes = np.sqrt(np.median(np.square(answer.play[answer.solved]), 0))
+                    worst = Quality(max(quality.misfit, last.misfit), max(quality.line, last.line))
+                    result = Result([controls], [now.costates], worst, sizes)
+                    return Move(result, new, weight, failure or trouble)
+                failure = Failure.OUTSIDE
+        except Unsolved as error:
+            failure = Failure.OUTSIDE if error.outside else Failure.RESTLESS
+        return Move(None, old, 0.0, failure or Failure.UNSETTLED)
+
+    def _proposals(
+        self, state: StationaryState, backup: Backup
+    ) -> Iterator[tuple[Iterate, Quality, float, Failure]]:
+        """Ever shorter moves. One that goes only part of the way has a weight, as a proximal one."""
+        controls = state.policy[0]
+        costates = state.costates[0] if state.costates else first_costates(backup, controls)
+        now, memory = Iterate(controls, costates), state.window.length / SPAN
+        if backup.sweep.goal.units:
+            iterates, quality, settled = refined(backup, now, memory)
+            for back, now in enumerate(reversed(iterates)):
+                yield now, quality, float(back > 0 or not settled), Failure.NONE
+            return
+        limit = limit_of_lines(backup, now, memory)
+        failure = Failure.UNSETTLED if limit.ending is Ending.UNSETTLED else Failure.NONE
+        if failure and state.record.failure == failure:
+            return
+        for back, now in enumerate(reversed(limit.iterates)):
+            short = back > 0 or limit.ending is not Ending.SETTLED
+            yield now, Quality(limit.misfit, limit.misfit), float(short), failure
+
+    def assess(self, state: SweepState, stage: int) -> Assessment:
+        assert isinstance(state, StationaryState)
+        record, steps, weights = state.record, state.window.steps, self.pack(state)[0]
+        with on_cpu():
+            runner = self._over(state.window)
+            played = runner.play(state.policy * steps)
+            if not (played.inside.all() and record.plain):
+                trouble = FAILURES[record.failure or Failure.OUTSIDE]
+                return Assessment(np.full(self.model.players, np.inf), np.inf, trouble)
+            profile = Profile(fitted_policy(self.model.grid, weights, jit=False), weights)
+            x = visited(played)
+            errors = rms(acting(self.model.grid, profile.react)(0, x) - state.policy[0](x), 0)
+            rounding = played.sizes(self.model, np.broadcast_to(errors, played.controls.shape))
+            sweep = runner.sweep(state, self._fits.movers, None, stage, 4)
+            fits = state.policy * steps, state.costates * (steps + 1)
+            known = rounding / np.maximum(record.sizes, np.finfo(float).tiny)
+            return checked(runner, record, stage, sweep, *fits, known)
+
+    def pack(self, state: SweepState) -> tuple[Arrays, Arrays]:
+        assert isinstance(state, StationaryState)
+        weights, rest = super().pack(state)
+        return weights, rest | prefixed("window", to_arrays(state.window))
+
+    def unpack(self, weights: Arrays, rest: Arrays) -> SweepState:
+        window = from_arrays(Window, section("window", rest))
+        return StationaryState(**vars(super().unpack(weights, rest)), window=window)
+
+
+def _require_free_rest(runner: SweepRunner, played: Rollout) -> None:
+    """Without a discount, a cost is finite only if it dies away."""
+    model, inside = runner.model, played.inside
+    z = np.concatenate([played.states[:-1, inside], played.controls[:, inside]], 2)
+    rates = np.abs(model.split(model.step.value(0.0, z))[1]).mean(1)
+    # At rest for as long again, the cost would add this share to the total.
+    shares = np.nan_to_num(rates[-1] / rates.mean(0))
+    if shares.max() > runner.rules._promise:
+        player = int(shares.argmax())
+        raise ValueError(
+            "`discount` must be above 0 under an infinite horizon, unless play comes to rest at no "
+            f"cost. Received: 0, but the running cost of {describe_player(model.game, player)} "
+            f"stays near {rates[-1, player] / runner.fits.model.grid.dt:.3g} in size, so her total "
+            "is infinite. Give a discount, or subtract the cost at rest."
+        )
