@@ -32,6 +32,7 @@ from dfp.problem.base import BaseGame, check_game, function
 from dfp.problem.delegates import MOST
 from dfp.problem.grid import Stream, generator
 from dfp.problem.options import Play, Training
+from dfp.response import response_gap
 
 
 @computing()
@@ -63,6 +64,11 @@ def nash_gap(
         and ``attrs["resolution"]`` lists the least gain that each row can tell from zero.
     """
     check_game(game)
+    if game.stationary:
+        raise ValueError(
+            "`game` must have a finite horizon, since `policy` maps whole paths of noise. "
+            "Received: one with no end. Use `Solution.nash_gap()`."
+        )
     play, crowd = Play(initial=function("policy", policy)), game.players > MOST
     return _open_loop_gap(Plan.checked(game, steps, play, training, _fresh(seed), crowd), Cluster())
 
@@ -86,6 +92,8 @@ def _open_loop_gap(plan: Plan, cluster: Cluster) -> pd.DataFrame:
 
 def solution_gap(plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster) -> pd.DataFrame:
     """The Nash gap of the profile that a run of ``plan`` gave."""
+    if plan.grid.game.stationary:
+        return response_gap(plan, saved, cluster, _fresh(plan.seed))
     if saved.method == "newton":
         newton = Newton(replace(plan, seed=_fresh(plan.seed)).task(cluster))
         state = newton.unpack(saved.weights, section("solver", saved.state))

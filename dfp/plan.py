@@ -256,7 +256,7 @@ class Plan:
 
     def valuation(self, saved: Checkpoint, cluster: Cluster) -> Valuation:
         """The costs-to-go of a checkpoint's policy, which must read the state."""
-        stored = section("solver/costate", saved.state)
+        stored = section("solver", saved.state)
         return Valuation(self.task(cluster.here()), self.profile(saved), stored)
 
     def costs(

@@ -109,7 +109,7 @@ def _play(
     run.limit = limit
 
     def outline(noise: Array) -> Trajectories:
-        now = Checkpoint(saved.settings, weights=run.weights, method=run.method)
+        now = Checkpoint(saved.settings, [], run.weights, run.state(), method=run.method)
         return plan.outline(now, cluster, noise)
 
     @lru_cache(1)  # the last stage is written twice: before its evaluation, and after

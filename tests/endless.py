@@ -124,6 +124,21 @@ class StickyPrices(Affine):
         noise = beta / (1 - beta) * self.sigma**2 * self.dt
         return np.array([start @ form @ start + noise * form[0, 0] for form in forms])
 
+    def temptation(self, information):
+        """What a firm gains against this equilibrium's rule, if her rival has that information.
+
+        Her state is the price, the one that her rival reads, and the constant.
+        """
+        (A, B, costs, beta), gains = self.matrices(), self.exact()[0]
+        price, read, one, own = np.eye(4)
+        read = price if information == "closed-loop" else read
+        z = np.array([price, one, own, gains[1] @ [read, one]])
+        motion = np.array([np.c_[A, B][0] @ z, (A + B @ gains)[0] @ [read, one], one])
+        cost = z.T @ costs[0] @ z
+        form = coupled_riccati(motion[:, :3], motion[:, 3:], cost[None], beta, "closed-loop")[1][0]
+        start, noise = np.array([self.x0, self.x0, 1]), self.sigma**2 * self.dt * form[:2, :2].sum()
+        return self.costs()[0] - start @ form @ start - beta / (1 - beta) * noise
+
 
 @dataclass(frozen=True)
 class Regulators(Endless):

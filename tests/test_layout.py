@@ -7,7 +7,7 @@ import dfp
 
 ROWS = [
     {"experiments"},
-    {"solver", "solution", "refinement", "deviation", "plan", "layers"},
+    {"solver", "solution", "refinement", "deviation", "response", "plan", "layers"},
     {"analysis", "runs"},
     {"play"},
     {"learning"},

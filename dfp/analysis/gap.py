@@ -25,6 +25,10 @@ ASSUMPTION = (
     "The upper bound assumes that each path's inner minimum is global, as when a cost is convex in "
     "the player's own controls. It is inf where that problem is unbounded or was not solved."
 )
+SOLVED = (
+    "Each best response was solved as a one-player game. The upper bound adds her cost times the "
+    "square of that answer's error limit, and assumes that its minimum is global."
+)
 UNRESOLVED = "below the resolution"
 LEAST_GAIN = 10 * COST_ROUNDING
 """The least gain, as a share of a path's cost, that is clearly more than rounding."""
@@ -126,6 +130,14 @@ def exact_gap(gains: Array, found: Array, resolution: Array) -> pd.DataFrame:
     return _table(lower, upper, error, resolution, ASSUMPTION)
 
 
+def response_table(gains: Array, errors: Array, margins: Array, resolution: Array) -> pd.DataFrame:
+    """From the ``gains`` of responses that may fall short of the best by the ``margins``."""
+    lower, upper = np.maximum(gains, 0), np.maximum(gains, 0) + margins
+    return _frame(
+        lower, upper, errors, np.where(upper < np.inf, errors, np.nan), resolution, SOLVED
+    )
+
+
 def unknown_gap(players: int, why: str) -> pd.DataFrame:
     """The bounds that always hold."""
     nothing, note = _zero(players), f"No bound was found. While a deviation was learned: {why}"
@@ -173,8 +185,13 @@ def _mean_gain(relaxation: Relaxation, cost: Array, foresight: bool, beyond: Any
 
 def _table(lower: Mean, upper: Any, upper_se: Any, resolution: Array, note: str) -> pd.DataFrame:
     # Not deviating gains nothing, so zero is a lower bound as well.
-    columns = {"lower": np.maximum(lower.value, 0), "upper": upper}
-    table = GapTable(columns | {"lower_se": lower.error, "upper_se": upper_se})
+    return _frame(np.maximum(lower.value, 0), upper, lower.error, upper_se, resolution, note)
+
+
+def _frame(
+    lower: Any, upper: Any, lower_se: Any, upper_se: Any, resolution: Array, note: str
+) -> pd.DataFrame:
+    table = GapTable({"lower": lower, "upper": upper, "lower_se": lower_se, "upper_se": upper_se})
     table.index.name = "player"
     table.attrs |= {"assumes": note, "resolution": resolution.tolist()}
     return table

@@ -7,8 +7,9 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.analysis.values import Value
-from dfp.arrays import Array, Arrays, Mean
+from dfp.arrays import Array, Arrays, Mean, from_arrays, section
 from dfp.errors import DivergenceError
+from dfp.learning.backward.expectation import Nodes
 from dfp.learning.backward.functions import Controls, Costates
 from dfp.learning.backward.moves import NOISE, SweepRunner, on_cpu, representation
 from dfp.learning.backward.rollout import Rollout
@@ -18,9 +19,9 @@ from dfp.learning.backward.state import SweepState
 from dfp.learning.backward.sweep import Sweep, Unsolved
 from dfp.learning.method import Task
 from dfp.learning.stationary.backup import Backup, Iterate
-from dfp.learning.stationary.lines import Ending, limit_of_lines
-from dfp.learning.stationary.units import refined
-from dfp.learning.stationary.window import SPAN, Window, visited
+from dfp.learning.stationary.limit import Ending, with_lines
+from dfp.learning.stationary.units import with_units
+from dfp.learning.stationary.window import SPAN, Window
 from dfp.model.domain import Domain
 from dfp.model.model import Model
 from dfp.play.checkpoint import Evaluation
@@ -58,11 +59,11 @@ class Networks(Controls):
 
 
 class Valuation:
-    """Of the ``profile``. A stationary costate starts from any that its solver has ``stored``."""
+    """Of the ``profile``. A stationary one needs the state that its solver has ``stored``."""
 
     def __init__(self, task: Task, profile: Profile, stored: Arrays) -> None:
         self.model = model = task.model
-        self._fits, self._stored = representation(task), stored
+        self._fits, self._stored = representation(task), section("costate", stored)
         if isinstance(profile.policy, Fitted):
             weights = {name: value.numpy() for name, value in profile.weights.items()}
             self._policy = self._fits.unpack_controls(weights)
@@ -70,17 +71,17 @@ class Valuation:
             self._policy = [Networks(model, profile, step) for step in range(model.steps)]
         with on_cpu():
             domain = Domain.of(model, self._policy[0](model.x0[None])[0])
-            self._runner, self.window = SweepRunner(self._fits, task, domain), None
-            states = model.x0[None]
-            for _ in range(2 * model.game.stationary):  # the second is for where play goes
-                self.window = Window.of(self._runner, self._policy[0], states)
-                self._runner = self._runner.over(self.window.steps, self.window.stride)
-                self._policy = self._policy[:1] * self.window.steps
-                states = visited(self._played)
+            self._runner = SweepRunner(self._fits, task, domain)
+        self.window: Window | None = None
+        if model.game.stationary:
+            self.window = from_arrays(Window, section("window", stored))
+            self._runner = self._runner.over(self.window.steps, self.window.stride)
+            self._policy = self._policy * self.window.steps
 
     @property
     def _played(self) -> Rollout:
-        return self._runner.play(self._policy)
+        with on_cpu():
+            return self._runner.play(self._policy)
 
     def outline(self, paths: int) -> Trajectories:
         """A few stationary paths, at as many times of the window as the grid has."""
@@ -90,8 +91,9 @@ class Valuation:
         states, controls = (
             v[steps][:, rows].swapaxes(0, 1) for v in (played.states, played.controls)
         )
-        play = grid.by_owner(controls[:, :-1].reshape(paths, -1, *grid.game.control_shape))
-        return Trajectories(states.astype(np.float32), play, played.costs[rows])
+        with np.errstate(over="ignore"):
+            play = grid.by_owner(controls[:, :-1].reshape(paths, -1, *grid.game.control_shape))
+            return Trajectories(states.astype(np.float32), play, played.costs[rows])
 
     @property
     def length(self) -> int:
@@ -132,12 +134,17 @@ class Valuation:
             except Unsolved:
                 raise DivergenceError(NO_VALUE) from None
 
+    @cached_property
+    def _nodes(self) -> Nodes:
+        """In all noises, since a crowd's own rule is exact for costates but not for values."""
+        return Nodes.of(self.model, self.model.noises, self._runner.rng(3), finer=1)
+
     def _around(self, costates: Costates, states: Array) -> Value:
         return Value.around(self.model, costates, states, self._runner.domain.signs)
 
     def _levels(self, sweep: Sweep, step: int, now: Value, later: Value, states: Array) -> Array:
         """`Value.levels`, at as many of the ``states`` as are affordable."""
-        model, nodes = self.model, self._fits.nodes(sweep.rng(3, step), finer=1)
+        model, nodes = self.model, self._nodes
         work = len(nodes.weights) * later.work * model.grid.policy_steps
         x = states[: int(np.clip(WORK // work, 16, POINTS))]
         x = relabelled(model, x, sweep.rng(4, step)) if model.grid.shared else x
@@ -165,16 +172,16 @@ class Valuation:
         lines = Backup(replace(sweep, goal=replace(sweep.goal, units=0)), sampler.pooled(False))
         costates = self._fits.unpack_costates(self._stored)[0] if self._stored else lines.zero()
         if not any(each.units for each in costates.fits):
-            limit = limit_of_lines(lines, Iterate(controls, costates), memory, bounded=False)
-            if limit.ending is Ending.SETTLED:
-                costates = limit.iterates[-1].costates
-            if limit.exact:
-                if limit.ending is not Ending.SETTLED:
-                    raise DivergenceError(NO_VALUE)
+            found = with_lines(lines, Iterate(controls, costates), memory, bounded=False)
+            if found.ending is Ending.SETTLED:
+                costates = found.path[-1].costates
+            elif found.exact:
+                raise DivergenceError(NO_VALUE)
+            if found.exact:
                 return costates
         backup, now = Backup(sweep, sampler.pooled(True)), Iterate(controls, costates)
         for _ in range(ROUNDS):
-            old, now = now.costates(backup.sample.points), refined(backup, now, memory)[0][-1]
+            old, now = now.costates(backup.sample.points), with_units(backup, now, memory).path[-1]
             change = np.nan_to_num(now.costates(backup.sample.points) - old)
             if np.linalg.norm(change * backup.scales(old)) < NOISE:
                 break
@@ -206,6 +213,11 @@ class Valuation:
         error = length * levels.std(0) + np.abs(value(states[late.start]) - rest).mean(0)
         return [value.raised(length * levels.mean(0) - rest.mean(0))], error
 
+    @property
+    def floors(self) -> Array:
+        """``[N]``: the errors of stationary values, judged by the spread of their levels."""
+        return np.broadcast_to(self._values[1], self.model.players)
+
     def starts(self, paths: int) -> Array:
         """``[P, D]``: x0, or as many fresh random starts as are affordable."""
         model, draw = self.model, self.model.game.random_start
@@ -218,7 +230,7 @@ class Valuation:
         """Those of a stationary policy: its values at the start, so that time is not cut off."""
         costs = Mean()
         costs.add(self.value(0, self.starts(paths)))
-        floors = self._values[1] + self.model.precision**0.5 * np.abs(costs.value)
+        floors = self.floors + self.model.precision**0.5 * np.abs(costs.value)
         if not np.isfinite(costs.value + floors).all():
             raise DivergenceError(NO_VALUE)
         errors = np.hypot(costs.error, floors)

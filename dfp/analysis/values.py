@@ -49,9 +49,9 @@ class Value:
 
     @cached_property
     def _rule(self) -> tuple[Array, Array]:
-        lines = all(each.plain and not each.units for each in self.costates.fits)
-        exact = lines and not self.model.grid.shared
-        nodes, weights = np.polynomial.legendre.leggauss(1 if exact else LEGENDRE_NODES)
+        nodes, weights = np.polynomial.legendre.leggauss(
+            1 if self.costates.affine else LEGENDRE_NODES
+        )
         return (nodes + 1) / 2, weights / 2
 
     @property

@@ -38,7 +38,7 @@ def upgraded_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
 
 def upgraded_state(state: Arrays, settings: dict[str, Any]) -> Arrays:
     """The fingerprint of format 3 was taken at multiples of the step, which it did not store."""
-    if "game/states" not in state:
+    if "game/states" not in state or "game/times" in state:
         return state
     steps = len(state["game/states"]) - 1
     return {"game/times": settings["game"]["horizon"] / steps * np.arange(steps + 1)} | state

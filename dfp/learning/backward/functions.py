@@ -44,6 +44,11 @@ class Costates(ABC):
     fits: tuple[Fit, ...]
 
     @property
+    def affine(self) -> bool:
+        """Whether they are lines in the state itself."""
+        return all(each.plain and not each.units for each in self.fits)
+
+    @property
     def vector(self) -> Array:
         """The coefficients of all its fits."""
         return np.concatenate([each.coefficients.ravel() for each in self.fits])

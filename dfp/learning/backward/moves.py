@@ -130,11 +130,7 @@ class SweepRunner:
         )
         by_player = np.sqrt(np.bincount(model.owner, sizes**2) / np.bincount(model.owner))
         by_player = np.maximum(by_player, model.precision ** (1 / 3) * by_player.max())
-        reacting = (
-            self.reactive
-            and len(self.fits.movers) > 1
-            and not (model.game.stationary and __import__("os").environ.get("WIDE"))
-        )
+        reacting = self.reactive and len(self.fits.movers) > 1 and not model.game.stationary
         record = Record(costs.mean(0), costs.std(0), by_player, control_units(model, sizes))
         return replace(record, narrow=reacting and is_narrow(played))
 
@@ -158,9 +154,8 @@ class SweepRunner:
     def _points(self, record: Record, goal: Goal) -> int:
         grid = self.model.grid
         inputs = 2 * grid.state_size // grid.players if grid.shared else grid.state_size
-        points = (
-            POINTS * 2 ** (min(inputs, 3) - 1 + record.doublings) if goal.units else POINTS // 2
-        )
+        doublings = max(min(inputs, 3) - 1, grid.game.stationary) + record.doublings
+        points = POINTS * 2**doublings if goal.units else POINTS // 2
         return max(self._training.paths or points + 4 * inputs, 4 * inputs + 32)
 
     def sweep(

@@ -47,8 +47,11 @@ def reviewed(
     misfit, line = np.max([(r.quality.misfit, r.quality.line) for r in results], 0).tolist()
     precise = misfit <= goal.tolerance or goal.units > 0
     idle = last.precise and runner.joint and CLOSING_IN * last.move < move < LOCAL
-    brisk = runner.joint and not last.narrow
-    still = precise and weight <= FIRST and move <= accuracy * (STILL if brisk else 1)
+    still = (
+        precise
+        and weight <= FIRST
+        and move <= accuracy * (STILL if runner.joint and not last.narrow else 1)
+    )
     stuck = failure > 0 and distance <= accuracy / 10
     lower = lowered(weight, quickly=not failure)
     return replace(

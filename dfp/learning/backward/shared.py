@@ -8,7 +8,6 @@ state. The other also reads a rival's state, and gives the gradient in that.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -133,15 +132,14 @@ class SharedCostates(Costates):
         found[..., HER, :] = np.where(self.own.holds(hers)[..., None], self.own(hers), np.nan)
         return found.reshape(*x.shape[:-1], 1, -1)
 
-    @cached_property
-    def _linear(self) -> bool:
-        size = len(self.own.bias)
-        lines = all(each.plain and not each.units for each in (self.own, self.other))
-        return lines and len(self.own.centre) + len(self.other.centre) == 5 * size
+    @property
+    def affine(self) -> bool:
+        pooled = len(self.own.centre) + len(self.other.centre) > 5 * len(self.own.bias)
+        return super().affine and not pooled
 
     def expect(self, mean: Array, entries: Array, nodes: Nodes, own: bool) -> tuple[Array, Array]:
         model, own = self.model, own and not self.model.moves_rivals
-        if not self._linear:
+        if not self.affine:
             return nodes.average(model, self(nodes.states(model, mean, entries), own))
         level = self(mean, own)
         if not model.varying or (own and not model.controlled):

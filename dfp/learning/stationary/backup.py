@@ -1,7 +1,7 @@
 """B(p): one step of a sweep from the costates p, on a sample that pools all times."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -34,8 +34,10 @@ class Backup:
 
     @property
     def _settings(self) -> FitSettings:
+        """All players draw the same units. A difference between equal players can be nearly
+        neutral, so their fits must not introduce one."""
         sweep = self.sweep
-        given = sweep.goal, sweep.domain, sweep.units, sweep.costs, partial(sweep.rng, 1)
+        given = sweep.goal, sweep.domain, sweep.units, sweep.costs, lambda _: sweep.rng(1)
         return FitSettings(self.sample, sweep.movers, *given)
 
     def __call__(

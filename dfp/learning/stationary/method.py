@@ -1,7 +1,6 @@
 """The solver for a game with no end. A stage draws a sample, and finds the fixed point on it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,9 +9,9 @@ from dfp.arrays import Arrays, from_arrays, prefixed, rms, section, to_arrays
 from dfp.learning.backward.functions import Quality
 from dfp.learning.backward.limit import checked
 from dfp.learning.backward.method import Backward
-from dfp.learning.backward.moves import LOST, UNITS, Move, SweepRunner, on_cpu
+from dfp.learning.backward.moves import LOST, NEAR, UNITS, Move, SweepRunner, on_cpu
 from dfp.learning.backward.projection import Goal
-from dfp.learning.backward.review import reviewed
+from dfp.learning.backward.review import DOUBLINGS, reviewed
 from dfp.learning.backward.rollout import Rollout
 from dfp.learning.backward.start import acting, first_policy
 from dfp.learning.backward.state import FAILURES, Failure, SweepState
@@ -20,14 +19,13 @@ from dfp.learning.backward.sweep import Result, Unsolved
 from dfp.learning.method import Assessment
 from dfp.learning.proximal import refuse_overflow
 from dfp.learning.stationary.backup import Backup, Iterate
-from dfp.learning.stationary.lines import Ending, limit_of_lines
+from dfp.learning.stationary.limit import Ending, with_lines
 from dfp.learning.stationary.start import first_costates, first_window
-from dfp.learning.stationary.units import refined
+from dfp.learning.stationary.units import with_units
 from dfp.learning.stationary.window import SPAN, Window, visited
 from dfp.policies.fitted import fitted_policy
 from dfp.policies.policy import Profile
 from dfp.problem.base import describe_player
-from dfp.tolerances import LOCAL
 
 LINE_STAGES = 30
 """Units join after this many stages even if lines have not come near. Far from the answer, a stage
@@ -68,55 +66,49 @@ class Stationary(Backward):
                 state = replace(state, policy=result.policy, costates=result.costates)
                 window = Window.of(runner, state.policy[0], visited(move.played))
                 if not state.window.serves_for(window):
-                    runner, state = self._over(window), replace(state, window=window)
-                    before, played = (runner.play(s.policy * window.steps) for s in (last, state))
-                    move = replace(move, played=played)
+                    other = self._over(window)
+                    old, new = (other.play(s.policy * window.steps) for s in (last, state))
+                    if new.moderate.mean() < LOST:  # play leaves the domain after the old window
+                        move = replace(move, weight=1.0, failure=Failure.OUTSIDE)
+                    else:
+                        runner, state = other, replace(state, window=window)
+                        before, move = old, replace(move, played=new)
             record = reviewed(runner, state.record, stage, [move], move.played, before)
             refuse_overflow(self.model, stage, record.costs, record.units)
             if record.settled and record.plain and self.model.beta == 1:
                 _require_free_rest(runner, move.played)
-        near = last.record.near or record.move < LOCAL or stage - record.first >= LINE_STAGES
+        if not result and last.record.near and record.doublings < DOUBLINGS:
+            # A fit with units may have been at fault, where the sample was thin.
+            record = replace(record, doublings=record.doublings + 1, settled=False)
+        near = last.record.near or record.move < NEAR or stage - record.first >= LINE_STAGES
         return replace(state, record=replace(record, weight=0.0, near=near))
 
     def _move(self, runner: SweepRunner, state: StationaryState, old: Rollout, stage: int) -> Move:
-        """To the first proposal whose play stays in the domain."""
-        whole = replace(state, policy=state.policy * state.window.steps)
+        """To the last iterate whose play stays in the domain.
+
+        A move that ends short of the fixed point gets a weight, as a proximal one has.
+        """
+        whole, controls = replace(state, policy=state.policy * state.window.steps), state.policy[0]
         sweep = runner.sweep(whole, self._fits.movers, None, stage)
         backup = Backup(sweep, runner.sampler(whole, sweep).pooled(sweep.goal.units > 0))
-        failure = Failure.NONE
+        iterate = with_units if sweep.goal.units else with_lines
         try:
-            for now, quality, weight, trouble in self._proposals(state, backup):
+            costates = state.costates[0] if state.costates else first_costates(backup, controls)
+            found = iterate(backup, Iterate(controls, costates), state.window.length / SPAN)
+            failure = Failure.UNSETTLED if found.ending is Ending.UNSETTLED else Failure.NONE
+            for now in [] if failure == state.record.failure != 0 else reversed(found.path):
                 answer, controls, last, _ = backup(now)
                 new = runner.play([controls] * state.window.steps)
                 if new.moderate.mean() >= max(old.moderate.mean() - LOST, LOST):
                     sizes = np.sqrt(np.median(np.square(answer.play[answer.solved]), 0))
-                    worst = Quality(max(quality.misfit, last.misfit), max(quality.line, last.line))
+                    worst = Quality(*np.maximum(astuple(found.quality), astuple(last)))
+                    short = failure > 0 or found.ending is Ending.FAR
                     result = Result([controls], [now.costates], worst, sizes)
-                    return Move(result, new, weight, failure or trouble)
+                    return Move(result, new, float(short), failure)
                 failure = Failure.OUTSIDE
         except Unsolved as error:
             failure = Failure.OUTSIDE if error.outside else Failure.RESTLESS
-        return Move(None, old, 0.0, failure or Failure.UNSETTLED)
-
-    def _proposals(
-        self, state: StationaryState, backup: Backup
-    ) -> Iterator[tuple[Iterate, Quality, float, Failure]]:
-        """Ever shorter moves. One that goes only part of the way has a weight, as a proximal one."""
-        controls = state.policy[0]
-        costates = state.costates[0] if state.costates else first_costates(backup, controls)
-        now, memory = Iterate(controls, costates), state.window.length / SPAN
-        if backup.sweep.goal.units:
-            iterates, quality, settled = refined(backup, now, memory)
-            for back, now in enumerate(reversed(iterates)):
-                yield now, quality, float(back > 0 or not settled), Failure.NONE
-            return
-        limit = limit_of_lines(backup, now, memory)
-        failure = Failure.UNSETTLED if limit.ending is Ending.UNSETTLED else Failure.NONE
-        if failure and state.record.failure == failure:
-            return
-        for back, now in enumerate(reversed(limit.iterates)):
-            short = back > 0 or limit.ending is not Ending.SETTLED
-            yield now, Quality(limit.misfit, limit.misfit), float(short), failure
+        return Move(None, old, 0.0, failure)
 
     def assess(self, state: SweepState, stage: int) -> Assessment:
         assert isinstance(state, StationaryState)

@@ -1,8 +1,12 @@
-"""Refines the limit of lines with units, by least squares on the residual B(p) - p.
+"""Refines the limit of lines with units.
 
 Backing up a fit with units again and again can amplify its fine detail, even though the answer is
-smooth. So the residual at the points is minimised instead (Judd's least-squares projection), by
-Gauss-Newton steps in the subspace that `krylov.py` builds. No step can then make it grow.
+smooth. So the residual B(p) - p at the points is minimised instead (Judd's least-squares
+projection), by Gauss-Newton steps in the subspace that `krylov.py` builds.
+
+That needs the equations on the sample to fix the answer. They do not if rivals react and noise
+carries play out of it, since the answer then depends on states beyond. There the finite games are
+followed, as for lines, and the noise damps the fine detail.
 """
 
 from dataclasses import replace
@@ -14,7 +18,7 @@ from dfp.learning.backward.functions import Quality
 from dfp.learning.backward.sweep import Unsolved
 from dfp.learning.stationary.backup import Backup, Iterate, Linearised
 from dfp.learning.stationary.krylov import FORCING, arnoldi
-from dfp.learning.stationary.lines import RADIUS
+from dfp.learning.stationary.limit import RADIUS, Ending, Iterates, followed
 from dfp.tolerances import LOCAL
 
 STEPS = 6
@@ -23,28 +27,32 @@ LOOK_BACK = 6
 """The subspace stops growing when this many directions in a row have hardly changed the step."""
 
 
-def refined(backup: Backup, now: Iterate, memory: float) -> tuple[list[Iterate], Quality, bool]:
-    """The iterates in order, the misfit of the features, and whether the last is the minimum.
+def with_units(backup: Backup, now: Iterate, memory: float) -> Iterates:
+    """``memory`` is the number of steps over which a residual adds up."""
+    (now, quality), sweep = _adapted(backup, now, memory), backup.sweep
+    model, aim = sweep.fits.model, max(sweep.goal.tolerance, quality.misfit / 3)
+    if sweep.reactive and sweep.weight < np.inf and model.players > 1 and len(model.noises):
+        return followed(backup, now, quality, aim, RADIUS)
+    return Iterates(*_least_squares(backup, now, memory, aim), quality)
 
-    ``memory`` is the number of steps over which a residual adds up.
-    """
-    now, quality = _adapted(backup, now, memory)
-    iterates, aim = list[Iterate](), max(backup.sweep.goal.tolerance, quality.misfit / 3)
+
+def _least_squares(
+    backup: Backup, now: Iterate, memory: float, aim: float
+) -> tuple[list[Iterate], Ending]:
+    path = []
     for _ in range(STEPS):
         here = Linearised(backup, now)
-        iterates.append(here.now)
+        path.append(here.now)
         change, length = _gauss_newton(here, memory, aim)
         for share in min(1, RADIUS / (length or 1)) / 2.0 ** np.arange(STEPS):
             now = replace(here.now, costates=here.now.costates.moved(share * change))
-            if share * length <= aim:
-                return [*iterates, now][: len(iterates) + (share == 1)], quality, True
-            if _size(here, now) < np.linalg.norm(here.residual):
+            if length <= aim or _size(here, now) < np.linalg.norm(here.residual):
                 break
         else:
-            return iterates, quality, True
-        if share == 1 and length * FORCING <= aim:
-            return [*iterates, now], quality, True
-    return [*iterates, now], quality, False
+            return path, Ending.SETTLED
+        if length * (FORCING if share == 1 else share) <= aim:
+            return [*path, now], Ending.SETTLED
+    return [*path, now], Ending.FAR
 
 
 def _size(here: Linearised, now: Iterate) -> float:
