@@ -70,7 +70,7 @@ class Solution:
         self._gap: pd.DataFrame | None = None
         self._played: Profile | None = None
         self.game, self.dt = plan.grid.game, plan.grid.dt
-        self.steps = None if self.game.stationary else plan.grid.steps
+        self.steps: Any = None if self.game.stationary else plan.grid.steps
         self.status: str = saved.result.status
         self.reason: str = saved.result.reason
         self.costs = np.array(saved.result.costs)

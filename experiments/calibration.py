@@ -26,6 +26,7 @@ HERE = Path(__file__).resolve().parent
 sys.path.append(str(HERE.parent / "tests"))
 
 import cases  # noqa: E402
+import endless  # noqa: E402
 import feedback_games  # noqa: E402
 import oracles  # noqa: E402
 import plans  # noqa: E402
@@ -49,7 +50,22 @@ CASES: dict[str, Any] = {
     "investors": cases.investors,
     "CARA": cases.portfolios,
 }
-REFERENCE_ERRORS = {"Lake": 1.3e-3, "Sharing": 2e-4, "pair": 1e-3, "bounded pair": 1e-3}
+STATED: dict[str, Any] = {
+    "endless duopoly": lambda loop: endless.Duopoly(),
+    "sticky prices": lambda loop: endless.StickyPrices(loop, sigma=0.5),
+    "saver": lambda loop: endless.Saver(),
+    "regulators": lambda loop: endless.Regulators(),
+    "capital": lambda loop: endless.Capital(),
+    "rationed": endless.Rationed,
+    "resting lake": lambda loop: endless.RestingLake(),
+}
+"""Games that state their own step, by their information."""
+REFERENCE_ERRORS = {"rationed": 5e-4, "capital": 1e-4} | {
+    "Lake": 1.3e-3,
+    "Sharing": 2e-4,
+    "pair": 1e-3,
+    "bounded pair": 1e-3,
+}
 """Those of the answers that come from a mesh or a collocation. The rest are good to 1e-5."""
 WAYS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "defaults": ({}, {}),
@@ -66,6 +82,7 @@ WAYS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "averaged belief": ({}, {"belief": "average", "max_stages": 4}),
 }
 """Options of `Training` and of `Play`. Newton's method refuses the games that do not suit it."""
+STARVED = ("four units", "few points", "loose")
 EARLY = ("one stage", "two stages", "three stages")
 
 
@@ -83,8 +100,8 @@ TRIALS = [
     *(Trial(game, OPEN) for game in ("followers", "traders", "investors", "CARA")),
     *(Trial(game, CLOSED) for game in ("duopoly", "pollution", "zero-sum", "unicycle")),
     *(Trial(game, CLOSED) for game in ("advertising", "bounded pair")),
-    *(Trial("pair", OPEN, way) for way in ("four units", "few points", "loose")),
-    *(Trial("Lake", CLOSED, way) for way in ("four units", "few points", "loose")),
+    *(Trial("pair", OPEN, way) for way in STARVED),
+    *(Trial("Lake", CLOSED, way) for way in STARVED),
     *(Trial("advertising", CLOSED, way) for way in ("four units", "few points", "direct")),
     *(Trial("tug of war", loop, "averaged belief") for loop in (OPEN, CLOSED)),
     *(Trial("tug of war", loop, "direct, two stages") for loop in (OPEN, CLOSED)),
@@ -92,30 +109,47 @@ TRIALS = [
     *(Trial("traders", OPEN, way) for way in ("direct", "backward")),
     *(Trial(game, CLOSED, "direct") for game in ("duopoly", "zero-sum")),
     *(Trial(game, OPEN, "direct, few iterations") for game in ("banks", "CARA", "random LQ")),
+    *(Trial(g, CLOSED, way) for g in list(STATED)[:-1] for way in ("defaults", "one stage")),
+    *(Trial(g, CLOSED, way) for g in ("capital", "rationed") for way in (*EARLY[1:], *STARVED)),
+    *(Trial(g, OPEN) for g in ("sticky prices", "rationed", "resting lake")),
+    *(Trial("resting lake", OPEN, way) for way in STARVED),
 ]
 
 
 @cache
-def _problem(name: str, information: str) -> tuple[Any, int, Callable[[dfp.Solution], float]]:
-    """The game, its steps, and what gives a solution's true error on fresh paths."""
+def _problem(
+    name: str, information: str
+) -> tuple[Any, dict[str, Any], Callable[[dfp.Solution], float]]:
+    """The game, its grid, and what gives a solution's true error on fresh paths."""
+    if name in STATED:
+        stated = STATED[name](information)
+        return stated.game(), {"dt": stated.dt}, stated.error
     if name not in CASES:
         drawable = getattr(plans if name in PLANS else feedback_games, name)()
-        return drawable.game(), drawable.steps, getattr(drawable, "distance", drawable.error)
+        return (
+            drawable.game(),
+            {"steps": drawable.steps},
+            getattr(drawable, "distance", drawable.error),
+        )
     case = CASES[name]()
     noise = oracles.brownian(case.game, case.steps)
     exact = case.exact(noise, information)
-    return case.game, case.steps, lambda s: oracles.worst_error(s.simulate(noise).controls, exact)
+    return (
+        case.game,
+        {"steps": case.steps},
+        lambda s: oracles.worst_error(s.simulate(noise).controls, exact),
+    )
 
 
 def run(trial: Trial) -> dict[str, Any]:
     """Solve, and score the answer."""
-    (game, steps, error), start = _problem(trial.game, trial.information), time.perf_counter()
+    (game, grid, error), start = _problem(trial.game, trial.information), time.perf_counter()
     training, play = WAYS[trial.way]
     warnings.simplefilter("ignore", dfp.ConvergenceWarning)
     try:
         solution = dfp.solve(
             game,
-            steps,
+            **grid,
             play=dfp.Play(information=trial.information, **play),
             training=dfp.Training(evaluation_paths=256, **training),
             progress=False,

@@ -100,7 +100,7 @@ def test_a_crowds_fits_have_the_slopes_of_their_values():
     x, seeds = RNG(1).normal(size=(3, 4)), np.tile(np.eye(4), (3, 1, 1))
     controls = SharedControls(model, pool, random_fit(8, 3, 1))
     np.testing.assert_allclose(controls.pull_back(x, seeds), differences(controls, x).mT, atol=5e-3)
-    costates = SharedCostates(model, pool, random_fit(8, 3, 1, 1), random_fit(9, 3, 1, 2))
+    costates = SharedCostates(model, pool, (random_fit(8, 3, 1, 1), random_fit(9, 3, 1, 2)))
     expected = differences(costates, x)[:, :, 0].mT
     np.testing.assert_allclose(costates.pull_back(x, 0, seeds), expected, atol=5e-3)
 

@@ -32,7 +32,7 @@ class OnePlayer:
 
     def game(self) -> BaseGame:
         model, game, draw = self.model, self.model.game, self.model.game.random_start
-        twice, costs = self._repeated, {}
+        twice, costs = self._repeated, dict[str, Any]()
         if game.running_cost:
             costs["running_cost"] = self._running_cost
         if game.terminal_cost:
@@ -49,7 +49,7 @@ class OnePlayer:
             diffusion=self._diffusion if model.varying else twice(constant.T).T,
             discount=game.discount,
             bounds=game.bounds and tuple(game.control_limits[:, self.columns]),
-            domain=game.domain and tuple(twice(side.ravel()) for side in game.domain),
+            domain=game.domain and (twice(game.domain[0].ravel()), twice(game.domain[1].ravel())),
             **costs,
         )
 

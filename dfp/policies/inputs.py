@@ -16,7 +16,7 @@ class SingleLayer(keras.layers.Layer):
         super().__init__(**{"dtype": "float32", **kwargs})
 
 
-def single_input(shape: tuple[int, ...], **options: Any) -> Tensor:
+def single_input(shape: tuple[int | None, ...], **options: Any) -> Tensor:
     """A `keras.Input` of float32."""
     return keras.Input(shape, dtype="float32", **options)
 
