@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dfp import games, layers
     from dfp.deviation import nash_gap
     from dfp.errors import ConvergenceWarning, DivergenceError, RunFolderError
+    from dfp.problem.discrete import DiscreteGame
     from dfp.problem.game import Game
     from dfp.problem.joint import JointGame
     from dfp.problem.options import Play, Training
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
+    "DiscreteGame",
     "DivergenceError",
     "Game",
     "JointGame",
@@ -40,6 +42,7 @@ __all__ = [
 
 _HOMES = {
     "ConvergenceWarning": "errors",
+    "DiscreteGame": "problem.discrete",
     "DivergenceError": "errors",
     "Game": "problem.game",
     "JointGame": "problem.joint",

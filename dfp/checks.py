@@ -117,7 +117,7 @@ def shaped(name: str, value: Any, legend: str, shape: tuple[int | None, ...]) ->
     """A finite float32 array of exactly ``shape``, where None stands for any size above zero."""
     result = array(name, value)
     if result.ndim != len(shape) or any(
-        size == 0 or wanted not in (None, size)
+        size == 0 if wanted is None else size != wanted
         for size, wanted in zip(result.shape, shape, strict=True)
     ):
         sizes = ", ".join("P" if size is None else str(size) for size in shape)

@@ -20,7 +20,6 @@ from dfp.errors import DivergenceError
 from dfp.information.closed_loop import ClosedLoop
 from dfp.information.open_loop import OpenLoop
 from dfp.learning.backward.method import Backward
-from dfp.learning.newton.method import Newton
 from dfp.plan import Plan
 from dfp.play.checkpoint import Checkpoint
 from dfp.play.probe import probe
@@ -64,13 +63,15 @@ def nash_gap(
         and ``attrs["resolution"]`` lists the least gain that each row can tell from zero.
     """
     check_game(game)
-    if game.stationary:
-        raise ValueError(
-            "`game` must have a finite horizon, since `policy` maps whole paths of noise. "
-            "Received: one with no end. Use `Solution.nash_gap()`."
-        )
     play, crowd = Play(initial=function("policy", policy)), game.players > MOST
-    return _open_loop_gap(Plan.checked(game, steps, play, training, _fresh(seed), crowd), Cluster())
+    if not game.stationary:
+        plan = Plan.checked(game, steps, play, training, _fresh(seed), crowd)
+    if feature := "an infinite horizon" if game.stationary else plan.beyond_direct:
+        raise ValueError(
+            "`game` must be one that the direct method can serve, since that learns the responses "
+            f"to `policy`. Received one with {feature}. Use `Solution.nash_gap()`."
+        )
+    return _open_loop_gap(plan, Cluster())
 
 
 def _open_loop_gap(plan: Plan, cluster: Cluster) -> pd.DataFrame:
@@ -92,10 +93,10 @@ def _open_loop_gap(plan: Plan, cluster: Cluster) -> pd.DataFrame:
 
 def solution_gap(plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster) -> pd.DataFrame:
     """The Nash gap of the profile that a run of ``plan`` gave."""
-    if plan.grid.game.stationary:
+    if saved.method == "backward" and (plan.beyond_direct or plan.grid.game.transition):
         return response_gap(plan, saved, cluster, _fresh(plan.seed))
     if saved.method == "newton":
-        newton = Newton(replace(plan, seed=_fresh(plan.seed)).task(cluster))
+        newton: Any = replace(plan, seed=_fresh(plan.seed)).solver("newton", cluster)
         state = newton.unpack(saved.weights, section("solver", saved.state))
         gains, found = newton.deviation(state, STAGE_LIMIT)
         return exact_gap(gains, found, newton.model.resolution * np.abs(state.costs))

@@ -23,6 +23,7 @@ from dfp.learning.direct.fast import FastLearner
 from dfp.learning.direct.learner import Learner
 from dfp.learning.direct.paper import PaperLearner
 from dfp.learning.method import Method, Task
+from dfp.learning.newton.constrained import Constrained
 from dfp.learning.newton.method import Newton
 from dfp.learning.stationary.method import Stationary
 from dfp.model.model import Model
@@ -92,6 +93,7 @@ class Plan:
         checks.instance("play", play, Play)
         checks.instance("training", training, Training)
         shared = may_share and game.symmetric and game.players > 1 and not unsharing(play, training)
+        shared = shared and not game.constrained
         grid = Grid.checked(game, steps, dt, shared)
         plan = cls(grid, play, training, checks.integer("seed", seed, 0))
         plan._refuse_combinations()
@@ -147,9 +149,39 @@ class Plan:
                 "finds a stationary policy, with all players moving at once. Use the default."
             )
 
+    def _refuse_for_constraints(self, cause: str | None) -> None:
+        if not cause and self.training.method not in ("auto", "newton"):
+            cause = f"method={self.training.method!r}"
+        if cause:
+            name = "constraints" if self.grid.game.constraints else "terminal_constraints"
+            raise ValueError(
+                f"`{name}` cannot be combined with {cause}: constraints need Newton's method, in "
+                "open loop without noise. Use `bounds`, which may be a function of the state, or "
+                "add a penalty to the costs."
+            )
+
+    @property
+    def beyond_direct(self) -> str | None:
+        """A part of the game that the direct method cannot serve, if it has one."""
+        game = self.grid.game
+        parts = {"an infinite horizon": game.stationary, "`shocks`": game.shocks}
+        parts |= {
+            "`bounds` that are a function": game.moving_bounds,
+            "constraints": game.constrained,
+        }
+        return next((name for name, given in parts.items() if given), None)
+
     def _refuse_combinations(self) -> None:
         if self.grid.game.stationary:
             self._refuse_for_stationary()
+        if self.grid.game.constrained:
+            self._refuse_for_constraints(self._no_newton)
+        if (feature := self.beyond_direct) and "direct" in self._methods:
+            option = self.training._direct_only or "method='direct'"
+            raise ValueError(
+                f"{option} cannot be combined with {feature}, for which the direct method has no "
+                "gradient or no check. Use the default."
+            )
         if self.training.method == "newton" and self._no_newton:
             raise _refusal_of_newton(self._no_newton)
         if not self.information.reactive:
@@ -191,6 +223,8 @@ class Plan:
                 return f"{name}={getattr(play, name)!r}"
         if game.random_start:
             return "a random `x0`"
+        if game.shocks:
+            return "`shocks`"
         noisy = (name for name, v, _ in game.volatilities() if not callable(v) and np.any(v))
         return next((f"noise in `{name}`" for name in noisy), self.training._direct_only)
 
@@ -204,8 +238,15 @@ class Plan:
             return [training.method]
         if training._direct_only:
             return ["direct"]
-        one_path = not self._no_newton and not (shared and self.grid.players > MOST)
-        return ["newton"] * one_path + ["backward"] + ["direct"] * (not shared)
+        if self.grid.game.constrained:
+            return ["newton"]
+        one_path = not (self._no_newton or self.grid.game.moving_bounds)
+        one_path &= not (shared and self.grid.players > MOST)
+        return (
+            ["newton"] * one_path
+            + ["backward"]
+            + ["direct"] * (not shared and not self.beyond_direct)
+        )
 
     @cached_property
     def model(self) -> Model:
@@ -216,6 +257,8 @@ class Plan:
         """The first of those that suits the game and fits in memory."""
         methods = [m for m in self._methods if m != "newton" or not len(self.model.noises)]
         if not methods:
+            if self.grid.game.constrained:
+                self._refuse_for_constraints("noise")
             raise _refusal_of_newton("noise")
         self._require(min(map(self._memory, methods)))
         method = next(m for m in methods if self._memory(m) <= self.training.memory_limit * GIB)
@@ -226,6 +269,9 @@ class Plan:
     def probe(self) -> str:
         """Try the game's functions, and return the method that will solve it."""
         probe(self.information, self.play, guessing=self._methods != ["direct"])
+        if self.method == "backward":
+            with np.errstate(all="ignore"):
+                _ = self.model.jumps  # which refuses what derivatives cannot see
         return self.method
 
     def run(self, cluster: Cluster, saved: Checkpoint) -> Run:
@@ -233,12 +279,18 @@ class Plan:
         if self.method == "direct" and (not saved.stage or saved.method == "direct"):
             run: Run = Stages(self.direct(), self.play, cluster)
         else:
-            past, kind = Archive(), METHODS.get(self.method, Backward)
-            kind = Stationary if self.grid.game.stationary else kind
-            run = Iteration(kind(self.task(cluster, past)), self.play, past, self.profile)
+            past = Archive()
+            run = Iteration(self.solver(self.method, cluster, past), self.play, past, self.profile)
         if saved.stage:
             run.restore(saved)
         return run
+
+    def solver(self, method: str, cluster: Cluster, past: Archive | None = None) -> Method[Any]:
+        """Newton's or the backward ``method``, in the form that the game needs."""
+        game, task = self.grid.game, self.task(cluster, past)
+        if method == "newton":
+            return Constrained(task) if game.constrained or game.moving_bounds else Newton(task)
+        return Stationary(task) if game.stationary else Backward(task)
 
     def task(self, cluster: Cluster, past: Archive | None = None) -> Task:
         given = self.information, self.play, self.training, self.seed

@@ -7,6 +7,7 @@ from typing import Any, Never
 
 import numpy as np
 
+from dfp import checks
 from dfp.analysis.evaluation import Costs, affordable, spread
 from dfp.analysis.summary import shown
 from dfp.arrays import Array, Mean
@@ -92,6 +93,9 @@ def refine(
     """
     refuse_misplaced("refine", misplaced)
     plan = Plan.checked(game, steps, play, training, seed, dt=dt)
+    if game.transition:
+        expected = "in continuous time, since a DiscreteGame has no grid to refine"
+        raise ValueError(checks.complaint("game", expected, game))
     plan.probe()
     options: dict[str, Any] = dict(
         seed=seed, play=play, training=training, strategy=strategy, progress=progress

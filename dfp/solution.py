@@ -16,13 +16,14 @@ from dfp import checks, games
 from dfp.analysis.paths import Paths
 from dfp.analysis.summary import shown
 from dfp.analysis.valuation import Valuation
-from dfp.arrays import Array
+from dfp.arrays import Array, section
 from dfp.deviation import solution_gap
 from dfp.devices.cluster import Cluster
 from dfp.devices.machine import computing
 from dfp.errors import RunFolderError
 from dfp.plan import Plan
 from dfp.play.checkpoint import Checkpoint, Result
+from dfp.policies.fixed_path import MULTIPLIERS
 from dfp.policies.model import FrozenOpponents, player_model
 from dfp.policies.policy import Profile
 from dfp.problem.base import BaseGame, check_game
@@ -53,6 +54,8 @@ class Solution:
             or under Newton's method and the sweep from the equilibrium.
         error_limit: An upper confidence limit on every player's relative L2 distance from an
             equilibrium. It is infinite if none is known.
+        multipliers: The prices of the game's ``"constraints"`` ``[steps, C]`` and of its
+            ``"terminal_constraints"`` ``[C]``, under those keys. None if it has neither.
         history: A row per stage and player: ``stage``, ``player``, ``cost`` (of her best response
             to the belief, on the validation paths), its relative ``change``, and the stage's
             ``seconds``.
@@ -77,6 +80,8 @@ class Solution:
         self.cost_errors = np.array(saved.result.cost_errors)
         self.residuals = np.array(saved.result.residuals, float)
         self.error_limit: float = saved.result.error_limit or math.inf
+        prices = section(MULTIPLIERS, saved.weights) if self.game.constrained else None
+        self.multipliers = prices and {name: np.array(value) for name, value in prices.items()}
         self.history = saved.frame()
         self._digests = digests
 
@@ -124,7 +129,8 @@ class Solution:
         """Play the policies on the given noise, or on ``paths`` new paths (1,000 by default).
 
         ``noise`` is ``[P, steps, N + 1, m]`` Brownian increments of variance dt, with the
-        common noise in column 0; for a `JointGame` it is ``[P, steps, M]``. ``x0`` is one initial
+        common noise in column 0; for a `JointGame` it is ``[P, steps, M]``, and for a
+        `DiscreteGame` the draws of its shocks. ``x0`` is one initial
         state, or one for each path. Without it, random ones are drawn by ``seed``.
 
         Under an infinite horizon play goes on for ``steps``, or for as long as the noise does, or
@@ -274,8 +280,8 @@ class Solution:
         from dfp.analysis import plots, state_plots
 
         step, chosen = self._step("plot_policy", t), plots.choose_players(self.game, players)
-        section = state_plots.Section.of(self._drawn(), step, coordinate)
-        return state_plots.policy(section, self._profile, chosen)
+        line = state_plots.Section.of(self._drawn(), step, coordinate)
+        return state_plots.policy(line, self._profile, chosen)
 
     @computing()
     def plot_value(self, t: float = 0.0, coordinate: int = 0, players: Any = None) -> "Figure":
@@ -284,8 +290,8 @@ class Solution:
 
         step = self._step("plot_value", t, final=True)
         chosen = plots.choose_players(self.game, players)
-        section = state_plots.Section.of(self._drawn(), step, coordinate)
-        return state_plots.value(section, self._valuation, chosen)
+        line = state_plots.Section.of(self._drawn(), step, coordinate)
+        return state_plots.value(line, self._valuation, chosen)
 
     def plot_paths(self, coordinates: Any = (0, 1), paths: int = 20) -> "Figure":
         """Some paths in the plane of two ``coordinates``: of each player's state if it has two or

@@ -271,14 +271,19 @@ class SharedCeiling(Drawable):
             bounds=(0, self.top),
         )
 
-    def error(self, solution):
-        """The game is strongly monotone. Its one equilibrium is found as the penalty is raised."""
+    def conditions(self):
+        """The outputs G u of all inputs u, and half of the players' slopes, linear u - constant."""
         (A, B, C), steps, size = self.plant(), range(self.steps), 3 * self.steps
         lags = [C @ np.linalg.matrix_power(A, k) @ B for k in steps]
         G = np.block([[lags[k - j] * (j <= k) for j in steps] for k in steps])
         change, own = np.eye(size) - np.eye(size, k=-3), G * np.tile(np.eye(3), (self.steps,) * 2)
         linear = self.track * own.T @ G + self.move * change.T @ change
-        constant, u = self.track * own.T @ np.tile(self.targets, self.steps), np.zeros(size)
+        return G, linear, self.track * own.T @ np.tile(self.targets, self.steps)
+
+    def error(self, solution):
+        """The game is strongly monotone. Its one equilibrium is found as the penalty is raised."""
+        (G, linear, constant), size = self.conditions(), 3 * self.steps
+        u = np.zeros(size)
         for penalty in np.geomspace(1e-2, self.penalty, 60).repeat(30):
             over = G[::3][G[::3] @ u > self.ceiling]
             slope = linear @ u - constant + penalty * over.T @ (over @ u - self.ceiling)

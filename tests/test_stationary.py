@@ -200,7 +200,7 @@ def endless(**changes):
         (lambda: solve(endless(), dt=1, training=dfp.Training(method="direct")), "'direct' cannot"),
         (lambda: solve(endless(), dt=1, training=dfp.Training(method="newton")), "'newton' cannot"),
         (lambda: solve(endless(discount=0, diffusion=0.3), dt=0.2), "`discount` must be above 0"),
-        (lambda: dfp.nash_gap(endless(), lambda noise: noise, 4), "must have a finite horizon"),
+        (lambda: dfp.nash_gap(endless(), lambda noise: noise, 4), "with an infinite horizon"),
         (lambda: dfp.games.InterBank([1, 2], horizon=np.inf), "`horizon` must be a finite"),
     ],
 )

@@ -28,7 +28,7 @@ def check(game, **play):
         ("x0", [[1, 2], [3]]),
         ("x0", "123"),
         ("horizon", 0),
-        ("horizon", math.inf),
+        ("horizon", -math.inf),
         ("drift", None),
         ("diffusion", "1"),
         ("common_diffusion", math.nan),

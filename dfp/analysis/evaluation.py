@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.analysis.martingale import Martingale
+from dfp.analysis.shock_martingale import ShockMartingale
 from dfp.arrays import Array, Mean, rms
 from dfp.devices.cluster import Cluster
 from dfp.model.model import Model
@@ -48,7 +49,8 @@ class Costs:
         self._martingale: Martingale | None = None
         grid, self.floors = profile.grid, np.zeros(profile.grid.players)
         weights = (weight for _, weight, _ in grid.game.volatilities())
-        self.ratio = float(grid.drawn_size > 0 or any(callable(w) or np.any(w) for w in weights))
+        noisy = bool(grid.game.shocks) or any(callable(w) or np.any(w) for w in weights)
+        self.ratio = float(grid.drawn_size > 0 or noisy)
         if self.ratio and (paths := Martingale.paths(grid)):
             with np.errstate(all="ignore"):
                 self._fit(grid.noise(generator(seed, Stream.EVALUATION, 2), paths), nearby)
@@ -58,7 +60,8 @@ class Costs:
         size = rms(costs, 0)
         if not (noisy := costs.std(0) > 5 * COST_ROUNDING * size).any():
             return  # an event too rare for these paths may still matter, so all are used
-        self._martingale = Martingale(self._model, noise, played)
+        kind = ShockMartingale if self._model.game.shocks else Martingale
+        self._martingale = kind(self._model, noise, played)
         explained = self._martingale(noise, played, self._rng(0))
         slopes = (costs * (explained - explained.mean(0))).mean(0) / explained.var(0)
         self._shares = np.clip(np.nan_to_num(slopes, posinf=0, neginf=0), 0, 1) * noisy

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.analysis.values import Value
-from dfp.arrays import Array, Arrays, Mean, from_arrays, section
+from dfp.arrays import Array, Arrays, Mean, from_arrays, rms, section
 from dfp.errors import DivergenceError
 from dfp.learning.backward.expectation import Nodes
 from dfp.learning.backward.functions import Controls, Costates
@@ -142,29 +142,39 @@ class Valuation:
     def _around(self, costates: Costates, states: Array) -> Value:
         return Value.around(self.model, costates, states, self._runner.domain.signs)
 
-    def _levels(self, sweep: Sweep, step: int, now: Value, later: Value, states: Array) -> Array:
-        """`Value.levels`, at as many of the ``states`` as are affordable."""
-        model, nodes = self.model, self._nodes
-        work = len(nodes.weights) * later.work * model.grid.policy_steps
-        x = states[: int(np.clip(WORK // work, 16, POINTS))]
+    def _levels(
+        self, sweep: Sweep, step: int, now: Value, later: Value, states: Array
+    ) -> tuple[Array, Array, Array]:
+        """The means of `Value.levels` in each regime, and the levels' deviation from those.
+
+        They are taken at as many of the ``states`` as are affordable.
+        """
+        model, jumps, nodes = self.model, self.model.jumps, self._nodes
+        work, cells = len(nodes.weights) * later.work * model.grid.policy_steps, len(jumps.cells)
+        rows = np.arange(max(2 * cells, int(np.clip(WORK // work, 16, POINTS))))
+        x = jumps.placed(states[rows // cells % len(states)], rows % cells)
         x = relabelled(model, x, sweep.rng(4, step)) if model.grid.shared else x
-        levels = now.levels(step, x, self._policy[step](x), later, nodes)
-        if not (finite := np.isfinite(levels).all(1)).any():
+        levels, odds = now.levels(step, x, self._policy[step](x), later, nodes)
+        finite = np.isfinite(levels).all(1)
+        if not (members := np.eye(cells)[rows[finite] % cells]).any(0).all():
             raise DivergenceError(NO_VALUE)
-        return levels[finite]
+        means, odds = ((members / members.sum(0)).T @ v[finite] for v in (levels, odds))
+        return means, odds, rms(levels[finite] - members @ means, 0)
 
     def _by_step(self, sweep: Sweep, state: SweepState) -> tuple[list[Value], Array]:
         model, states = self.model, self._played.states[:, self._played.moderate]
         costates = sweep.run(self._runner.sampler(state, sweep), self._policy, []).costates
-        last = self._around(costates[-1], states[-1])
-        missed = model.terminal.value(0.0, states[-1])[:, sweep.movers] - last(states[-1])
-        values = [last.raised(missed.mean(0))]
+        last, ends = self._around(costates[-1], states[-1]), self._in_each_regime(states[-1])
+        missed = [model.terminal.value(0.0, x)[:, sweep.movers] - last(x) for x in ends]
+        values = [last.raised(np.mean(missed, 1))]
         for step in reversed(range(model.steps)):
             now = self._around(costates[step], states[step])
-            values.append(
-                now.raised(self._levels(sweep, step, now, values[-1], states[step]).mean(0))
-            )
+            values.append(now.raised(self._levels(sweep, step, now, values[-1], states[step])[0]))
         return values[::-1], np.zeros(0)
+
+    def _in_each_regime(self, states: Array) -> list[Array]:
+        jumps = self.model.jumps
+        return [jumps.placed(states, np.array(cell)) for cell in range(len(jumps.cells))]
 
     def _stationary_costates(self, sweep: Sweep, state: SweepState, memory: float) -> Costates:
         """By lines if those are exact, and otherwise with units, until nothing changes."""
@@ -202,16 +212,16 @@ class Valuation:
             weights[late] += model.beta**length / (1 - self._runner.model.beta) / (steps // 4)
         rng = sweep.rng(5)
         times = rng.choice(steps, POINTS, p=weights / weights.sum())
-        levels = self._levels(
-            sweep, 0, value, value, states[times, rng.choice(states.shape[1], POINTS)]
-        )
+        visits = states[times, rng.choice(states.shape[1], POINTS)]
+        means, odds, spread = self._levels(sweep, 0, value, value, visits)
         if model.beta < 1:
-            return [value.raised(levels.mean(0) / (1 - model.beta))], levels.std(0) / (
-                1 - model.beta
-            )
-        rest = value(states[-1])
-        error = length * levels.std(0) + np.abs(value(states[late.start]) - rest).mean(0)
-        return [value.raised(length * levels.mean(0) - rest.mean(0))], error
+            level = np.linalg.solve(np.eye(len(odds)) - model.beta * odds, means)
+            return [value.raised(level)], spread / (1 - model.beta)
+        rests = np.mean([value(x) for x in self._in_each_regime(states[-1])], 1)
+        left = np.abs(value(states[late.start]) - value(states[-1])).mean(0)
+        return [
+            value.raised(length * (means + odds @ -rests + rests) - rests)
+        ], length * spread + left
 
     @property
     def floors(self) -> Array:

@@ -6,7 +6,8 @@ next state, the Bellman equation gives the level at each step::
     c = cost(x) + beta (E I'(x') + c') - I(x)
 
 If the costates were exact, every x would give the same c. So it is averaged over states that play
-visits, and its spread there measures the error.
+visits, and its spread there measures the error. No line leads from one regime to another, so each
+has a level of its own.
 """
 
 from dataclasses import dataclass, replace
@@ -30,14 +31,14 @@ CHUNK_NUMBERS = 2**20
 class Value:
     """The cost-to-go at one step. The line is straight in logarithms where ``signs`` is not zero.
 
-    Like players have one costate, and so one ``level``: those of player 0.
+    ``level`` is ``[regimes, n]``. Like players have one costate and one level: those of player 0.
     """
 
     model: Model
     costates: Costates
     anchor: Array
     signs: Array
-    level: Array | float = 0.0
+    level: Array
 
     @classmethod
     def around(cls, model: Model, costates: Costates, states: Array, signs: Array) -> "Value":
@@ -45,7 +46,9 @@ class Value:
         copies = model.players if model.grid.shared else 1
         anchor = np.tile(np.median(states.reshape(len(states) * copies, -1), 0), copies)
         logs = any(each.log_in.any() for each in costates.fits)
-        return cls(model, costates, anchor, signs * (states * signs > 0).all(0) * logs)
+        signs = signs * (states * signs > 0).all(0) * logs * ~model.jumps.regimes
+        level = np.zeros((len(model.jumps.cells), model.players // copies))
+        return cls(model, costates, anchor, signs, level)
 
     @cached_property
     def _rule(self) -> tuple[Array, Array]:
@@ -64,21 +67,26 @@ class Value:
         """``[P, n]``, for the players who have costates."""
         size = max(1, CHUNK_NUMBERS // self.work)
         parts = [self._integral(x[start : start + size]) for start in range(0, len(x), size)]
-        return np.concatenate(parts) + self.level
+        return np.concatenate(parts) + self.level[self.model.jumps.cell(x)]
 
     def _integral(self, x: Array) -> Array:
-        start, (shares, weights) = to_logs(self.anchor, self.signs), self._rule
+        start = to_logs(np.where(self.model.jumps.regimes, x, self.anchor), self.signs)
+        shares, weights = self._rule
         way = to_logs(x, self.signs) - start
         points = from_logs(start + shares[:, None, None] * way, self.signs)
         tangents = way * np.where(self.signs != 0, points, 1)
         return np.einsum("g,gpnd,gpd->pn", weights, self.costates(points), tangents)
 
-    def levels(self, step: int, x: Array, a: Array, later: "Value", nodes: Nodes) -> Array:
-        """``[P, n]``: by how much each state's Bellman equation would raise the level."""
+    def levels(
+        self, step: int, x: Array, a: Array, later: "Value", nodes: Nodes
+    ) -> tuple[Array, Array]:
+        """By how much each state's Bellman equation would raise the level ``[P, n]``, and the odds
+        ``[P, regimes]`` of its next regime."""
         following, costs = self.model.advance(step, x, a, nodes.noise)
         values = later(following.reshape(-1, x.shape[1])).reshape(*following.shape[:2], -1)
-        ahead = np.tensordot(nodes.weights, values, 1)
-        return costs[:, : ahead.shape[1]] + self.model.beta * ahead - self(x)
+        regimes = np.eye(len(self.level))[self.model.jumps.cell(following)]
+        ahead, odds = (np.tensordot(nodes.weights, v, 1) for v in (values, regimes))
+        return costs[:, : ahead.shape[1]] + self.model.beta * ahead - self(x), odds
 
     def raised(self, change: Array) -> "Value":
         return replace(self, level=self.level + change)

@@ -16,6 +16,7 @@ from dfp.policies.feedback import Feedback
 from dfp.policies.policy import Controller, Policy
 from dfp.policies.simulation import (
     Reaction,
+    bounded,
     clip,
     owned_play,
     replay,
@@ -40,6 +41,9 @@ class ClosedLoop(Information):
         return "t", "x"
 
     def initial_reaction(self, step: Tensor, states: Tensor) -> Tensor:
+        return bounded(self.grid, self._given)(step, states)
+
+    def _given(self, step: Tensor, states: Tensor) -> Tensor:
         grid = self.grid
         if not callable(self.initial):
             return tf.gather(grid.fixed_play("initial", self.initial), step)

@@ -10,6 +10,7 @@ import tensorflow as tf
 from dfp.arrays import Array, Tensor
 from dfp.model.model import Model
 from dfp.problem.base import BaseGame
+from dfp.problem.discrete import DiscreteGame
 from dfp.problem.joint import JointGame
 
 Feedback = Callable[[Tensor, Tensor], Tensor]
@@ -32,25 +33,38 @@ class OnePlayer:
 
     def game(self) -> BaseGame:
         model, game, draw = self.model, self.model.game, self.model.game.random_start
-        twice, costs = self._repeated, dict[str, Any]()
-        if game.running_cost:
-            costs["running_cost"] = self._running_cost
-        if game.terminal_cost:
-            costs["terminal_cost"] = self._terminal_cost
-        constant = np.zeros((model.states, model.grid.step_noises))
-        np.add.at(
-            constant, (model.rows[model.varying :], model.columns[model.varying :]), model.constants
+        copied, columns = self._repeated, self.columns
+        parts: dict[str, Any] = {
+            "x0": (lambda rng, paths: copied(draw(rng, paths))) if draw else copied(model.x0),
+            "control_dims": [len(columns)],
+            "running_cost": game.running_cost and self._running_cost,
+            "terminal_cost": game.terminal_cost and self._terminal_cost,
+            "bounds": self._bounds if game.moving_bounds else None,
+            "domain": game.domain and tuple(copied(side.ravel()) for side in game.domain),
+            "constraints": game.constraints and self._constraints,
+            "terminal_constraints": game.terminal_constraints and self._terminal_constraints,
+        }
+        if game.bounds:
+            parts["bounds"] = tuple(game.control_limits[:, columns])
+        if game.transition:
+            return DiscreteGame(
+                periods=game.horizon,
+                transition=self._transition,
+                shocks=[shock.law for shock in game.shocks],
+                discount_factor=model.beta,
+                **parts,
+            )
+        constant, fixed = (
+            np.zeros((model.grid.step_noises, model.states)),
+            slice(model.varying, None),
         )
+        np.add.at(constant, (model.columns[fixed], model.rows[fixed]), model.constants)
         return JointGame(
-            x0=(lambda rng, paths: twice(draw(rng, paths))) if draw else twice(model.x0),
             horizon=game.horizon,
-            control_dims=[len(self.columns)],
             drift=self._drift,
-            diffusion=self._diffusion if model.varying else twice(constant.T).T,
+            diffusion=self._diffusion if model.varying else copied(constant).T,
             discount=game.discount,
-            bounds=game.bounds and tuple(game.control_limits[:, self.columns]),
-            domain=game.domain and (twice(game.domain[0].ravel()), twice(game.domain[1].ravel())),
-            **costs,
+            **parts,
         )
 
     def _repeated(self, states: Array) -> Array:
@@ -58,14 +72,38 @@ class OnePlayer:
 
     def _points(self, t: Tensor, y: Tensor, a: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The game's own t, and z = (x, a) for each copy."""
-        grid, states, a = self.model.grid, tf.split(_double(y), self.copies, 1), _double(a)
-        step: Any = 0 if grid.game.stationary else tf.cast(tf.round(t / grid.dt), tf.int32)
-        plays = [a]
+        states, a = tf.split(_double(y), self.copies, 1), _double(a)
+        step, plays = self._step(t), [a]
         if self.rivals:
             kept, start = self.rivals(step, states[-1]), self.columns[0]
             plays = [tf.concat([kept[:, :start], a, kept[:, start + a.shape[1] :]], 1), kept]
-        t = tf.gather(grid.clock, step if self.model.step.timed else 0)
-        return t, [tf.concat(pair, 1) for pair in zip(states, plays, strict=False)]
+        points = [tf.concat(pair, 1) for pair in zip(states, plays, strict=False)]
+        return self._time(t, self.model.step.timed or self.model.game.constrained), points
+
+    def _step(self, t: Tensor) -> Any:
+        grid = self.model.grid
+        return 0 if grid.game.stationary else tf.cast(tf.round(t / grid.dt), tf.int32)
+
+    def _time(self, t: Tensor, timed: bool) -> Tensor:
+        """A function that does not read t must not seem to."""
+        return tf.gather(self.model.grid.clock, self._step(t) if timed else 0)
+
+    def _transition(self, t: Tensor, y: Tensor, a: Tensor, shocks: Tensor) -> Tensor:
+        (t, points), following = self._points(t, y, a), self.model.shocked.function
+        parts = [following(t, tf.concat([z, _double(shocks)], 1)) for z in points]
+        return tf.cast(tf.concat(parts, 1), y.dtype)
+
+    def _bounds(self, t: Tensor, y: Tensor) -> list[Tensor]:
+        limits = self.model.moving_limits
+        both = limits.function(self._time(t, limits.timed), _double(y[:, : self.model.states]))
+        return [tf.gather(side, self.columns, axis=1) for side in tf.split(both, 2, 1)]
+
+    def _constraints(self, t: Tensor, y: Tensor, a: Tensor) -> Tensor:
+        t, (z,) = self._points(t, y, a)
+        return self.model.user_value("constraints", y.dtype, t, *tf.split(z, [y.shape[1], -1], 1))
+
+    def _terminal_constraints(self, y: Tensor) -> Tensor:
+        return self.model.user_value("terminal_constraints", y.dtype, tf.zeros([]), y)
 
     def _steps(self, t: Tensor, y: Tensor, a: Tensor) -> list[list[Tensor]]:
         """For each copy: the mean, the costs and the volatility's varying entries."""

@@ -1,4 +1,4 @@
-"""Where the game's functions hold, and constant controls from which a solver may start."""
+"""Where the game's functions hold."""
 
 from dataclasses import dataclass
 
@@ -7,29 +7,10 @@ import numpy as np
 from dfp.arrays import Array
 from dfp.model.function import Differentiable
 from dfp.model.model import Model
-from dfp.problem.base import BaseGame
 
 NEAR = 1e-4
 """A pole at zero is sought at this share of a coordinate's value, and at its square. A function
 that moves more between those two than before them has one."""
-LEVELS = 10.0 ** np.r_[-2:-10:-1, -1:4]
-"""The sizes of first guesses, beside the initial state's, in the order in which they are tried."""
-
-
-def constant_guesses(game: BaseGame) -> Array:
-    """``[G, K]``: the controls nearest to zero, and then ever other moves inward from there."""
-    low, high = game.control_limits
-    nearest, size = np.clip(0, low, high), np.abs(game.x0).max() or 1.0
-    moves = LEVELS[:, None] * np.minimum(size, high - low)
-    up, down = np.where(nearest < high, 1, -1), np.where(nearest > low, -1, 1)
-    return np.clip(nearest + np.vstack([0 * nearest, up * moves, down * moves]), low, high)
-
-
-def admissible(model: Model, controls: Array) -> Array:
-    """Whether the first step is finite under each of ``controls`` ``[G, K]``, and on both sides."""
-    z = np.hstack([np.tile(model.x0, (len(controls), 1)), controls])
-    moves = model.step.offset(z) * (np.arange(z.shape[1]) >= model.states)
-    return np.isfinite(model.step.value(0.0, np.stack([z, z - moves, z + moves]))).all((0, 2))
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,9 @@ With the state x ``[D]``, everyone's controls a ``[K]`` side by side, and increm
 
 ``step`` maps z = (x, a) to (mean ``[D]``, cost ``[N]``, the volatility's varying entries ``[S]``),
 and ``terminal`` maps x to ``[N]``. These are the equations of `Rcost` and `Tcost`.
+
+A game in periods has no volatility. Its mean is the transition at the shocks' centres, and
+``shocked`` maps (x, a, shocks) to the next state.
 """
 
 import copy
@@ -22,12 +25,17 @@ import tensorflow as tf
 
 from dfp.arrays import Array, Tensor
 from dfp.model.function import Differentiable
+from dfp.model.jumps import Jumps
 from dfp.problem.functions import functions
 from dfp.problem.grid import Grid, Stream, generator
+from dfp.problem.guesses import constant_guesses
+from dfp.problem.promotion import call
 
 PROBES = 16
 """Points at each step on which a volatility is tried, to see which noises act. Their distances from
 x0 span seven decades."""
+FAR = 1e30
+"""Stands for an infinite bound, so that the row still counts as inside the domain."""
 
 
 class Model:
@@ -38,7 +46,7 @@ class Model:
 
     Attributes:
         owner: ``[K]``, whose each control is.
-        low, high: ``[K]``, the bounds.
+        low, high: ``[K]``, the bounds if they do not move. `limits` has any kind.
         beta: One step's discount factor.
         stride: How many of the game's steps a step of `advance` stands for.
     """
@@ -54,8 +62,8 @@ class Model:
         self.x0, self.beta = game.x0.ravel(), game.weight(grid.dt)
         self.times = grid.clock[:-1]
         self._shapes: dict[str, tuple[int, ...]] = {}
-        self.step = self._traced(self._step, np.r_[self.x0, np.clip(0, self.low, self.high)])
-        self.terminal = self._traced(self._terminal, self.x0)
+        self.step = self.traced(self._step, np.r_[self.x0, np.clip(0, self.low, self.high)])
+        self.terminal = self.traced(self._terminal, self.x0)
         self.precision = max(self.step.precision, self.terminal.precision)
         self.varying = self.step.outputs - self.states - self.players
         self.rows, self.columns, self.constants = self._entries()
@@ -77,7 +85,14 @@ class Model:
 
     def advance(self, step: int, x: Array, a: Array, noise: Array) -> tuple[Array, Array]:
         """The next states ``[..., P, D]`` under ``noise`` ``[..., P or 1, M]``, and the costs."""
-        mean, cost, varying = self.split(self.step.value(self.times[step], np.hstack([x, a])))
+        t, z = self.times[step], np.hstack([x, a])
+        mean, cost, varying = self.split(self.step.value(t, z))
+        if self.game.shocks:
+            lead = np.broadcast_shapes(z.shape[:-1], noise.shape[:-1])
+            parts = (
+                np.broadcast_to(v, (*lead, v.shape[-1])) for v in (z, self.grid.increments(noise))
+            )
+            return self.shocked.value(t, np.concatenate(list(parts), -1)), cost
         if self.stride > 1:
             mean, cost = x + self.stride * (mean - x), self.stride * cost
         return mean + self.shock(self.entries(varying), noise), cost
@@ -98,7 +113,7 @@ class Model:
         return self.precision ** (2 / 3)
 
     @staticmethod
-    def _traced(function: Callable[..., Tensor], z: Array) -> Differentiable:
+    def traced(function: Callable[..., Tensor], z: Array) -> Differentiable:
         """An operation may refuse double precision only when it runs, so that is tried at z."""
         double = Differentiable(partial(function, tf.float64), len(z))
         try:
@@ -108,28 +123,87 @@ class Model:
         return double
 
     def _step(self, dtype: Any, t: Tensor, z: Tensor) -> Tensor:
-        game, dt = self.game, self.grid.dt
-        flat, a = tf.split(z, [self.states, self.controls], 1)
-        point = dtype, t, _shaped(flat, game.x0.shape), _shaped(a, game.control_shape)
-        parts = [flat + dt * _flat(self._value("drift", *point), self.states)]
-        parts.append(dt * _flat(self._value("running_cost", *point), self.players))
+        game, dt, (x, a) = self.game, self.grid.dt, tf.split(z, [self.states, self.controls], 1)
+        if game.transition:
+            centres = tf.zeros_like(z[:, :1]) + game.shocks.centre[None]
+            parts = [self._transition(dtype, t, tf.concat([z, centres], 1))]
+        else:
+            parts = [x + dt * _flat(self.user_value("drift", dtype, t, x, a), self.states)]
+        parts.append(dt * _flat(self.user_value("running_cost", dtype, t, x, a), self.players))
         for name, weight, _ in game.volatilities():
             if callable(weight):
-                value = self._value(name, *point)
+                value = self.user_value(name, dtype, t, x, a)
                 shapes = (s for s in game.volatility_shapes.values() if len(s) + 1 == value.ndim)
                 self._shapes[name] = shape = next(shapes)
                 parts.append(_flat(value, math.prod(shape)))
         return tf.concat(parts, 1)
 
-    def _terminal(self, dtype: Any, t: Tensor, x: Tensor) -> Tensor:
-        x = _shaped(x, self.game.x0.shape)
-        return _flat(self._value("terminal_cost", dtype, t, x, x), self.players)
+    def _transition(self, dtype: Any, t: Tensor, point: Tensor) -> Tensor:
+        assert self.game.transition is not None
+        x, a, shocks = tf.split(point, [self.states, self.controls, self.grid.step_noises], 1)
+        given = (tf.cast(v, dtype) for v in (t, x, a, tf.stop_gradient(shocks)))
+        return tf.cast(call(self.game.transition, *given), tf.float64)
 
-    def _value(self, name: str, dtype: Any, *point: Tensor) -> Tensor:
-        """A function's value as float64, computed in ``dtype``. A cost that is left out is zero."""
+    def _terminal(self, dtype: Any, t: Tensor, x: Tensor) -> Tensor:
+        return _flat(self.user_value("terminal_cost", dtype, t, x), self.players)
+
+    def user_value(self, name: str, dtype: Any, t: Tensor, x: Tensor, a: Tensor = None) -> Tensor:
+        """A function's value at flat points, as float64. A cost that is left out is zero."""
         if (function := functions(self.game).get(name)) is None:
-            return tf.zeros([tf.shape(point[-1])[0], self.players], tf.float64)
+            return tf.zeros([tf.shape(x)[0], self.players], tf.float64)
+        x = _shaped(x, self.game.x0.shape)
+        point = t, x, x if a is None else _shaped(a, self.game.control_shape)
         return tf.cast(function(*(tf.cast(v, dtype) for v in point)), tf.float64)
+
+    @cached_property
+    def shocked(self) -> Differentiable:
+        point = np.r_[self.x0, np.clip(0, self.low, self.high), self.game.shocks.centre]
+        return self.traced(self._transition, point)
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        """Only a game in periods can have any."""
+        if not self.game.transition:
+            return Jumps.none(self.states)
+        guesses = constant_guesses(self.game)
+        usable = self.admissible(guesses)
+        return Jumps.of(self, guesses[usable] if usable.any() else guesses)
+
+    def admissible(self, controls: Array) -> Array:
+        """Whether the first step is finite at and around each of ``controls`` ``[G, K]``."""
+        z = np.hstack([np.tile(self.x0, (len(controls), 1)), controls])
+        moves = self.step.offset(z) * (np.arange(z.shape[1]) >= self.states)
+        return np.isfinite(self.step.value(0.0, np.stack([z, z - moves, z + moves]))).all((0, 2))
+
+    @cached_property
+    def moving_limits(self) -> Differentiable:
+        """From x to the lower bounds and then the upper ones. Infinite ones are `FAR`."""
+
+        def both(dtype: Any, t: Tensor, x: Tensor) -> Tensor:
+            zeros = tf.zeros_like(x[:, :1]) + np.zeros(self.controls)
+            sides = tf.split(self.user_value("bounds", dtype, t, x, zeros), 2, -1)
+            return tf.clip_by_value(
+                tf.concat([_flat(v, self.controls) for v in sides], 1), -FAR, FAR
+            )
+
+        return self.traced(both, self.x0)
+
+    def limits(self, step: int, x: Array) -> list[Array]:
+        """The lower and the upper bounds at states ``[P, D]``, each ``[P, K]``."""
+        if self.game.moving_bounds:
+            return np.split(self.moving_limits.value(self.times[step], x), 2, 1)
+        return [np.broadcast_to(side, (len(x), self.controls)) for side in (self.low, self.high)]
+
+    def clip(self, step: int, x: Array, a: Array) -> Array:
+        return np.clip(a, *self.limits(step, x)) if self.grid.kinked else a
+
+    def pull_through_limits(self, step: int, x: Array, a: Array, seeds: Array) -> Array | float:
+        """``[P, n, D]``: the gradients of the bounds that hold ``a``, times ``[P, n, K]``."""
+        if not self.game.moving_bounds:
+            return 0.0
+        low, high = self.limits(step, x)
+        held = np.hstack([a <= low, (a >= high) & (a > low)])[:, None]
+        return self.moving_limits.gradient(self.times[step], x[:, None], np.tile(seeds, 2) * held)
 
     def _entries(self) -> tuple[Array, Array, Array]:
         game, varying, fixed = self.game, [], [np.zeros((3, 0))]
@@ -186,6 +260,8 @@ class Model:
     @cached_property
     def noises(self) -> Array:
         """The columns of the noise that move the state, at any of some scattered points."""
+        if self.game.shocks:
+            return np.arange(self.grid.step_noises)
         acting = np.ones(len(self.rows), bool)
         if self.varying:
             found = self.split(self.step.value(self.times, self._scattered))[2]
@@ -205,6 +281,13 @@ class Model:
     @cached_property
     def controlled(self) -> bool:
         """Whether a control scales any noise."""
+        if self.game.shocks:
+            z, seed = self._scattered[0], np.linspace(1, 2, self.states) ** 0.5
+            points = np.array(
+                [np.c_[z, np.tile(w, (len(z), 1))] for w in self.game.shocks.examples]
+            )
+            slopes = self.shocked.gradient(0.0, points, seed)[..., self.states : z.shape[1]]
+            return bool(_ever(slopes - slopes[0]).any())
         varying = np.arange(self.step.outputs) >= self.states + self.players
         return self.varying > 0 and bool(self._steered(varying).any())
 

@@ -12,12 +12,12 @@ from dfp import checks
 from dfp.arrays import Array
 from dfp.information.beliefs import stage_shares
 from dfp.information.information import Information
-from dfp.model.domain import constant_guesses
 from dfp.play.symmetry import REACHES, require_symmetry
 from dfp.policies.simulation import Trajectories, replay
 from dfp.problem.base import BaseGame, Coefficient, Shapes, describe_entry
-from dfp.problem.functions import ancestors, as_given, functions, probe_paths
+from dfp.problem.functions import ancestors, as_given, functions, is_terminal, probe_paths
 from dfp.problem.grid import Grid
+from dfp.problem.guesses import constant_guesses, first_limits
 from dfp.problem.options import Play
 from dfp.problem.promotion import call
 
@@ -39,6 +39,8 @@ def probe(information: Information, rules: Play, guessing: bool = False) -> None
     still = grid.noise(np.random.default_rng(0), probe_paths(game, grid.steps))
     still[..., : grid.step_noises] = 0
     x = grid.starts(still).reshape(len(still), *game.x0.shape)
+    if game.moving_bounds:
+        _try_bounds(grid, x)
     for stage in (1, 2, 3):
         stage_shares(rules, stage)
     if callable(initial):
@@ -65,20 +67,35 @@ def opening(information: Information) -> Trajectories:
     return replay(information.grid, noise, information.initial_play(noise))
 
 
+def _try_bounds(grid: Grid, x: Array) -> None:
+    game, bounds = grid.game, as_given(grid.game)["bounds"]
+    zeros = np.zeros((len(x), *game.control_shape), np.float32)
+    with _naming(game, "bounds", x, zeros):
+        low, high = np.split(grid.trace(bounds)(*_tensors(0.0, x, zeros)).numpy(), 2, -1)
+    if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
+        raise ValueError(
+            "`bounds` must return (low, high) with low <= high. Received at x0: "
+            f"{low[0].tolist()} and {high[0].tolist()}"
+        )
+
+
 def _try_functions(grid: Grid, x: Array, a: Array) -> None:
     game, graphs, reads = grid.game, {}, {"running_cost": "", "terminal_cost": ""}
     for name, function in as_given(game).items():
-        arguments = ("x",) if name == "terminal_cost" else ("t", "x", "a")
-        checks.signature(name, getattr(game, name), arguments)
+        if name != "bounds":
+            arguments = ("t", "x", "a", "shock")[: 3 + (name == "transition")]
+            checks.signature(name, getattr(game, name), ("x",) if is_terminal(name) else arguments)
         _refuse_randomness(name, function, x, a)
         with _naming(game, name, x, a):
             graphs[name] = grid.trace(function)
-        _require_shape(game, name, graphs[name], _shapes(game, name))
+        _require_shape(game, name, graphs[name], _shapes(game, name, graphs[name]))
         if game.stationary and graphs[name].inputs[0].op in ancestors(graphs[name].outputs[0]):
             raise ValueError(
                 f"`{name}` must not read t, since the horizon is infinite and the policy "
                 "stationary. Give `discount` in place of exp(-r t), or make time part of the state."
             )
+        if name == "bounds":
+            continue
         _require_finite(game, name, functions(game)[name], x, a)
         with _naming(game, name, x, a):
             reads[name] = _differentiable_in(function, x, a)
@@ -102,10 +119,13 @@ def _tensors(*values: Any) -> list[tf.Tensor]:
 
 def _finite_controls(game: BaseGame, x: Array, a: Array) -> Array:
     """``a`` or, if a function is not finite there, the first constant guess at which all are."""
+    low, high = first_limits(game).reshape(2, *a.shape[1:])
+    a = np.clip(a, low, high).astype(np.float32) if game.moving_bounds else a
     guesses = np.vstack([a[:1], constant_guesses(game).reshape(-1, *a.shape[1:])], dtype=np.float32)
     point = _tensors(0.0, x[:1].repeat(len(guesses), 0), guesses)
+    costs = [function for name, function in functions(game).items() if name != "bounds"]
     try:
-        values = [np.reshape(f(*point), (len(guesses), -1)) for f in functions(game).values()]
+        values = [np.reshape(f(*point), (len(guesses), -1)) for f in costs]
     except Exception:  # the fault is named later
         return a
     first = np.isfinite(np.hstack(values)).all(1).argmax()
@@ -130,22 +150,33 @@ def _refuse_randomness(name: str, function: Coefficient, x: Array, a: Array) -> 
     if differs:
         raise ValueError(
             f"`{name}` must not draw random numbers, but it gave two values at one point. Noise "
-            "goes in `diffusion`, which weighs Brownian increments that the solver draws."
+            "goes in `diffusion`, which weighs Brownian increments that the solver draws, or in a "
+            "DiscreteGame's `shocks`."
         )
 
 
-def _shapes(game: BaseGame, name: str) -> Shapes:
+def _shapes(game: BaseGame, name: str, graph: Any) -> Shapes:
+    found = tuple(graph.outputs[0].shape)
+    if name == "bounds":  # `as_given` has checked it
+        return {"": found[1:]}
+    if name.endswith("constraints"):
+        return {"[P, C]": found[-1:] if len(found) > 1 else (1,), "[P]": ()}
     if name.endswith("cost"):
         return {"[P, N]": (game.players,), "[P, N, 1]": (game.players, 1), "[P]": ()}
     state = {f"[P, {game.axes['state']}]": game.x0.shape}
-    return state if name == "drift" else game.volatility_shapes
+    return state if name in ("drift", "transition") else game.volatility_shapes
 
 
 def _require_shape(game: BaseGame, name: str, graph: Any, shapes: Shapes) -> None:
     (_, x, a), value = graph.inputs[:3], graph.outputs[0]
     reads = {x.op, a.op} & ancestors(value)
     diagonal = not game.owned or game.x0.shape in shapes.values() or name.endswith("cost")
-    if value.shape.rank == 0 and not reads and name != "initial" and diagonal:
+    if (
+        value.shape.rank == 0
+        and not reads
+        and diagonal
+        and name.endswith(("cost", "drift", "diffusion"))
+    ):
         return  # a number serves every path and player
     wanted = {legend: [x.shape[0], *shape] for legend, shape in shapes.items()}
     found = value.shape

@@ -47,6 +47,8 @@ def asymmetry(grid: Grid, played: Trajectories) -> str | None:
     orders = np.r_[1, 0, 2:count], np.roll(np.arange(count), 1), rng.permutation(count)
     rows = np.arange(len(REACHES)) % len(played.states)
     for name, function in functions(game).items():
+        if name.endswith("constraints"):  # they are nobody's own
+            continue
         call = Compiled(partial(_trace, function), jit=False)
         for step in [grid.steps] if name == "terminal_cost" else range(grid.steps):
             x = _around(played.states[rows, step].reshape(-1, *game.x0.shape), rng)

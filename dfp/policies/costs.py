@@ -5,6 +5,8 @@ use `Model`, which has the same equations in double precision.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import keras
@@ -16,6 +18,7 @@ from dfp.arrays import Tensor
 from dfp.policies.inputs import SingleLayer
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.functions import functions
+from dfp.problem.promotion import call
 
 
 class GameLayer(SingleLayer):
@@ -57,11 +60,11 @@ class _InMode(SingleLayer):
         return function(*point)
 
 
-def _value(game: BaseGame, name: str, training: Any, *point: Tensor) -> Tensor:
+def _value(function: Callable[..., Tensor], training: Any, *point: Tensor) -> Tensor:
     """A function's value, with any Keras layer inside it in inference mode."""
     if not training:
-        return functions(game)[name](*point)
-    value = _InMode()(list(point), function=functions(game)[name], training=False)
+        return function(*point)
+    value = _InMode()(list(point), function=function, training=False)
     # Keras keeps the last mode for all later layers, so the model's own is set again.
     return _InMode()([value], function=lambda value: value, training=training)
 
@@ -83,7 +86,8 @@ class _CostLayer(GameLayer):
         if getattr(self.game, name) is None:
             costs = ops.zeros((ops.shape(point[-1])[0], self.game.players), "float32")
         else:
-            costs = ops.reshape(_value(self.game, name, training, *point), (-1, self.game.players))
+            costs = _value(functions(self.game)[name], training, *point)
+            costs = ops.reshape(costs, (-1, self.game.players))
         return costs if self.player is None else costs[:, self.player]
 
     def _cost_spec(self, state: Tensor) -> Tensor:
@@ -102,12 +106,15 @@ class Rcost(_CostLayer):
     ``state`` is ``[P, N, d]``, ``play`` is ``[P, N, k]`` and ``noise`` is ``[P, N + 1, m]``.
     With a ``player``, her ``control`` ``[P, k]`` replaces her column of ``play``, and the cost
     is hers, ``[P]``. Without one the cost is everyone's, ``[P, N]``.
-    For a `JointGame` the three arrays are ``[P, D]``, ``[P, K]`` and ``[P, M]``.
+    For a `JointGame` the three arrays are ``[P, D]``, ``[P, K]`` and ``[P, M]``. So they are for
+    a `DiscreteGame`, whose ``dt`` is 1, and whose next state is its transition.
     """
 
     def __init__(self, game: BaseGame, dt: float, player: int | None = None, **kwargs: Any) -> None:
         super().__init__(game, player, **kwargs)
         self.dt = checks.positive("dt", dt)
+        if game.transition and self.dt != 1:
+            raise ValueError(checks.complaint("dt", "1 for a DiscreteGame", dt))
 
     def call(
         self,
@@ -127,18 +134,26 @@ class Rcost(_CostLayer):
             parts = [flat[:, : own.start], control, flat[:, own.stop :]]
             play = ops.reshape(ops.concatenate(parts, axis=1), (-1, *game.control_shape))
         point = (ops.convert_to_tensor(time, "float32"), state, play)
-        move = _value(game, "drift", training, *point) * self.dt
-        for name, weight, dw in game.volatilities(noise):
+        if game.transition:
+            following = _value(partial(call, game.transition), training, *point, noise)
+        else:
+            following = state + self._move(point, noise, training)
+        cost = self._own("running_cost", training, *point) * self.dt
+        return following, cost * ops.exp(-game.discount * point[0]) if game.discount else cost
+
+    def _move(self, point: tuple[Tensor, ...], noise: Tensor, training: Any) -> Tensor:
+        given = functions(self.game)
+        move = _value(given["drift"], training, *point) * self.dt
+        for name, weight, dw in self.game.volatilities(noise):
             if callable(weight):
-                value = _value(game, name, training, *point)
-                full = len(value.shape) > len(state.shape)
+                value = _value(given[name], training, *point)
+                full = len(value.shape) > len(point[1].shape)
                 move += ops.sum(value * dw[..., None, :], axis=-1) if full else value * dw
             elif np.ndim(weight):
                 move += ops.matmul(dw, weight.T.astype(np.float32))
             elif weight:
                 move += weight * dw
-        cost = self._own("running_cost", training, *point) * self.dt
-        return state + move, cost * ops.exp(-game.discount * point[0]) if game.discount else cost
+        return move
 
     def compute_output_spec(self, state: Tensor, *args: Any, **kwargs: Any) -> Any:
         return keras.KerasTensor(state.shape, "float32"), self._cost_spec(state)

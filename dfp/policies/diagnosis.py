@@ -10,7 +10,7 @@ from dfp.arrays import Array
 from dfp.errors import DivergenceError
 from dfp.policies.simulation import Reaction, roll_out, user_play, user_states
 from dfp.problem.base import BaseGame, describe_entry, describe_player
-from dfp.problem.functions import functions
+from dfp.problem.functions import functions, is_terminal
 from dfp.problem.grid import Grid
 
 
@@ -25,8 +25,8 @@ def diagnose(
             "division) with `bounds` or Play(initial=...), or clip the state inside the function."
         )
     return DivergenceError(
-        f"{when}: the cost of {describe_player(grid.game, player)} overflowed, though `drift`, "
-        "`diffusion`, `running_cost` and `terminal_cost` were finite at each step."
+        f"{when}: the cost of {describe_player(grid.game, player)} overflowed, though the game's "
+        "functions were finite at each step."
     )
 
 
@@ -53,7 +53,7 @@ def _faults(grid: Grid, states: Array, controls: Array, differentiate: bool) -> 
         x = user_states(grid, states[:, index])
         a = user_play(grid, controls[:, min(index, controls.shape[1] - 1)])
         for name, function in functions(grid.game).items():
-            if (name == "terminal_cost") != (index == grid.steps):
+            if name == "bounds" or is_terminal(name) != (index == grid.steps):
                 continue
             with tf.GradientTape() as tape:
                 tape.watch([x, a])

@@ -13,7 +13,7 @@ from dfp.devices.compiled import Compiled, present_device
 from dfp.policies.feedforward import FeedForward, shared_product
 from dfp.policies.inputs import ConcatenateState
 from dfp.policies.policy import Controller, Pass, Reader, pullback
-from dfp.policies.simulation import Reaction, Trajectories, clip, roll_out, scan
+from dfp.policies.simulation import Reaction, Trajectories, bounded, clip, roll_out, scan
 from dfp.problem.grid import Grid
 
 READERS = {"linear": "bias", "first.0": "shift.0"}
@@ -68,8 +68,8 @@ class Feedback(FeedForward):
         return clip(grid, tf.reshape(tf.transpose(raw, [1, 0, 2]), shape))
 
     def reaction(self, weights: Tensors) -> Reaction:
-        timed = not self.grid.game.stationary
-        return lambda step, states: self.profiles(weights, step if timed else 0, states)[:, 0]
+        timed = int(not self.grid.game.stationary)
+        return bounded(self.grid, lambda step, x: self.profiles(weights, step * timed, x)[:, 0])
 
     def controller(self, weights: Tensors, noise: Tensor) -> Controller:
         return lambda step, states: self.at(weights, step, states)

@@ -41,6 +41,8 @@ def to_logs(values: Array, signs: Array) -> Array:
 
 def from_logs(values: Array, signs: Array) -> Array:
     """The inverse of `to_logs`."""
+    if signs.all():
+        return signs * np.exp(values)
     return (
         np.where(signs != 0, signs * np.exp(values * signs**2), values) if signs.any() else values
     )

@@ -2,7 +2,8 @@
 
 Its weights are the whole path in double precision: ``controls`` ``[steps, K]``, ``states``
 ``[steps + 1, D]`` and ``costs`` ``[N]``. On an unstable plant, no replay of rounded controls could
-find those states again.
+find those states again. Under constraints it also has ``multipliers/constraints`` ``[steps, C]``
+and ``multipliers/terminal_constraints`` ``[C]``.
 """
 
 import copy
@@ -15,6 +16,8 @@ from dfp.policies.feedforward import dense
 from dfp.policies.inputs import ConcatenateState, single_input
 from dfp.policies.policy import BasePolicy, Reader
 from dfp.policies.simulation import Trajectories
+
+MULTIPLIERS = "multipliers"
 
 
 class FixedPath(BasePolicy):
@@ -36,7 +39,8 @@ class FixedPath(BasePolicy):
     def check_weights(self, weights: Arrays) -> None:
         grid = self.grid
         shapes = (self.steps + 1, grid.state_size), (self.steps, len(grid.slots)), (grid.players,)
-        self._require(weights, dict(zip(self.ARRAYS, shapes, strict=True)), np.float64)
+        path = {name: value for name, value in weights.items() if not name.startswith(MULTIPLIERS)}
+        self._require(path, dict(zip(self.ARRAYS, shapes, strict=True)), np.float64)
 
     def of_player(self, weights: Arrays, player: int) -> tuple["FixedPath", Arrays]:
         hers = copy.copy(self)

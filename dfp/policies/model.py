@@ -14,7 +14,7 @@ from dfp.policies.inputs import single_input
 from dfp.policies.policy import BasePolicy
 from dfp.policies.repeated import Repeated
 from dfp.policies.shared import Shared
-from dfp.policies.simulation import Reaction, user_play
+from dfp.policies.simulation import Reaction, user_play, within_moving_bounds
 from dfp.problem.base import BaseGame
 from dfp.problem.grid import Grid, Stream, generator
 
@@ -70,11 +70,39 @@ class FrozenOpponents(Opponents):
 
     def _play(self, step: Tensor, states: Tensor) -> Tensor:
         weights = dict(zip(self._names, map(ops.convert_to_tensor, self.weights), strict=True))
-        return self._policy.reaction(weights)(step, states)
+        return self._policy.profiles(weights, step, states)[:, 0]
 
     def get_config(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("widths", "shared", "fitted")}
         return {**super().get_config(), **own}
+
+
+@keras.saving.register_keras_serializable("dfp")
+class MovingBounds(GameLayer):
+    """Clips a ``player``'s control, or everyone's, to the bounds at that ``time`` and state."""
+
+    def __init__(
+        self, game: BaseGame, time: float, player: int | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(game, **kwargs)
+        self.time, self.player = time, player
+
+    def call(self, state: Tensor, controls: Tensor) -> Tensor:
+        game = self.game
+        if self.player is None:
+            return within_moving_bounds(game, self.time, state, controls)
+        own, total = game.own_controls(self.player), sum(game.control_dims)
+        play = ops.pad(controls, [(0, 0), (own.start, total - own.stop)])
+        play = within_moving_bounds(
+            game, self.time, state, ops.reshape(play, (-1, *game.control_shape))
+        )
+        return ops.reshape(play, (-1, total))[:, own]
+
+    def compute_output_spec(self, state: Tensor, controls: Tensor) -> Tensor:
+        return keras.KerasTensor(controls.shape, "float32")
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "time": self.time, "player": self.player}
 
 
 @keras.saving.register_keras_serializable("dfp")
@@ -131,6 +159,9 @@ def player_model(
         raw, detached = read(step, state)
         control = raw[:, :size] if size < grid.control_dim else raw
         control = ops.minimum(ops.maximum(control, low), high) if grid.kinked else control
+        time = float(grid.clock[step])
+        if game.moving_bounds:
+            control = MovingBounds(game, time, player, name=f"bounds_{step}")(state, control)
         controls.append(control)
         if nudged:
             raws.append(detached())
@@ -139,8 +170,10 @@ def player_model(
             play = inputs["belief"][:, step]
         else:
             play = opponents(step, name=f"opponents_{step}")(state, inputs["belief"])
+            if game.moving_bounds:
+                play = MovingBounds(game, time, name=f"opponents_bounds_{step}")(state, play)
         euler = Rcost(game, grid.dt, player, name=f"rcost_{step}")
-        state, cost = euler(state, play, noise, control, time=float(grid.clock[step]))
+        state, cost = euler(state, play, noise, control, time=time)
         costs.append(cost)
     if game.stationary:
         outputs = {"state": state, "cost": cost, "controls": ops.stack(controls, 1)}

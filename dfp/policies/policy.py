@@ -295,7 +295,7 @@ class Profile:
 
     def open_loop(self, noise: Array, x0: Array | None = None) -> Array:
         """`controls`, as a user would write it."""
-        grid, noise = self.grid, noise.reshape(len(noise), self.grid.steps, -1)
+        grid, noise = self.grid, noise.reshape(len(noise), self.grid.steps, self.grid.step_noises)
         noise = noise if x0 is None else grid.starting(noise, x0.reshape(len(x0), -1))
         return grid.user_controls(self.controls(noise))
 

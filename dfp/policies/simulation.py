@@ -8,6 +8,8 @@ import tensorflow as tf
 
 from dfp.arrays import Array, Tensor
 from dfp.policies.costs import Rcost, Tcost
+from dfp.problem.base import BaseGame
+from dfp.problem.functions import functions
 from dfp.problem.grid import Grid
 
 Reaction = Callable[[Tensor, Tensor], Tensor]
@@ -36,7 +38,7 @@ class Dynamics:
     ) -> tuple[Tensor, Tensor]:
         """The next states and the step's costs, under play ``[P, N, k]`` and noise ``[P, M]``."""
         grid = self.grid
-        noise = tf.reshape(grid.increments(noise), [-1, *grid.game.noise_shape])
+        noise = tf.reshape(grid.increments(noise), [noise.shape[0] or -1, *grid.game.noise_shape])
         given = user_states(grid, states), user_play(grid, play), noise
         following, costs = self._rcost(*given, time=time_at(grid, step))
         return tf.reshape(following, [-1, grid.state_size]), costs
@@ -80,6 +82,23 @@ def clip(grid: Grid, controls: Tensor) -> Tensor:
         return controls
     low, high = (tf.cast(side, controls.dtype) for side in grid.limits)
     return tf.minimum(tf.maximum(controls, low), high)
+
+
+def within_moving_bounds(game: BaseGame, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+    """The controls, clipped. All are in the user's shapes."""
+    low, high = tf.split(functions(game)["bounds"](tf.cast(t, a.dtype), x, a), 2, -1)
+    return tf.minimum(tf.maximum(a, low), high)
+
+
+def bounded(grid: Grid, react: Reaction) -> Reaction:
+    """``react``, within any bounds that move with the state."""
+
+    def clipped(step: Tensor, states: Tensor) -> Tensor:
+        play = tf.zeros_like(states[:, :1, None]) + react(step, states)
+        point = tf.gather(grid.clock, step), user_states(grid, states), user_play(grid, play)
+        return owned_play(grid, within_moving_bounds(grid.game, *point))
+
+    return clipped if grid.game.moving_bounds else react
 
 
 def roll_out(grid: Grid, noise: Array, react: Reaction, start: Array | None = None) -> Trajectories:

@@ -1,4 +1,4 @@
-"""What the two ways to write a game share. It knows nothing of grids or networks."""
+"""What the three ways to write a game share. It knows nothing of grids or networks."""
 
 import copy
 import math
@@ -13,6 +13,7 @@ from dfp import checks
 from dfp.arrays import Array, Tensor
 from dfp.problem.limits import limit_arrays
 from dfp.problem.pickling import dumps, loads
+from dfp.problem.shocks import Shocks
 from dfp.problem.starts import RandomStart
 
 Coefficient = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -46,12 +47,20 @@ class BaseGame(ABC):
         axes: How messages write the axes of the ``"state"``, the ``"play"`` and the ``"noise"``.
         owned: Whether the state's first axis runs over players.
         domain: The lowest and highest states for which the model holds, or None.
+        bounds: The lowest and highest controls, if those are numbers, or else None.
+        moving_bounds: The function that gives them, if they depend on time and the state.
+        transition: The next state, which a game in periods has in place of a drift.
         symmetric: Whether the players are said to be alike.
     """
 
     axes: dict[str, str]
     owned: bool
     symmetric = False
+    shocks = Shocks(())
+    transition: Callable[..., Tensor] | None = None
+    moving_bounds: Callable[[Tensor, Tensor], Any] | None = None
+    constraints: Coefficient | None = None
+    terminal_constraints: Callable[[Tensor], Tensor] | None = None
     domain: tuple[Array, Array] | None = None
     control_dims: tuple[int, ...]
     control_shape: tuple[int, ...]
@@ -95,6 +104,10 @@ class BaseGame(ABC):
     @property
     def players(self) -> int:
         return len(self.control_dims)
+
+    @property
+    def constrained(self) -> bool:
+        return bool(self.constraints or self.terminal_constraints)
 
     @property
     def stationary(self) -> bool:
@@ -159,12 +172,25 @@ class BaseGame(ABC):
 
     def _set_bounds(self, bounds: Any) -> None:
         self.bounds = None
-        if bounds is None:
+        if callable(bounds):
+            checks.signature("bounds", bounds, ("t", "x"))
+            self.moving_bounds = bounds
+        if bounds is None or callable(bounds):
             return
         low, high = limit_arrays("bounds", bounds, self.control_shape)
         if (low > high).any() or np.isposinf(low).any() or np.isneginf(high).any():
             raise ValueError(checks.complaint("bounds", "(low, high) with low <= high", bounds))
         self.bounds = low, high
+
+    def _set_constraints(self, running: Any, terminal: Any) -> None:
+        for name, given in (("constraints", running), ("terminal_constraints", terminal)):
+            if given is not None and self.stationary:
+                expected = (
+                    "left out, since the game has no last period. Use `bounds`, which may be a "
+                    "function of the state, or add a penalty to the costs"
+                )
+                raise ValueError(checks.complaint(name, expected, given))
+            setattr(self, name, given if given is None else function(name, given))
 
     def _set_domain(self, domain: Any) -> None:
         if domain is None:
@@ -188,9 +214,9 @@ class BaseGame(ABC):
 
 
 def check_game(game: Any) -> None:
-    """Require either kind of game."""
+    """Require one of the kinds of game."""
     if not isinstance(game, BaseGame):
-        raise TypeError(checks.complaint("game", "a Game or a JointGame", game))
+        raise TypeError(checks.complaint("game", "a Game, a JointGame or a DiscreteGame", game))
 
 
 def function(name: str, value: Any) -> Any:
@@ -212,5 +238,7 @@ def describe_player(game: BaseGame, player: int) -> str:
 
 def describe_entry(game: BaseGame, name: str, index: int) -> str:
     """How they refer to an entry, along the axis after the paths, of what ``name`` returns."""
+    if name.endswith("constraints") or (name == "bounds" and not game.owned):
+        return f"entry {index}"
     by_player = game.owned or name.endswith("cost")
     return describe_player(game, index) if by_player else f"coordinate {index}"

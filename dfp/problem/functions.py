@@ -15,12 +15,46 @@ from dfp.problem.promotion import call
 
 
 def as_given(game: BaseGame) -> dict[str, Coefficient]:
-    """The game's functions by name, each taking ``(t, x, a)``. Constants are left out."""
-    found = {"drift": game.drift, **{name: weight for name, weight, _ in game.volatilities()}}
-    found["running_cost"] = game.running_cost
-    if terminal := game.terminal_cost:
-        found["terminal_cost"] = lambda t, x, a: terminal(x)
+    """The game's functions by name, each taking ``(t, x, a)``. Constants are left out.
+
+    A transition meets other examples of the shocks on each path. Moving bounds return the lower
+    and the upper ones side by side.
+    """
+    found: dict[str, Any] = {"drift": game.drift}
+    if game.transition:
+        found = {"transition": partial(_on_examples, game)}
+    found |= {name: weight for name, weight, _ in game.volatilities()}
+    for name in ("running_cost", "terminal_cost", "constraints", "terminal_constraints"):
+        given = found[name] = getattr(game, name)
+        if given and is_terminal(name):
+            found[name] = lambda t, x, a, given=given: given(x)
+    found["bounds"] = game.moving_bounds and partial(_both_bounds, game)
     return {name: partial(call, function) for name, function in found.items() if callable(function)}
+
+
+def is_terminal(name: str) -> bool:
+    return name.startswith("terminal")
+
+
+def _on_examples(game: BaseGame, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+    assert game.transition is not None
+    examples = tf.constant(game.shocks.examples, x.dtype)
+    shocks = tf.gather(examples, tf.range(tf.shape(x)[0]) % examples.shape[0])
+    return game.transition(t, x, a, tf.ensure_shape(shocks, [x.shape[0], len(game.shocks)]))
+
+
+def _both_bounds(game: BaseGame, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+    assert game.moving_bounds is not None
+    pair, sides = game.moving_bounds(t, x), []
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError(f"it must return a pair (low, high). Received: {type(pair).__name__}")
+    for none, side in zip((-np.inf, np.inf), pair, strict=True):
+        side = side if tf.is_tensor(side) else np.asarray(none if side is None else side, float)
+        if tf.is_tensor(side) and len(side.shape) not in (0, len(a.shape)):
+            raise ValueError(f"each side must have the shape of a. Received: {list(side.shape)}")
+        side = side[:, None] if side.ndim == 1 and game.control_shape[1:] == (1,) else side
+        sides.append(tf.ensure_shape(tf.zeros_like(a) + tf.cast(side, a.dtype), a.shape))
+    return tf.concat(sides, -1)
 
 
 def functions(game: BaseGame) -> dict[str, Coefficient]:
@@ -32,13 +66,15 @@ def _in_full(
     game: BaseGame, name: str, function: Coefficient, t: Tensor, x: Tensor, a: Tensor
 ) -> Tensor:
     value, is_cost = function(t, x, a), name.endswith("cost")
+    if name.endswith("constraints"):
+        return value[:, None] if value.shape.rank == 1 else value
     if value.shape.rank not in (0, int(is_cost)):
         return value
     zeros = tf.zeros_like(x, value.dtype)
     if is_cost:
         paths = tf.reshape(zeros, [-1, game.x0.size])[:, :1]
         return paths + tf.reshape(value, [-1, 1]) + np.zeros(game.players)
-    if name == "drift" or game.owned:
+    if name in ("drift", "transition") or game.owned:
         return zeros + value
     return zeros[..., None] + value * np.eye(game.x0.size)
 
@@ -84,6 +120,7 @@ def digests(game: BaseGame, graphs: dict[str, Any]) -> dict[str, bytes]:
     It changes with anything that a function closes over, but holds only within one process.
     """
     parts = {name: [np.asarray(getattr(game, name) or 0).tobytes()] for name in DATA[1:]}
+    parts["shocks"] = [np.array(shock.describe()).tobytes() for shock in game.shocks]
     parts["x0"] = [game.x0.tobytes()]
     parts |= {n: [np.asarray(v).tobytes()] for n, v, _ in game.volatilities() if not callable(v)}
     for name, traced in graphs.items():

@@ -37,6 +37,7 @@ class Game(BaseGame):
         control_dim: k, the size of one player's control.
         noise_dim: m, the size of each Brownian motion.
         bounds: ``(low, high)`` on the controls, each broadcast to ``[N, k]``; may be infinite.
+            Or a function of ``(t, x)`` that returns them, in the controls' shape.
         names: A name for each player. By default, the text labels of a pandas ``x0``.
         discount: A rate r. A step's cost is weighted by exp(-r t) at its start, and the terminal
             cost by exp(-r T).
@@ -45,6 +46,9 @@ class Game(BaseGame):
             work grows linearly with N. The claim is tested.
         domain: ``(low, high)`` on the state, each None or broadcast to ``[N, d]``: where the model
             holds. The solver samples and guesses only inside it. It is no constraint.
+        constraints, terminal_constraints: Functions of ``(t, x, a)`` and of ``x`` that return
+            ``[P, C]``, each entry to be at most 0. All players share them, at one price. They need
+            open loop without noise.
     """
 
     axes = {"state": "N, d", "play": "N, k", "noise": "N + 1, m"}
@@ -62,11 +66,13 @@ class Game(BaseGame):
         common_diffusion: Any = None,
         control_dim: int = 1,
         noise_dim: int = 1,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: Any = None,
         names: Iterable[str] | None = None,
         discount: float = 0.0,
         symmetric: bool = False,
         domain: tuple[Any, Any] | None = None,
+        constraints: Coefficient | None = None,
+        terminal_constraints: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         super().__init__(x0, horizon, drift, discount)
         players, self.state_dim = self.x0.shape
@@ -80,6 +86,7 @@ class Game(BaseGame):
             "common_diffusion", 0.0 if common_diffusion is None else common_diffusion
         )
         self._set_bounds(bounds)
+        self._set_constraints(constraints, terminal_constraints)
         self._set_domain(domain)
         self._set_names(_labels(x0) if names is None else names)
         checks.instance("symmetric", symmetric, bool)

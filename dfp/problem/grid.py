@@ -81,6 +81,13 @@ class Grid:
     @classmethod
     def checked(cls, game: BaseGame, steps: Any, dt: Any, shared: bool = False) -> "Grid":
         """From a caller's ``steps`` or ``dt``, of which she gives one."""
+        if game.transition:
+            if steps not in (None, game.horizon) or dt not in (None, 1):
+                raise ValueError(
+                    "`steps` and `dt` must be left out, since a DiscreteGame has its `periods`. "
+                    f"Received: steps={steps!r}, dt={dt!r}"
+                )
+            steps, dt = None, 1.0
         if game.stationary:
             if steps is not None or dt is None:
                 raise ValueError(
@@ -200,7 +207,7 @@ class Grid:
     @property
     def kinked(self) -> bool:
         """Whether the game has bounds."""
-        return self.game.bounds is not None
+        return bool(self.game.bounds or self.game.moving_bounds)
 
     @property
     def chunk(self) -> int:
@@ -211,9 +218,12 @@ class Grid:
         return max(16, min(2**15, CHUNK_NUMBERS // (self.steps * size)))
 
     def noise(self, rng: np.random.Generator, paths: int) -> Array:
-        """Brownian increments ``[paths, steps, M]``, with any random initial states."""
-        noise = rng.standard_normal((paths, self.steps, self.step_noises), dtype=np.float32)
-        noise *= np.float32(math.sqrt(self.dt))
+        """Brownian increments or shocks ``[paths, steps, M]``, with any random initial states."""
+        if self.game.shocks:
+            noise = self.game.shocks.draw(rng, (paths, self.steps))
+        else:
+            noise = rng.standard_normal((paths, self.steps, self.step_noises), dtype=np.float32)
+            noise *= np.float32(math.sqrt(self.dt))
         draw = self.game.random_start
         return self.starting(noise, draw(rng, paths)) if draw else noise
 
@@ -248,7 +258,8 @@ class Grid:
 
     def flat_noise(self, noise: Any) -> Array:
         """A caller's increments, checked and flattened."""
-        return self.check_noise(noise).reshape(-1, self.steps, self.step_noises)
+        noise = self.check_noise(noise)
+        return noise.reshape(len(noise), self.steps, self.step_noises)
 
     def check_noise(self, noise: Any) -> Array:
         """A caller's increments, as float32."""

@@ -40,9 +40,13 @@ class JointGame(BaseGame):
         discount: A rate r. A step's cost is weighted by exp(-r t) at its start, and the terminal
             cost by exp(-r T).
         bounds: ``(low, high)`` on the controls, each broadcast to ``[K]``; may be infinite.
+            Or a function of ``(t, x)`` that returns them, in the controls' shape.
         names: A name for each player.
         domain: ``(low, high)`` on the state, each None or broadcast to ``[D]``: where the model
             holds. The solver samples and guesses only inside it. It is no constraint.
+        constraints, terminal_constraints: Functions of ``(t, x, a)`` and of ``x`` that return
+            ``[P, C]``, each entry to be at most 0. All players share them, at one price. They need
+            open loop without noise.
     """
 
     axes = {"state": "D", "play": "K", "noise": "M"}
@@ -59,9 +63,11 @@ class JointGame(BaseGame):
         running_cost: Coefficient | Sequence[Coefficient] | None = None,
         terminal_cost: Callable[[Tensor], Tensor] | Sequence[Any] | None = None,
         discount: float = 0.0,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: Any = None,
         names: Iterable[str] | None = None,
         domain: tuple[Any, Any] | None = None,
+        constraints: Coefficient | None = None,
+        terminal_constraints: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         super().__init__(x0, horizon, drift, discount)
         listed = (
@@ -78,6 +84,7 @@ class JointGame(BaseGame):
         self.diffusion = self._volatility(diffusion)
         self._set_costs(running_cost, terminal_cost)
         self._set_bounds(bounds)
+        self._set_constraints(constraints, terminal_constraints)
         self._set_domain(domain)
         self._set_names(names)
 

@@ -17,7 +17,7 @@ from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, rms, section
 from dfp.devices.compiled import Compiled
 from dfp.policies.simulation import Trajectories, user_play, user_states
 from dfp.problem.base import describe_entry
-from dfp.problem.functions import functions
+from dfp.problem.functions import functions, is_terminal
 from dfp.problem.grid import Grid, Stream, generator
 from dfp.tolerances import PERTURBATION, RESOLUTION
 
@@ -92,7 +92,7 @@ class Fingerprint:
 
     def _steps(self, name: str) -> range:
         steps = self.grid.steps
-        return range(steps, steps + 1) if name == "terminal_cost" else range(steps)
+        return range(steps, steps + 1) if is_terminal(name) else range(steps)
 
     def _rows(self, name: str, points: Arrays) -> int:
         """The function's outputs, counted first so that one trace serves all weights."""

@@ -56,6 +56,8 @@ def describe_game(grid: Grid, on_grid: bool = True) -> dict[str, Any]:
     for name, weight, _ in game.volatilities():
         if not callable(weight):
             samples[name] = np.atleast_1d(weight).tolist()
+    if game.shocks:
+        samples["shocks"] = [shock.describe() for shock in game.shocks]
     if start := game.random_start:  # a row for each coordinate, so that each has its own scale
         summary = np.concatenate([start.pilot[:4], np.percentile(start.pilot, [0, 25, 75, 100], 0)])
         samples["x0"] = summary.reshape(len(summary), -1).T.tolist()

@@ -17,6 +17,7 @@ class Mixture(Controls):
     model: Model
     parts: Sequence[Controls]
     shares: Array
+    step: int
 
     def raw(self, x: Array) -> Array:
         pairs = zip(self.parts, self.shares, strict=True)
@@ -29,4 +30,4 @@ class Mixture(Controls):
 
 def mixed(model: Model, policies: Sequence[Sequence[Controls]], shares: Array) -> list[Controls]:
     """The mixture at each step."""
-    return [Mixture(model, parts, shares) for parts in zip(*policies, strict=True)]
+    return [Mixture(model, parts, shares, parts[0].step) for parts in zip(*policies, strict=True)]

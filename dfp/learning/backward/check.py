@@ -17,7 +17,7 @@ import numpy as np
 from dfp.arrays import Array
 from dfp.learning.backward.functions import Controls, Costates
 from dfp.learning.backward.rollout import Act, Rollout, deviations, following, real_gains, roll_out
-from dfp.learning.backward.stage_game import StageGame
+from dfp.learning.backward.shocked_game import stage_game
 from dfp.learning.backward.sweep import Sweep, terminal_costates
 from dfp.model.model import Model
 from dfp.tolerances import SIGNIFICANCE
@@ -34,6 +34,7 @@ def _carried_back(
     policy: Sequence[Controls],
     costates: Sequence[Costates],
     states: Sequence[Array],
+    noise: Array,
 ) -> tuple[list[Array], float]:
     """Along the paths ``states``: d at each step, and the share left unsolved.
 
@@ -45,7 +46,8 @@ def _carried_back(
     for step in reversed(range(model.steps)):
         x, play = states[step], policy[step](states[step])
         given = costates[step + 1], nodes, sweep.domain.controls, sweep.units, missed
-        game = StageGame(sweep.fits.model, step % model.grid.policy_steps, x, sweep.movers, *given)
+        where = step % model.grid.policy_steps, x, sweep.movers
+        game = stage_game(sweep.fits.model, *where, *given, realised=noise[:, step])
         answer = game.solve(
             play, play[:, game.columns], play[:, game.columns], 0.0, sweep.tolerance
         )
@@ -82,7 +84,9 @@ def defects(
         return np.take_along_axis(by_player, order[..., None], 1).reshape(values.shape)
 
     states = [moved(x, order) for x in played.states[:, played.inside]]
-    changes, unsolved = _carried_back(model, sweep, policy, costates, states)
+    changes, unsolved = _carried_back(
+        model, sweep, policy, costates, states, model.grid.increments(noise)
+    )
     steps = [moved(change, np.argsort(order, 1)) for change in changes]
     better = roll_out(model, domain, lambda step, x: policy[step](x) + steps[step], noise)
     whole = np.where(better.inside[:, None], better.controls - played.controls[:, played.inside], 0)

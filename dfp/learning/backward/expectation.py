@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dfp.arrays import Array
+from dfp.learning.backward.shock_rules import shock_rule
 from dfp.model.model import Model
 
 HERMITE_NODES = (1, 7, 5, 4, 3)
@@ -34,8 +35,11 @@ class Nodes:
         """In the given ``columns`` of the noise. A ``finer`` rule has that many more on an axis.
 
         Few noises get a Gauss-Hermite product. Many get a Latin hypercube and its mirror image,
-        scaled so that the rule is exact for cubics.
+        scaled so that the rule is exact for cubics. Other shocks have `shock_rule`.
         """
+        if model.game.shocks:
+            shocks, weights = shock_rule(model, rng, finer > 0)
+            return cls(shocks[:, None], weights)
         count = len(columns)
         if count < len(HERMITE_NODES):
             axis, node_weights = np.polynomial.hermite_e.hermegauss(

@@ -20,6 +20,7 @@ class Controls(ABC):
     """Everyone's controls at one step, as a function of states ``[P, D]``."""
 
     model: Model
+    step: int
 
     @abstractmethod
     def raw(self, x: Array) -> Array:
@@ -30,12 +31,15 @@ class Controls(ABC):
         """``[P, n, D]``: the gradients of the clipped controls, times ``seeds`` ``[P, n, K]``."""
 
     def __call__(self, x: Array) -> Array:
-        return np.clip(self.raw(x), self.model.low, self.model.high)
+        return self.model.clip(self.step, x, self.raw(x))
 
-    def _free(self, x: Array) -> Array:
-        """``[P, 1, K]``, whether no bound holds each."""
-        raw = self.raw(x)[:, None] if self.model.grid.kinked else np.zeros((1, 1, 1))
-        return (raw > self.model.low) & (raw < self.model.high)
+    def _at_bounds(self, x: Array, seeds: Array) -> tuple[Array, Array | float]:
+        """The ``seeds`` of the controls that no bound holds, and the gradients of the rest."""
+        if not self.model.grid.kinked:
+            return seeds, 0.0
+        raw, (low, high) = self.raw(x), self.model.limits(self.step, x)
+        held = self.model.pull_through_limits(self.step, x, raw, seeds)
+        return seeds * ((raw > low) & (raw < high))[:, None], held
 
 
 class Costates(ABC):
@@ -123,10 +127,12 @@ class FitSettings:
     units: Array
     costs: Array
     rng: Callable[[int], np.random.Generator]
+    step: int = 0
 
     def weights(self, model: Model, raw: Array, columns: Array) -> Array:
-        """``[P]``. Far past a bound, a control's exact value does not matter."""
-        past = np.abs(raw - np.clip(raw, model.low[columns], model.high[columns]))
+        """``[P]``, at the sample's points. Far past a bound, a control's value does not matter."""
+        limits = (side[:, columns] for side in model.limits(self.step, self.sample.points))
+        past = np.abs(raw - np.clip(raw, *limits))
         return 1 / (1 + (10 * (past / self.units[columns]).min(1)) ** 2)
 
 
@@ -142,7 +148,7 @@ class Representation(ABC):
         """The players who are solved for when all move at once."""
 
     @abstractmethod
-    def constant(self, a: Array) -> Controls: ...
+    def constant(self, a: Array, step: int = 0) -> Controls: ...
 
     @abstractmethod
     def nodes(self, rng: np.random.Generator, finer: int = 0) -> Nodes: ...

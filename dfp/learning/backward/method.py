@@ -14,6 +14,7 @@ from dfp.learning.backward.limit import assess
 from dfp.learning.backward.moves import POINTS, UNITS, Move, SweepRunner, on_cpu, representation
 from dfp.learning.backward.projection import Goal
 from dfp.learning.backward.review import off_saddle, reviewed
+from dfp.learning.backward.shock_rules import MOST_NODES
 from dfp.learning.backward.start import first_policy
 from dfp.learning.backward.state import FAILURES, Record, SweepState
 from dfp.learning.method import Assessment, Method, Task
@@ -45,6 +46,7 @@ class Backward(Method[SweepState]):
         points = POINTS * 4 + 48 * grid.state_size * (not grid.shared)
         paths = (64 if grid.shared else SAMPLE_PATHS) * grid.steps * (size + grid.step_noises)
         step = points * size * (64 if grid.shared else 12 * movers)
+        step += POINTS * bool(grid.game.shocks) * MOST_NODES * movers * (size + grid.step_noises)
         one_fit = 0 if grid.shared else (grid.state_size + 2 * UNITS) * grid.state_size
         fits = movers * grid.steps * one_fit
         return GIB + 8 * (6 * paths + step + 4 * fits)

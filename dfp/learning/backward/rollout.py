@@ -54,7 +54,7 @@ def roll_out(model: Model, domain: Domain, act: Act, noise: Array) -> Rollout:
     controls = np.empty((model.steps, count, model.controls))
     costs = np.zeros((count, model.players))
     for step in range(model.steps):
-        controls[step] = np.clip(act(step, states[step]), model.low, model.high)
+        controls[step] = model.clip(step, states[step], act(step, states[step]))
         states[step + 1], cost = model.advance(step, states[step], controls[step], noise[:, step])
         costs += model.beta**step * cost
     if not model.game.stationary:

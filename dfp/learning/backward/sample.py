@@ -4,7 +4,8 @@ With x a path of that play under inflated noise, and z standard normal, a pair o
 
     x +- max(JITTER spread, WIDTH range) z
 
-The spread is that of the paths at this step, and the range that of the whole play.
+The spread is that of the paths at this step, and the range that of the whole play. A regime keeps
+to its few values.
 """
 
 from dataclasses import dataclass
@@ -22,6 +23,9 @@ POINTS = 256
 """The points of a fit with units on one state: about two for each of its weights."""
 WIDEST = 1.6
 """Each path's noise is inflated by up to this, so that a few hundred points cover the tails."""
+RARE = 0.1
+"""A discrete shock takes one of its rarer values on at most this share of the steps, and about once
+on each path. So the states that a jump leads to are sampled however rare it is."""
 JITTER = 0.3
 """Independent noise on each coordinate, as a share of its spread. It adds 9% to the variance, and
 fills directions that play lacks."""
@@ -67,8 +71,11 @@ class Sample:
 
 def widened(model: Model, rng: np.random.Generator, paths: int) -> Array:
     """Noise with heavier tails."""
-    noise = model.grid.noise(rng, paths)
-    noise[..., : model.grid.step_noises] *= rng.uniform(1, WIDEST, (paths, 1, 1))
+    noise, factors = model.grid.noise(rng, paths), rng.uniform(1, WIDEST, (paths, 1))
+    if model.game.shocks:
+        model.game.shocks.widen(noise, factors, min(RARE, 1 / model.steps), rng)
+    else:
+        noise[..., : model.grid.step_noises] *= factors[..., None]
     return noise
 
 
@@ -103,7 +110,7 @@ class Sampler:
         noise = widened(model, rng, paths)
         played = roll_out(model, domain, act, noise)
         states = _moderate_states(played, first)
-        self.signs = domain.signs * (states * domain.signs > 0).all((0, 1))
+        self.signs = domain.signs * (states * domain.signs > 0).all((0, 1)) * ~model.jumps.regimes
         self._paths = to_logs(states, self.signs)
         moves = self._moves(act, units, noise, played)
         low, high = np.quantile(self._paths, [0.16, 0.84], 1)
@@ -166,13 +173,17 @@ class Sampler:
         points = np.stack([centres + moves, centres - moves], 1)
         if self.model.grid.shared:
             return Sample(relabelled(self.model, self._inside(points), rng).reshape(2 * half, -1))
-        points, probes = points.reshape(2 * half, -1), None
-        if probed and self.model.states > FEW_STATES:
-            steps = self._along(np.diag(PROBE_STEP * points.std(0)))
-            probes = self._inside(
-                points[: 2 * PROBES : 2, None] + np.stack([steps, -steps])[:, None]
-            )
-        return Sample(self._inside(points), probes)
+        points, jumps = points.reshape(2 * half, -1), self.model.jumps
+        cells = jumps.cell(centres).repeat(2)
+        if len(jumps.cells) > 1:  # half of the pairs visit any regime, whether or not play is there
+            cells[half:] = rng.choice(len(jumps.cells), half).repeat(2)[:half]
+        if not (probed and self.model.states > FEW_STATES):
+            return Sample(jumps.placed(self._inside(points), cells))
+        steps, rows = self._along(np.diag(PROBE_STEP * points.std(0))), slice(0, 2 * PROBES, 2)
+        probes = self._inside(points[rows, None] + np.stack([steps, -steps])[:, None])
+        return Sample(
+            jumps.placed(self._inside(points), cells), jumps.placed(probes, cells[rows, None])
+        )
 
     def pooled(self, probed: bool) -> Sample:
         """From all steps. The early ones count for more, since play soon leaves them."""

@@ -22,14 +22,16 @@ from dfp.policies.fit import Fit, stack, unstack
 class SeparateControls(Controls):
     model: Model
     fits: tuple[Fit, ...]
+    step: int = 0
 
     def raw(self, x: Array) -> Array:
         return np.hstack([each(x) for each in self.fits])
 
     def pull_back(self, x: Array, seeds: Array) -> Array:
-        seeds, total = seeds * self._free(x), np.zeros((*seeds.shape[:2], x.shape[1]))
+        seeds, held = self._at_bounds(x, seeds)
+        total = held + np.zeros((*seeds.shape[:2], x.shape[1]))
         if not any(each.units or not each.plain for each in self.fits):
-            return seeds @ np.hstack([each.linear for each in self.fits]).T
+            return held + seeds @ np.hstack([each.linear for each in self.fits]).T
         for player, each in enumerate(self.fits):
             if (hers := seeds[..., self.model.game.own_controls(player)]).any():
                 total += each.pull_back(x, hers)
@@ -42,7 +44,11 @@ class SeparateCostates(Costates):
     fits: tuple[Fit, ...]
 
     def __call__(self, x: Array) -> Array:
-        return np.stack([np.where(f.holds(x)[..., None], f(x), np.nan) for f in self.fits], -2)
+        found = np.stack([each(x) for each in self.fits], -2)
+        for mover, each in enumerate(self.fits):
+            if each.log_in.any():
+                found[~each.holds(x), mover] = np.nan
+        return found
 
     def expect(self, mean: Array, entries: Array, nodes: Nodes, own: bool) -> tuple[Array, Array]:
         model = self.model
@@ -77,11 +83,10 @@ class Separate(Representation):
     def movers(self) -> Array:
         return np.arange(self.model.players)
 
-    def constant(self, a: Array) -> Controls:
+    def constant(self, a: Array, step: int = 0) -> Controls:
         parts = (a[self.model.owner == player] for player in self.movers)
-        return SeparateControls(
-            self.model, tuple(Fit.constant(self.model.states, p) for p in parts)
-        )
+        fits = tuple(Fit.constant(self.model.states, part) for part in parts)
+        return SeparateControls(self.model, fits, step)
 
     def nodes(self, rng: np.random.Generator, finer: int = 0) -> Nodes:
         return Nodes.of(self.model, self.model.noises, rng, finer)
@@ -95,18 +100,15 @@ class Separate(Representation):
         def one(player: int) -> Result:
             columns = np.flatnonzero(model.owner == player)
             hers = np.where(solved[:, None], raw[:, owners == player], np.nan)
-            data = _data(settings, hers, 1 / settings.units[columns], model.precision**0.5)
-            weights, keeps = (
-                settings.weights(model, data.y, columns),
-                settings.domain.controls[columns],
-            )
-            data = replace(data, weights=weights, keeps=keeps)
+            weights = settings.weights(model, settings.sample.split(hers)[0], columns)
+            data = _data(settings, hers, 1 / settings.units[columns], model.precision**0.5, weights)
+            data = replace(data, keeps=settings.domain.controls[columns])
             others = [each.fits[player] for each in (old, later) if each]
             return fit(data, settings.goal, others, settings.rng(player))
 
         fits, quality = self._spread(one, settings.movers)
         new = dict(enumerate(old.fits)) | dict(zip(settings.movers.tolist(), fits, strict=True))
-        return SeparateControls(model, tuple(new.values())), quality
+        return SeparateControls(model, tuple(new.values()), settings.step), quality
 
     def fit_costates(
         self, settings: FitSettings, targets: Array, old: Any, later: Any
@@ -147,7 +149,9 @@ class Separate(Representation):
     def unpack_controls(self, weights: Arrays) -> list[Controls]:
         sizes = list(enumerate(self.model.game.control_dims))
         return [
-            SeparateControls(self.model, tuple(unstack(weights, i, step, k) for i, k in sizes))
+            SeparateControls(
+                self.model, tuple(unstack(weights, i, step, k) for i, k in sizes), step
+            )
             for step in range(self.model.grid.policy_steps)
         ]
 
@@ -162,10 +166,13 @@ class Separate(Representation):
         ]
 
 
-def _data(settings: FitSettings, targets: Array, worth: Array, floor: float) -> Data:
+def _data(
+    settings: FitSettings, targets: Array, worth: Array, floor: float, weights: Array | None = None
+) -> Data:
     sample = settings.sample
     values, probed = sample.split(targets)
     usable = np.isfinite(values).all(1)
     probes = None if sample.probes is None else (sample.probes, probed)
     x, y = sample.points[usable], values[usable]
-    return Data(x, y, np.ones(len(x)), settings.domain.signs, worth, floor, probes)
+    weights = np.ones(len(x)) if weights is None else weights[usable]
+    return Data(x, y, weights, settings.domain.signs, worth, floor, probes)

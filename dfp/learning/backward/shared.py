@@ -82,6 +82,7 @@ class SharedControls(Controls):
     model: Model
     pool: Surroundings
     fit: Fit
+    step: int = 0
 
     def _seen(self, states: Array) -> Array:
         return self.pool(states, ALL, len(self.fit.centre) > 2 * states.shape[-1])
@@ -90,12 +91,12 @@ class SharedControls(Controls):
         return self.fit(self._seen(_by_player(self.model, x))).reshape(len(x), -1)
 
     def pull_back(self, x: Array, seeds: Array) -> Array:
-        states = _by_player(self.model, x)
-        seen, seeds = self._seen(states), _by_player(self.model, seeds * self._free(x))
+        states, (seeds, held) = _by_player(self.model, x), self._at_bounds(x, seeds)
+        seen, seeds = self._seen(states), _by_player(self.model, seeds)
         rows = seeds.swapaxes(1, 2).reshape(-1, seeds.shape[1], seeds.shape[3])
         found = self.fit.pull_back(seen.reshape(len(rows), -1), rows)
         found = found.reshape(*states.shape[:2], *found.shape[1:]).swapaxes(1, 2)
-        return self.pool.pull_back(states, ALL, found).reshape(*seeds.shape[:2], -1)
+        return held + self.pool.pull_back(states, ALL, found).reshape(*seeds.shape[:2], -1)
 
 
 @dataclass(frozen=True)
@@ -193,10 +194,10 @@ class Shared(Representation):
     def movers(self) -> Array:
         return np.zeros(1, int)
 
-    def constant(self, a: Array) -> Controls:
+    def constant(self, a: Array, step: int = 0) -> Controls:
         pool = Surroundings(np.zeros((self._features, self._size)), np.zeros(self._features))
         level = _by_player(self.model, a).mean(0)
-        return SharedControls(self.model, pool, Fit.constant(2 * self._size, level))
+        return SharedControls(self.model, pool, Fit.constant(2 * self._size, level), step)
 
     def nodes(self, rng: np.random.Generator, finer: int = 0) -> Nodes:
         """The rule for her own noise and the common one, crossed with random signs for the rivals'.
@@ -262,7 +263,7 @@ class Shared(Representation):
         found, quality = self._fit(
             settings, settings.goal, data, [e.fit for e in (old, later) if e]
         )
-        return SharedControls(self.model, pool, found), quality
+        return SharedControls(self.model, pool, found, settings.step), quality
 
     def fit_costates(
         self, settings: FitSettings, targets: Array, old: Any, later: Any
@@ -310,7 +311,7 @@ class Shared(Representation):
 
     def unpack_controls(self, weights: Arrays) -> list[Controls]:
         return [
-            SharedControls(self.model, self._pool(weights, step), unstack(weights, 0, step))
+            SharedControls(self.model, self._pool(weights, step), unstack(weights, 0, step), step)
             for step in range(self.model.grid.policy_steps)
         ]
 

@@ -66,6 +66,11 @@ class StageGame:
         """Which mover has each of those."""
         return np.searchsorted(self.movers, self.model.owner[self.columns])
 
+    @cached_property
+    def limits(self) -> list[Array]:
+        """The lower and the upper bounds on those, each ``[P, their controls]``."""
+        return [side[:, self.columns] for side in self.model.limits(self.step, self.x)]
+
     def gradients(self, rows: Array, play: Array, own: bool = False) -> tuple[Array, Array, Array]:
         """At some ``rows`` of x: dH/d(x, a) ``[P, n, D + K]``, its seeds, and the next mean.
 
@@ -137,9 +142,11 @@ class StageGame:
                 penalty = weight * scales / self._sizes(last, typical=True) ** 2
             a = play[active][:, columns]
             slopes = self.slopes(gradients[active]) + penalty[active] * (a - last[active])
-            step, beyond, diagonal = self._step(a, slopes, jacobians[active], penalty[active])
+            step, beyond, diagonal = self._step(
+                active, a, slopes, jacobians[active], penalty[active]
+            )
             sizes = self._sizes(a)
-            length = np.abs((self._clip(a + step) - a) / sizes).max(1)
+            length = np.abs((self._clip(active, a + step) - a) / sizes).max(1)
             raw[active], solved[active] = a + step + beyond, length <= tolerance
             stale[active] = length > CHORD * np.where(taken, lengths[active], 1)
             lengths[active] = length
@@ -149,13 +156,13 @@ class StageGame:
             )
             if not len(active):
                 break
-            step = self._limited(a, step, sizes) * shares[active, None]
+            step = self._limited(active, a, step, sizes) * shares[active, None]
             trial = play[active]
-            trial[:, columns] = moved = self._clip(a + step)
+            trial[:, columns] = moved = self._clip(active, a + step)
             found = self.gradients(active, trial, own=True)
             new = self.slopes(found[0]) + penalty[active] * (moved - last[active])
             before, after = (
-                np.linalg.norm((self._clip(at - slope / diagonal) - at) / sizes, axis=1)
+                np.linalg.norm((self._clip(active, at - slope / diagonal) - at) / sizes, axis=1)
                 for at, slope in ((a, slopes), (moved, new))
             )
             good = np.isfinite(found[0]).all((1, 2))
@@ -176,7 +183,7 @@ class StageGame:
         """Where the guess is outside the domain, the last controls are shrunk until inside."""
         play, rows, found = play.copy(), np.arange(len(play)), list[Array]()
         for tried in (guess, *(last * 0.25**n for n in range(8))):
-            play[rows[:, None], self.columns] = self._clip(tried[rows])
+            play[rows[:, None], self.columns] = self._clip(rows, tried[rows])
             parts = self.gradients(rows, play[rows], own=True)
             found = found or list(parts)
             for whole, part in zip(found, parts, strict=True):
@@ -186,8 +193,8 @@ class StageGame:
                 break
         return play, found
 
-    def _clip(self, a: Array) -> Array:
-        return np.clip(a, self.model.low[self.columns], self.model.high[self.columns])
+    def _clip(self, rows: Array, a: Array) -> Array:
+        return np.clip(a, *(side[rows] for side in self.limits))
 
     def _sizes(self, a: Array, typical: bool = False) -> Array:
         """A control with an edge is measured against itself, and any other against its unit."""
@@ -202,17 +209,19 @@ class StageGame:
             np.abs(np.diagonal(jacobians, 0, 1, 2) * sizes**2) + np.abs(slopes * sizes), 0
         )
 
-    def _limited(self, a: Array, step: Array, sizes: Array) -> Array:
-        lengths = np.abs(self._clip(a + step) - a) / (LONGEST * sizes)
+    def _limited(self, active: Array, a: Array, step: Array, sizes: Array) -> Array:
+        lengths = np.abs(self._clip(active, a + step) - a) / (LONGEST * sizes)
         inward = np.where(self.edges[self.columns] * a > 0, -step / (TO_EDGE * a), 0)
         return step / np.maximum(1, np.maximum(lengths, inward).max(1, keepdims=True))
 
-    def _step(self, a: Array, slopes: Array, jacobian: Array, penalty: Array) -> tuple[Array, ...]:
+    def _step(
+        self, rows: Array, a: Array, slopes: Array, jacobian: Array, penalty: Array
+    ) -> tuple[Array, ...]:
         """Newton's step, how far held controls would go without their bounds, and the curvatures.
 
         Negative curvature in a player's own controls is mirrored, so that she steps downhill.
         """
-        low, high = self.model.low[self.columns], self.model.high[self.columns]
+        low, high = (side[rows] for side in self.limits)
         held = (a <= low) & (slopes >= 0) | (a >= high) & (slopes <= 0) | (low == high)
         eye, sizes, both = np.eye(a.shape[1]), self._sizes(a), ~held[..., None] & ~held[:, None]
         own = self._owners[:, None] == self._owners

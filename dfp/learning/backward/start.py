@@ -19,7 +19,7 @@ from dfp.learning.backward.separate import Separate, SeparateControls
 from dfp.learning.newton.iteration import NewtonState, ProximalNewton
 from dfp.learning.newton.start import first_path
 from dfp.learning.proximal import OVERFLOW
-from dfp.model.domain import Domain, admissible, constant_guesses
+from dfp.model.domain import Domain
 from dfp.model.model import Model
 from dfp.policies.diagnosis import diagnose
 from dfp.policies.feedback import Feedback
@@ -27,6 +27,7 @@ from dfp.policies.fit import Fit
 from dfp.policies.policy import Profile
 from dfp.policies.simulation import Reaction
 from dfp.problem.grid import Grid
+from dfp.problem.guesses import constant_guesses
 
 NEWTON_STAGES = 30
 """The most stages of Newton's method for a first guess. The hardest plans met take about 20."""
@@ -48,8 +49,9 @@ def control_units(model: Model, sizes: Array) -> Array:
 
 def first_domain(model: Model, information: Information) -> Domain:
     """With the edges around the first admissible guess."""
-    guesses = np.vstack([_mean_plan(model, information)[:1], constant_guesses(model.game)])
-    return Domain.of(model, guesses[admissible(model, guesses).argmax()])
+    given = model.clip(0, model.x0[None], _mean_plan(model, information)[:1])
+    guesses = np.vstack([given, constant_guesses(model.game)])
+    return Domain.of(model, guesses[model.admissible(guesses).argmax()])
 
 
 def _mean_plan(model: Model, information: Information) -> Array:
@@ -92,8 +94,9 @@ def first_policy(
     shape = grid.steps, model.controls
 
     def plan(controls: Array) -> list[Controls] | None:
-        usable = admissible(model, controls[:1])[0]
-        return [fits.constant(a) for a in np.resize(controls, shape)] if usable else None
+        usable = model.admissible(model.clip(0, model.x0[None], controls[:1]))[0]
+        steps = enumerate(np.resize(controls, shape))
+        return [fits.constant(a, k % grid.policy_steps) for k, a in steps] if usable else None
 
     def imitation(react: Reaction) -> list[Controls] | None:
         return imitate(fits, model, domain, acting(grid, react), noise, goal, rng)
@@ -106,7 +109,7 @@ def first_policy(
         guesses.append(partial(plan, played.reshape(grid.steps, -1)))
     if isinstance(information, ClosedLoop) and callable(information.initial):
         guesses.append(partial(imitation, information.initial_reaction))
-    elif own and isinstance(fits, Separate) and not model.controlled:
+    elif own and isinstance(fits, Separate) and not (model.controlled or model.game.moving_bounds):
         guesses.append(partial(_without_noise, model, information, rng(3)))
     guesses.append(partial(plan, _mean_plan(model, information)))
     guesses += [partial(plan, a[None]) for a in constant_guesses(model.game)]
@@ -158,7 +161,7 @@ def _without_noise(
     for x, a, gains in zip(state.path.states, state.path.controls, state.path.gains, strict=False):
         parts = map(model.game.own_controls, range(model.players))
         lines = (replace(Fit.constant(len(x), a[p]), centre=x, linear=gains[p].T) for p in parts)
-        policy.append(SeparateControls(model, tuple(lines)))
+        policy.append(SeparateControls(model, tuple(lines), len(policy)))
     return policy
 
 
@@ -183,7 +186,7 @@ def imitate(
     for step in range(model.grid.policy_steps):
         sample = sampler.pooled(True) if model.game.stationary else sampler.draw(step, True)
         settings = FitSettings(
-            sample, fits.movers, goal, domain, units, 0 * fits.movers, partial(rng, 2, step)
+            sample, fits.movers, goal, domain, units, 0 * fits.movers, partial(rng, 2, step), step
         )
         raw, blank = act(step, sample.states)[:, columns], fits.constant(0 * units)
         usable = np.asarray(np.isfinite(raw).all(1))

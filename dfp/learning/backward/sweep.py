@@ -5,7 +5,8 @@ through the rivals' policies, and that term is the only difference between the l
 
     p_i(x) = dH_i/dx + sum over rivals j of dH_i/da_j  da_j/dx
 
-While the proximal weight is not zero her own control is not optimal, so it counts too.
+While the proximal weight is not zero her own control is not optimal, so it counts too. So does
+a bound that holds it and moves with the state. In a regime there is no gradient, and p is zero.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,6 +27,7 @@ from dfp.learning.backward.functions import (
 )
 from dfp.learning.backward.projection import EXACT, Goal
 from dfp.learning.backward.sample import Sampler
+from dfp.learning.backward.shocked_game import stage_game
 from dfp.learning.backward.stage_game import StageGame
 from dfp.model.domain import Domain
 
@@ -93,7 +95,7 @@ class Sweep:
         def settings(step: int) -> FitSettings:
             sample, rng = sampler.draw(step, probed), partial(self.rng, 1, step)
             return FitSettings(
-                sample, self.movers, self.goal, self.domain, self.units, self.costs, rng
+                sample, self.movers, self.goal, self.domain, self.units, self.costs, rng, step
             )
 
         now = settings(model.steps)
@@ -104,7 +106,7 @@ class Sweep:
         for step in reversed(range(model.steps)):
             now = settings(step)
             x, after = now.sample.states, policy[-1] if policy else None
-            game = StageGame(
+            game = stage_game(
                 model, step, x, self.movers, later, nodes, self.domain.controls, self.units
             )
             last = old[step](x)
@@ -188,7 +190,7 @@ class Sweep:
             if left <= max(self.tolerance, quality.misfit / 3) or change > previous:
                 break
             previous = change
-        play[:, game.columns] = np.clip(target, model.low[game.columns], model.high[game.columns])
+        play[:, game.columns] = np.clip(target, *game.limits)
         return replace(answer, play=play), controls, quality
 
     def costates(self, game: StageGame, answer: StageSolution, controls: Controls) -> Array:
@@ -203,15 +205,17 @@ class Sweep:
             found = found + self.rivals[game.step].pull_back(game.x, in_controls * reacting)
         if (through := (hers & (self.weight > 0)) | (reacting & (not self.rivals))).any():
             found = found + controls.pull_back(game.x, in_controls * through)
-        return np.where(answer.solved[:, None, None], found, np.nan)
+        if not self.weight:
+            found = found + model.pull_through_limits(
+                game.step, game.x, answer.play, in_controls * hers
+            )
+        return np.where(answer.solved[:, None, None], found * ~model.jumps.regimes, np.nan)
 
 
 def _on_one_side(game: StageGame, answer: StageSolution) -> StageSolution:
     """Without the points where other bounds hold than at most. One path sees only its own side of
     such a kink, where the costates jump."""
-    held = answer.raw != np.clip(
-        answer.raw, game.model.low[game.columns], game.model.high[game.columns]
-    )
+    held = answer.raw != np.clip(answer.raw, *game.limits)
     patterns, counts = np.unique(held[answer.solved], axis=0, return_counts=True)
     return replace(answer, solved=answer.solved & (held == patterns[counts.argmax()]).all(1))
 
@@ -219,4 +223,4 @@ def _on_one_side(game: StageGame, answer: StageSolution) -> StageSolution:
 def terminal_costates(fits: Representation, movers: Array, x: Array) -> Array:
     """``[P, n, D]``: the gradients of the movers' terminal costs."""
     seeds = 1.0 * (movers[:, None] == np.arange(fits.model.players))
-    return fits.model.terminal.gradient(0.0, x[:, None], seeds)
+    return fits.model.terminal.gradient(0.0, x[:, None], seeds) * ~fits.model.jumps.regimes

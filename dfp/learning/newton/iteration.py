@@ -107,7 +107,7 @@ class ProximalNewton:
         """One move, after as many refusals as it takes."""
         game, weight, blocked, refusals = self.linearise(state.path), state.weight, False, 0
         # As in MINPACK, scales never fall: a control whose curvature fades would take wild steps.
-        scales = np.maximum(self._scales(game), state.scales)
+        scales = np.maximum(self.scales(game), state.scales)
         while weight < LARGEST:
             used = self._convex(game, scales, weight)
             path, steps = self._proximal(game, scales, used)
@@ -148,7 +148,7 @@ class ProximalNewton:
             slopes = game.adjoint(weight * scales * (game.path.controls - centre))[1]
             return length(np.clip(-slopes / scales, *game.room))
 
-        first, least = slopes_left(game), LEAST_WEIGHT * self._scales(game)
+        first, least = slopes_left(game), LEAST_WEIGHT * self.scales(game)
         try:
             step = game.solve(np.maximum(weight * scales, least), centre)
             for taken in range(1, NEWTON_STEPS + 1):
@@ -186,7 +186,7 @@ class ProximalNewton:
 
     def rounding(self, path: Path) -> Array:
         """``[N]``: the least change in each cost that means anything, also if the cost is zero."""
-        model, scales = self.model, self._scales(self.linearise(path))
+        model, scales = self.model, self.scales(self.linearise(path))
         least = model.resolution * model.steps * self._hers @ (scales * self._terms(path) ** 2)
         return model.resolution * (np.abs(path.costs) + least)
 
@@ -195,7 +195,7 @@ class ProximalNewton:
         sizes = self.units(path), self.rounding(path)
         return best_responses(self.rollouts, path, self.bounds, *sizes, rng)
 
-    def _scales(self, game: LinearGame) -> Array:
+    def scales(self, game: LinearGame) -> Array:
         """``[K]``: each control's typical curvature, which makes mu free of its units.
 
         Where a cost is flat, the control's slope over its range or size stands in.
@@ -210,7 +210,7 @@ class ProximalNewton:
 
     def units(self, path: Path) -> Array:
         """``[K]``: a large change in each control. If it is zero, one that doubles its cost."""
-        model, scales = self.model, self._scales(self.linearise(path))
+        model, scales = self.model, self.scales(self.linearise(path))
         doubling = np.sqrt(np.abs(path.costs[model.owner]) / (model.steps * scales))
         energy = self._norms(path.controls * np.sqrt(scales))[model.owner]
         units = np.maximum(doubling, energy / np.sqrt(scales))
@@ -247,14 +247,14 @@ class ProximalNewton:
     def measure(self, state: NewtonState) -> NewtonState:
         """With the ``residuals`` and ``concave`` of its path."""
         game = self.linearise(state.path)
-        concave = game.concave(self._flat * self._scales(game))
+        concave = game.concave(self._flat * self.scales(game))
         step = self._plain(game)
         residuals = state.sizes + np.inf if step is None else self._relative(step.controls, state)
         return replace(state, residuals=residuals, concave=concave, limit=np.inf, settled=False)
 
     def _plain(self, game: LinearGame) -> Step | None:
         try:
-            return game.solve(LEAST_WEIGHT * self._scales(game), game.path.controls)
+            return game.solve(LEAST_WEIGHT * self.scales(game), game.path.controls)
         except np.linalg.LinAlgError:
             return None
 

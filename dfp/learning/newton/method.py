@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import tensorflow as tf
 
-from dfp.arrays import Array, Arrays, from_arrays, to_arrays
+from dfp.arrays import Array, Arrays, Record, from_arrays, to_arrays
 from dfp.errors import DivergenceError
 from dfp.learning.method import Assessment, Method, Task
 from dfp.learning.newton.iteration import OFF_SADDLE, NewtonState, ProximalNewton
@@ -30,7 +30,7 @@ class Newton(Method[NewtonState]):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._rng, self._bounds = partial(generator, task.seed, Stream.NEWTON), task.model.bounds
+        self.rng, self._bounds = partial(generator, task.seed, Stream.NEWTON), task.model.bounds
         self._rollouts, self._first = first_path(task.model, task.information, task.training.jit)
         self._newton = ProximalNewton(self._rollouts, self._bounds)
 
@@ -56,16 +56,26 @@ class Newton(Method[NewtonState]):
     def step(self, state: NewtonState, stage: int) -> NewtonState:
         if state.settled:
             return state
-        return self._on_chief(partial(self._step, state, stage))
+        return self.on_chief(partial(self._step, state, stage), NewtonState)
 
-    def _on_chief(self, work: Callable[[], NewtonState]) -> NewtonState:
+    def on_chief(self, work: Callable[[], Record], kind: type[Record]) -> Record:
         with tf.device("/CPU:0"), np.errstate(all="ignore"):
-            return from_arrays(NewtonState, self.task.cluster.on_chief(lambda: to_arrays(work())))
+            return from_arrays(kind, self.task.cluster.on_chief(lambda: to_arrays(work())))
+
+    def within(self, bounds: Array) -> ProximalNewton:
+        """The iteration within other ``bounds``. Nothing is remembered, as prices may change."""
+        self._newton = ProximalNewton(self._rollouts, self._bounds)
+        return ProximalNewton(self._rollouts, bounds)
 
     def _step(self, state: NewtonState, stage: int) -> NewtonState:
-        newton, rng = self._newton, self._rng(stage)
+        newton, rng = self._newton, self.rng(stage)
         state = newton.advance(state, rng)
         refuse_overflow(self.model, stage, state.costs, state.path.controls)
+        return self.searched(state, rng)
+
+    def searched(self, state: NewtonState, rng: np.random.Generator) -> NewtonState:
+        """With its limit if it has settled. If a player finds a better valley, she moves there."""
+        newton = self._newton
         if state.settled:
             state = replace(state, limit=newton.limit(state))
         # Play can linger for long by a shallow saddle, so a better valley is sought there too.
@@ -89,7 +99,9 @@ class Newton(Method[NewtonState]):
 
     def assess(self, state: NewtonState, stage: int) -> Assessment:
         if not state.settled:
-            state = self._on_chief(lambda: replace(state, limit=self._newton.limit(state)))
+            state = self.on_chief(
+                lambda: replace(state, limit=self._newton.limit(state)), NewtonState
+            )
         trouble = self._trouble(state)
         return Assessment(state.residuals, np.inf if trouble else state.limit, trouble)
 
@@ -123,7 +135,7 @@ class Newton(Method[NewtonState]):
     def deviation(self, state: NewtonState, stages: int) -> tuple[Array, Array]:
         """What each player gains by her best response, and whether its minimum was found."""
         with tf.device("/CPU:0"), np.errstate(all="ignore"):
-            path, rng = state.path, self._rng(0)
+            path, rng = state.path, self.rng(0)
             gains, controls = self._newton.restarts(path, rng)
             found = np.full(len(gains), state.settled and np.isfinite(state.limit)) & (gains == 0)
             for player in np.flatnonzero(~found).tolist():

@@ -6,9 +6,10 @@ from dfp.arrays import Array
 from dfp.information.information import Information
 from dfp.learning.newton.paths import Path, Rollouts
 from dfp.learning.newton.riccati import LinearGame
-from dfp.model.domain import Domain, admissible, constant_guesses
+from dfp.model.domain import Domain
 from dfp.model.model import Model
 from dfp.policies.diagnosis import diagnose
+from dfp.problem.guesses import constant_guesses
 
 RUNAWAY = 1e3
 """A path on which the state grows by this factor is taken to run away, and is of no use to
@@ -26,7 +27,7 @@ def first_path(model: Model, information: Information, jit: bool) -> tuple[Rollo
     given = grid.user_controls(information.initial_play(noise)).reshape(model.steps, -1)
     constants = constant_guesses(model.game)[:, None].repeat(model.steps, 1)
     plans = np.clip(np.concatenate([given[None], constants]), *bounds)
-    usable = admissible(model, plans[:, 0])
+    usable = model.admissible(plans[:, 0])
     plans = plans[usable] if usable.any() else plans
     rollouts = Rollouts(model, Domain.of(model, plans[0, 0]), jit)
     finite = np.isfinite(rollouts.costs(plans.swapaxes(0, 1))).all(1)

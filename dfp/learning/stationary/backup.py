@@ -9,7 +9,7 @@ from dfp.arrays import Array
 from dfp.learning.backward.expectation import Nodes
 from dfp.learning.backward.functions import Controls, Costates, FitSettings, Quality, StageSolution
 from dfp.learning.backward.sample import Sample
-from dfp.learning.backward.stage_game import StageGame
+from dfp.learning.backward.shocked_game import stage_game
 from dfp.learning.backward.sweep import Sweep
 
 
@@ -46,7 +46,7 @@ class Backup:
         """The stage game's solution, its fit, the misfit, and the new costates at the points."""
         sweep, x = self.sweep, self.sample.states
         given = sweep.movers, now.costates, self._nodes, sweep.domain.controls, sweep.units
-        game, last = StageGame(sweep.fits.model, 0, x, *given), now.controls(x)
+        game, last = stage_game(sweep.fits.model, 0, x, *given), now.controls(x)
         answer, controls, quality = sweep.solve(
             game, self._settings, now.controls, None, last, last if guess is None else guess
         )

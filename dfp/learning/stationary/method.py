@@ -19,7 +19,7 @@ from dfp.learning.backward.sweep import Result, Unsolved
 from dfp.learning.method import Assessment
 from dfp.learning.proximal import refuse_overflow
 from dfp.learning.stationary.backup import Backup, Iterate
-from dfp.learning.stationary.limit import Ending, with_lines
+from dfp.learning.stationary.limit import JUMPS, Ending, with_lines
 from dfp.learning.stationary.start import first_costates, first_window
 from dfp.learning.stationary.units import with_units
 from dfp.learning.stationary.window import SPAN, Window, visited
@@ -86,29 +86,32 @@ class Stationary(Backward):
     def _move(self, runner: SweepRunner, state: StationaryState, old: Rollout, stage: int) -> Move:
         """To the last iterate whose play stays in the domain.
 
-        A move that ends short of the fixed point gets a weight, as a proximal one has.
+        A short finite game may leave it, as when nobody invests. The iteration then goes on, on the
+        same sample. A move that ends short of the fixed point gets a weight, as a proximal one has.
         """
         whole, controls = replace(state, policy=state.policy * state.window.steps), state.policy[0]
         sweep = runner.sweep(whole, self._fits.movers, None, stage)
         backup = Backup(sweep, runner.sampler(whole, sweep).pooled(sweep.goal.units > 0))
-        iterate = with_units if sweep.goal.units else with_lines
+        iterate, memory = with_units if sweep.goal.units else with_lines, state.window.length / SPAN
         try:
             costates = state.costates[0] if state.costates else first_costates(backup, controls)
-            found = iterate(backup, Iterate(controls, costates), state.window.length / SPAN)
-            failure = Failure.UNSETTLED if found.ending is Ending.UNSETTLED else Failure.NONE
-            for now in [] if failure == state.record.failure != 0 else reversed(found.path):
-                answer, controls, last, _ = backup(now)
-                new = runner.play([controls] * state.window.steps)
-                if new.moderate.mean() >= max(old.moderate.mean() - LOST, LOST):
-                    sizes = np.sqrt(np.median(np.square(answer.play[answer.solved]), 0))
-                    worst = Quality(*np.maximum(astuple(found.quality), astuple(last)))
-                    short = failure > 0 or found.ending is Ending.FAR
-                    result = Result([controls], [now.costates], worst, sizes)
-                    return Move(result, new, float(short), failure)
-                failure = Failure.OUTSIDE
+            path = [Iterate(controls, costates)]
+            while True:
+                found = iterate(backup, path[-1], memory)
+                path, far = path + found.path, found.ending is Ending.FAR
+                failure = Failure.UNSETTLED if found.ending is Ending.UNSETTLED else Failure.NONE
+                if failure and state.record.failure == failure:
+                    return Move(None, old, 0.0, failure)
+                if move := _tried(runner, backup, path[-1], found.quality, old):
+                    return replace(move, weight=float(far or failure > 0), failure=failure)
+                if not far or len(path) > JUMPS:
+                    break
+            for now in path[-2:0:-1]:
+                if move := _tried(runner, backup, now, found.quality, old):
+                    return move
         except Unsolved as error:
-            failure = Failure.OUTSIDE if error.outside else Failure.RESTLESS
-        return Move(None, old, 0.0, failure)
+            return Move(None, old, 0.0, Failure.OUTSIDE if error.outside else Failure.RESTLESS)
+        return Move(None, old, 0.0, Failure.OUTSIDE)
 
     def assess(self, state: SweepState, stage: int) -> Assessment:
         assert isinstance(state, StationaryState)
@@ -136,6 +139,19 @@ class Stationary(Backward):
     def unpack(self, weights: Arrays, rest: Arrays) -> SweepState:
         window = from_arrays(Window, section("window", rest))
         return StationaryState(**vars(super().unpack(weights, rest)), window=window)
+
+
+def _tried(
+    runner: SweepRunner, backup: Backup, now: Iterate, quality: Quality, old: Rollout
+) -> Move | None:
+    """The move to the controls that answer ``now``, as one that the domain has cut short."""
+    answer, controls, last, _ = backup(now)
+    new = runner.play([controls] * runner.model.steps)
+    if new.moderate.mean() < max(old.moderate.mean() - LOST, LOST):
+        return None
+    sizes = np.sqrt(np.median(np.square(answer.play[answer.solved]), 0))
+    worst = Quality(*np.maximum(astuple(quality), astuple(last)))
+    return Move(Result([controls], [now.costates], worst, sizes), new, 1.0, Failure.OUTSIDE)
 
 
 def _require_free_rest(runner: SweepRunner, played: Rollout) -> None:

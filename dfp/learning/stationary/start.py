@@ -7,13 +7,13 @@ from dfp.learning.backward.moves import LOST, SweepRunner
 from dfp.learning.backward.sweep import Unsolved
 from dfp.learning.stationary.backup import Backup, Iterate
 from dfp.learning.stationary.window import Window
-from dfp.model.domain import admissible, constant_guesses
+from dfp.problem.guesses import constant_guesses
 
 
 def first_window(runner: SweepRunner) -> Window:
     """A short one, since a first guess says little about where play will go."""
     model, guesses = runner.model, constant_guesses(runner.model.game)
-    controls = runner.fits.constant(guesses[admissible(model, guesses).argmax()])
+    controls = runner.fits.constant(guesses[model.admissible(guesses).argmax()])
     return Window.of(runner, controls, model.x0[None], span=1)
 
 

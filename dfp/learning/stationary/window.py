@@ -65,7 +65,7 @@ class Window:
             rate = min(rate, _modes(model, in_x)[0] or rate)
         length = span / rate if rate else 0
         stride = min(CHANGE * stride, CHANGE * _room(model, runner.domain, z), length / STEPS[0])
-        stride = max(1, int(stride))
+        stride = 1 if model.game.transition else max(1, int(stride))
         return cls(int(np.clip(length / stride, *STEPS)), stride)
 
 

@@ -1,0 +1,115 @@
+"""A rule for the mean over a period's shocks.
+
+Each shock has a rule R_j of its own: all values of a discrete one, and Gauss's nodes for a
+continuous one, between any breaks. With D_j = R_j - (the value at its centre), their product is::
+
+    product of R_j = sum over sets S of shocks of (the product of D_j over S, the rest at centre)
+
+If that has too many nodes, only the sets of up to a few shocks are kept (an anchored ANOVA). The
+size then grows as a power of their number, and every value of every shock is still visited.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+
+import numpy as np
+from scipy.special import ndtr
+
+from dfp.arrays import Array
+from dfp.model.model import Model
+from dfp.problem.shocks import TAIL, Shock
+
+MOST_NODES = 200
+"""A rule is this large at most, unless it only varies one shock at a time. It allows three nodes on
+each of four shocks, or all pairs of ten."""
+COUNTS = (7, 5, 3)
+"""Nodes for a continuous shock, in order of preference. They are odd, so as to include a centre."""
+LISTED = 32
+"""A discrete shock with more values than this gets Gauss's nodes, moved to the nearest values."""
+DRAWN = 16
+"""A finer rule also has this many random sets of the next size, weighted so as to stand for all."""
+
+Rule = tuple[Array, Array]
+
+
+def shock_rule(model: Model, rng: np.random.Generator, finer: bool) -> Rule:
+    """Shocks ``[Q, M]``, and weights ``[Q]`` that add up to one. Some may be negative."""
+    shocks = list(zip(model.game.shocks, model.jumps.breaks, strict=True))
+    for count in COUNTS:
+        rules = [_own_rule(shock, breaks, count) for shock, breaks in shocks]
+        if whole := math.prod(len(nodes) for nodes, _ in rules) <= MOST_NODES:
+            break
+    if whole:
+        rules = (
+            [_own_rule(shock, breaks, count + 1) for shock, breaks in shocks] if finer else rules
+        )
+        nodes, weights = (
+            np.array(list(itertools.product(*part))) for part in zip(*rules, strict=True)
+        )
+        return nodes, weights.prod(1)
+    centre = model.game.shocks.centre
+    sizes = [
+        np.count_nonzero(nodes != middle) for (nodes, _), middle in zip(rules, centre, strict=True)
+    ]
+    by_order = np.cumsum(np.abs(np.poly(sizes)))
+    order = max(1, np.count_nonzero(by_order <= MOST_NODES) - 1)
+    indices = range(len(rules))
+    sets = [(s, 1.0) for size in range(order + 1) for s in itertools.combinations(indices, size)]
+    if finer and order < len(rules):
+        share = math.comb(len(rules), order + 1) / DRAWN
+        sets += [(tuple(rng.choice(len(rules), order + 1, False)), share) for _ in range(DRAWN)]
+    return _combined(rules, centre, sets)
+
+
+def _combined(rules: list[Rule], centre: Array, sets: list[tuple[tuple[int, ...], float]]) -> Rule:
+    total: dict[tuple[float, ...], float] = defaultdict(float)
+    for members, share in sets:
+        differences = ([*zip(*rules[j], strict=True), (centre[j], -1.0)] for j in members)
+        for choice in itertools.product(*differences):
+            node = centre.copy()
+            node[list(members)] = [value for value, _ in choice]
+            total[tuple(node)] += share * math.prod(weight for _, weight in choice)
+    return np.array(list(total)), np.array(list(total.values()))
+
+
+def _own_rule(shock: Shock, breaks: Array, count: int) -> Rule:
+    """Gauss's rule is for polynomials in a bounded shock, and else in its normal score.
+
+    So a lognormal shock gets the usual exponentials of Hermite's nodes.
+    """
+    if shock.discrete:
+        values, masses = shock.table if count % 2 else shock.values(TAIL**1.5)
+        if len(values) <= LISTED:
+            return values, masses
+        nodes = np.unique(
+            values[np.abs(_gauss(values, masses, count)[0][:, None] - values).argmin(1)]
+        )
+        mean, spread = masses @ values, np.ptp(nodes) or 1
+        powers = (np.vander((v - mean) / spread, len(nodes)) for v in (nodes, values))
+        return nodes, np.linalg.solve(next(powers).T, masses @ next(powers))
+    edges, parts = np.r_[-8, breaks, 8], []
+    fine, widths = np.polynomial.legendre.leggauss(100)
+    for low, high in itertools.pairwise(edges):
+        scores = low + (high - low) * (fine + 1) / 2
+        masses, size = (
+            widths * np.exp(-(scores**2) / 2),
+            count if len(edges) == 2 else count // 2 + 1,
+        )
+        nodes, weights = _gauss(
+            shock.law.ppf(ndtr(scores)) if shock.bounded else scores, masses, size
+        )
+        nodes = nodes if shock.bounded else shock.law.ppf(ndtr(nodes))
+        parts.append((nodes, weights * (ndtr(high) - ndtr(low))))
+    nodes, weights = map(np.concatenate, zip(*parts, strict=True))
+    return np.where(
+        np.abs(nodes - shock.centre) <= 1e-9 * np.ptp(nodes), shock.centre, nodes
+    ), weights
+
+
+def _gauss(points: Array, masses: Array, count: int) -> Rule:
+    """For the distribution with ``masses`` at ``points``, by Golub and Welsch's eigenproblem."""
+    standard = (points - np.average(points, weights=masses)) / np.ptp(points)
+    basis = np.linalg.qr(np.sqrt(masses)[:, None] * np.vander(standard, count, True))[0]
+    nodes, vectors = np.linalg.eigh(basis.T @ (points[:, None] * basis))
+    return nodes, vectors[0] ** 2

@@ -1,0 +1,84 @@
+"""A game in periods, on one state."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from dfp import checks
+from dfp.arrays import Tensor
+from dfp.problem.base import Coefficient, function
+from dfp.problem.joint import JointGame
+from dfp.problem.shocks import Shocks
+
+
+class DiscreteGame(JointGame):
+    """An N-player game in discrete time, with the arrays of a `JointGame`.
+
+    The state, and the cost that player i minimises, are::
+
+        x(t + 1) = transition(t, x(t), a(t), shock(t))
+        J_i      = E[ sum over t < periods of discount_factor^t running_cost_i
+                      + discount_factor^periods terminal_cost_i ]
+
+    Args:
+        x0: The initial state ``[D]``, or a function ``(rng, paths)`` that draws ``[P, D]``.
+        periods: A whole number, or ``np.inf``.
+        control_dims: The size of each player's control.
+        transition: ``transition(t, x, a, shock)`` returning the next state ``[P, D]``. ``t`` is the
+            period, and ``shock`` is ``[P, M]``.
+        shocks: M frozen ``scipy.stats`` distributions, continuous or discrete, independent of each
+            other and over time.
+        discount_factor: Above 0, and at most 1.
+        running_cost, terminal_cost, bounds, domain, constraints, terminal_constraints, names: As
+            in `JointGame`.
+    """
+
+    def __init__(
+        self,
+        *,
+        x0: Any,
+        periods: float,
+        control_dims: Sequence[int],
+        transition: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor],
+        shocks: Sequence[Any] = (),
+        running_cost: Coefficient | Sequence[Coefficient] | None = None,
+        terminal_cost: Callable[[Tensor], Tensor] | Sequence[Any] | None = None,
+        discount_factor: float = 1.0,
+        bounds: Any = None,
+        domain: tuple[Any, Any] | None = None,
+        constraints: Coefficient | None = None,
+        terminal_constraints: Callable[[Tensor], Tensor] | None = None,
+        names: Iterable[str] | None = None,
+    ) -> None:
+        self.periods = (
+            periods if checks.is_infinite(periods) else checks.integer("periods", periods)
+        )
+        self.discount_factor = checks.number("discount_factor", discount_factor, 0, 1)
+        self.transition, self.shocks = function("transition", transition), Shocks(shocks)
+        super().__init__(
+            x0=x0,
+            horizon=self.periods,
+            control_dims=control_dims,
+            drift=0.0,
+            running_cost=running_cost,
+            terminal_cost=terminal_cost,
+            discount=abs(math.log(checks.positive("discount_factor", discount_factor))),
+            bounds=bounds,
+            names=names,
+            domain=domain,
+            constraints=constraints,
+            terminal_constraints=terminal_constraints,
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(control_dims={list(self.control_dims)}, "
+            f"state_size={self.x0.size}, shocks={len(self.shocks)}, periods={self.periods})"
+        )
+
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        return (len(self.shocks),)
+
+    def volatilities(self, noise: Any = None) -> Iterator[tuple[str, Any, Any]]:
+        yield from ()
