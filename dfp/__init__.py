@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from dfp.problem.piecewise import piecewise
     from dfp.refinement import refine
     from dfp.solution import Solution, load
-    from dfp.solver import solve
+    from dfp.solver import cooperate, solve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "RunFolderError",
     "Solution",
     "Training",
+    "cooperate",
     "games",
     "layers",
     "load",
@@ -50,6 +51,7 @@ _HOMES = {
     "RunFolderError": "errors",
     "Solution": "solution",
     "Training": "problem.options",
+    "cooperate": "solver",
     "load": "solution",
     "nash_gap": "deviation",
     "piecewise": "problem.piecewise",

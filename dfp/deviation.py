@@ -93,11 +93,15 @@ def _open_loop_gap(plan: Plan, cluster: Cluster) -> pd.DataFrame:
 
 def solution_gap(plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster) -> pd.DataFrame:
     """The Nash gap of the profile that a run of ``plan`` gave."""
-    if saved.method == "backward" and (plan.beyond_direct or plan.grid.game.transition):
+    if saved.method == "backward" and plan.beyond_direct:
         return response_gap(plan, saved, cluster, _fresh(plan.seed))
     if saved.method == "newton":
-        newton: Any = replace(plan, seed=_fresh(plan.seed)).solver("newton", cluster)
-        state = newton.unpack(saved.weights, section("solver", saved.state))
+        own = replace(plan, seed=_fresh(plan.seed), weights=None, warm=None)
+        newton: Any = own.solver("newton", cluster)
+        if plan.weights:
+            state = newton.start(profile)
+        else:
+            state = newton.unpack(saved.weights, section("solver", saved.state))
         gains, found = newton.deviation(state, STAGE_LIMIT)
         return exact_gap(gains, found, newton.model.resolution * np.abs(state.costs))
     try:

@@ -8,17 +8,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from dfp import checks
 from dfp.analysis.evaluation import evaluate
 from dfp.analysis.valuation import Valuation
-from dfp.arrays import Array, section
+from dfp.arrays import Array, Arrays, Tensor, section
 from dfp.devices.cluster import Cluster
 from dfp.errors import TooLargeError
 from dfp.information.closed_loop import ClosedLoop
 from dfp.information.information import Information
 from dfp.information.open_loop import OpenLoop
 from dfp.learning.backward.method import Backward
+from dfp.learning.cooperation import Cooperation
 from dfp.learning.direct.fast import FastLearner
 from dfp.learning.direct.learner import Learner
 from dfp.learning.direct.paper import PaperLearner
@@ -26,6 +28,8 @@ from dfp.learning.method import Method, Task
 from dfp.learning.newton.constrained import Constrained
 from dfp.learning.newton.method import Newton
 from dfp.learning.stationary.method import Stationary
+from dfp.learning.warm import WarmStart
+from dfp.model.derived import OnePlayer
 from dfp.model.model import Model
 from dfp.play.checkpoint import Archive, Checkpoint, Evaluation
 from dfp.play.iteration import Iteration
@@ -38,11 +42,12 @@ from dfp.policies.history import History
 from dfp.policies.policy import Policy, Profile
 from dfp.policies.published import Published
 from dfp.policies.recurrent import GRU, LSTM
-from dfp.policies.simulation import Trajectories
+from dfp.policies.simulation import Trajectories, user_states
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.delegates import MOST
 from dfp.problem.grid import Grid
 from dfp.problem.options import Play, Training
+from dfp.problem.promotion import call
 from dfp.runs.formats import older_policy
 from dfp.tolerances import GIB
 
@@ -70,12 +75,14 @@ def _refusal_of_newton(cause: str) -> ValueError:
 
 @dataclass(frozen=True)
 class Plan:
-    """Everything fixed about a run."""
+    """Everything fixed about a run. With ``weights`` on the players' costs, they cooperate."""
 
     grid: Grid
     play: Play
     training: Training
     seed: int
+    weights: tuple[float, ...] | None = None
+    warm: WarmStart | None = None
 
     @classmethod
     def checked(
@@ -87,18 +94,45 @@ class Plan:
         seed: int,
         may_share: bool = True,
         dt: float | None = None,
+        weights: tuple[float, ...] | None = None,
     ) -> "Plan":
         """The plan for a caller's arguments."""
         check_game(game)
         checks.instance("play", play, Play)
         checks.instance("training", training, Training)
         shared = may_share and game.symmetric and game.players > 1 and not unsharing(play, training)
-        shared = shared and not game.constrained
+        shared = shared and not game.constrained and not weights
         grid = Grid.checked(game, steps, dt, shared)
-        plan = cls(grid, play, training, checks.integer("seed", seed, 0))
+        plan = cls(grid, play, training, checks.integer("seed", seed, 0), weights)
         plan._refuse_combinations()
         plan._require(plan.memory)
         return plan
+
+    def started_from(self, earlier: Profile, stored: Arrays) -> "Plan":
+        """With a warm start from an ``earlier`` policy, and the state that its solver ``stored``.
+
+        The direct method takes the policy as its initial belief.
+        """
+        old, new = earlier.grid.game, self.grid.game
+        for part, shapes in {
+            "the state": (old.x0.shape, new.x0.shape),
+            "the players' controls": (old.control_dims, new.control_dims),
+        }.items():
+            if shapes[0] != shapes[1]:
+                raise ValueError(
+                    f"`initial` must be the solution of a game with the same shapes, but for "
+                    f"{part} this game has {list(shapes[1])}. Received one with {list(shapes[0])}"
+                )
+        warm = WarmStart.of(earlier, section("solver", stored), self.grid, bool(self.weights))
+        if self._methods != ["direct"]:
+            return replace(self, warm=warm)
+        if isinstance(warm.profile.policy, Feedback):
+            initial: Any = (
+                warm.profile.feedback if self.information.reactive else warm.profile.open_loop
+            )
+        else:
+            initial = warm.profile.open_loop(self.grid.user_noise(self.grid.fixed_noise(0)[:1]))[0]
+        return replace(self, play=replace(self.play, initial=initial))
 
     def _require(self, memory: int) -> None:
         limit = self.training.memory_limit
@@ -164,7 +198,7 @@ class Plan:
     def beyond_direct(self) -> str | None:
         """A part of the game that the direct method cannot serve, if it has one."""
         game = self.grid.game
-        parts = {"an infinite horizon": game.stationary, "`shocks`": game.shocks}
+        parts = {"an infinite horizon": game.stationary, "a DiscreteGame": game.transition}
         parts |= {
             "`bounds` that are a function": game.moving_bounds,
             "constraints": game.constrained,
@@ -174,6 +208,11 @@ class Plan:
     def _refuse_combinations(self) -> None:
         if self.grid.game.stationary:
             self._refuse_for_stationary()
+        if self.weights and (option := unsharing(self.play, self.training)):
+            raise ValueError(
+                f"{option} cannot be combined with `cooperate`: one planner sets all controls at "
+                "once, by Newton's or the backward method. Use the default."
+            )
         if self.grid.game.constrained:
             self._refuse_for_constraints(self._no_newton)
         if (feature := self.beyond_direct) and "direct" in self._methods:
@@ -245,7 +284,7 @@ class Plan:
         return (
             ["newton"] * one_path
             + ["backward"]
-            + ["direct"] * (not shared and not self.beyond_direct)
+            + ["direct"] * (not (shared or self.beyond_direct or self.weights))
         )
 
     @cached_property
@@ -288,13 +327,34 @@ class Plan:
     def solver(self, method: str, cluster: Cluster, past: Archive | None = None) -> Method[Any]:
         """Newton's or the backward ``method``, in the form that the game needs."""
         game, task = self.grid.game, self.task(cluster, past)
+        if self.weights:
+            return Cooperation(task, self._planner.solver(method, cluster.here()))
         if method == "newton":
             return Constrained(task) if game.constrained or game.moving_bounds else Newton(task)
         return Stationary(task) if game.stationary else Backward(task)
 
+    @property
+    def _planner(self) -> "Plan":
+        """Of the game in which one player has all controls, side by side."""
+        grid, model, given = self.grid, self.model, self.play.initial
+        game = OnePlayer(model, np.arange(model.controls), np.array(self.weights)).game()
+        if not callable(given):
+            initial = grid.user_controls(grid.fixed_play("initial", given)[: grid.policy_steps])
+            initial = initial.reshape(grid.policy_steps, -1)
+        elif self.information.reactive:
+
+            def initial(t: Tensor, x: Tensor) -> Tensor:  # type: ignore[misc]
+                return tf.reshape(call(given, t, user_states(grid, x)), [-1, model.controls])
+
+        else:
+            played = grid.user_controls(self.information.initial_play(grid.fixed_noise(self.seed)))
+            initial = played.mean(0).reshape(grid.steps, -1)
+        play, hers = replace(self.play, initial=initial), replace(grid, game=game)
+        return Plan(hers, play, self.training, self.seed, warm=self.warm)
+
     def task(self, cluster: Cluster, past: Archive | None = None) -> Task:
         given = self.information, self.play, self.training, self.seed
-        return Task(self.model, *given, cluster, Archive() if past is None else past)
+        return Task(self.model, *given, cluster, Archive() if past is None else past, self.warm)
 
     def profile(self, saved: Checkpoint) -> Profile:
         """Everyone's policy in a checkpoint."""

@@ -12,13 +12,12 @@ from dfp.analysis.evaluation import Costs, affordable, spread
 from dfp.analysis.summary import shown
 from dfp.arrays import Array, Mean
 from dfp.devices.machine import computing
-from dfp.plan import Plan
 from dfp.problem.base import BaseGame
 from dfp.problem.grid import Stream, generator
 from dfp.problem.options import Play, Training, refuse_misplaced
-from dfp.runs.storage import RunFolder
+from dfp.runs.storage import COARSE, RunFolder
 from dfp.solution import Solution
-from dfp.solver import solve
+from dfp.solver import planned, solve_plan
 from dfp.tolerances import SAMPLE_PATHS
 
 FIRST_PATHS = 2 * SAMPLE_PATHS
@@ -89,29 +88,30 @@ def refine(
 
     The Euler scheme's error in a cost is first order in the step, so the extrapolation removes
     it. Paths are added until each standard error is 0.01% of its cost, or 0.1% beyond 2^16 paths.
-    ``out`` holds the finer run, with the coarser one in ``out/coarse``.
+    ``out`` holds the finer run, with the coarser one in ``out/coarse``. The finer one starts
+    from the coarser, except under the direct method.
     """
     refuse_misplaced("refine", misplaced)
-    plan = Plan.checked(game, steps, play, training, seed, dt=dt)
+    plan = planned(game, steps, dt, seed, play, training)
     if game.transition:
         expected = "in continuous time, since a DiscreteGame has no grid to refine"
         raise ValueError(checks.complaint("game", expected, game))
-    plan.probe()
-    options: dict[str, Any] = dict(
-        seed=seed, play=play, training=training, strategy=strategy, progress=progress
-    )
-    coarser = out and RunFolder(out).path / "coarse"
-    if game.stationary:
-        fine = solve(game, dt=plan.grid.dt / 2, out=out, **options)
-        coarse = solve(game, dt=plan.grid.dt, out=coarser, **options)
-        excess, errors = (
-            coarse.costs - fine.costs,
-            np.hypot(2 * fine.cost_errors, coarse.cost_errors),
-        )
-        return Refinement(coarse, fine, fine.costs - excess, errors, excess, 0)
-    fine = solve(game, 2 * plan.grid.steps, out=out, **options)
-    coarse = solve(game, plan.grid.steps, out=coarser, **options)
-    return Refinement(coarse, fine, *_extrapolate(coarse, fine, seed))
+    steps, dt = (None, plan.grid.dt / 2) if game.stationary else (2 * plan.grid.steps, None)
+    finer = planned(game, steps, dt, seed, play, training)
+    folder = None if out is None else RunFolder(out, "out")
+    coarser = folder.path / COARSE if folder else None
+    # A finer run that has begun goes first, so that a folder that is refused stays untouched.
+    if plan.probe() == "direct" or (folder and not folder.vacant()):
+        fine = solve_plan(finer, strategy, out, progress)
+        coarse = solve_plan(plan, strategy, coarser, progress)
+    else:
+        coarse = solve_plan(plan, strategy, coarser, progress)
+        finer = finer.started_from(coarse._profile, coarse._saved.state)
+        fine = solve_plan(finer, strategy, out, progress)
+    if not game.stationary:
+        return Refinement(coarse, fine, *_extrapolate(coarse, fine, seed))
+    excess, errors = coarse.costs - fine.costs, np.hypot(2 * fine.cost_errors, coarse.cost_errors)
+    return Refinement(coarse, fine, fine.costs - excess, errors, excess, 0)
 
 
 def _extrapolate(coarse: Solution, fine: Solution, seed: int) -> tuple[Array, Array, Array, int]:

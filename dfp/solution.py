@@ -29,7 +29,7 @@ from dfp.policies.policy import Profile
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.functions import digests
 from dfp.problem.grid import Grid, Stream, generator
-from dfp.problem.options import Play, Training
+from dfp.problem.options import Play, Solved, Training
 from dfp.runs.identity import game_differences, play_differences
 from dfp.runs.storage import RunFolder
 
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Solution:
+class Solution(Solved):
     """The last stage's policies, and how play ended. Get one from `solve` or `load`.
 
     Attributes:
@@ -111,6 +111,7 @@ class Solution:
         table = shown(self.game, columns)
         formats = ["{:.6g}".format, "{:.2g}".format, "{:.2%}".format]
         grid = f"{self.steps} steps" if self.steps else f"stationary, dt = {self.dt:g}"
+        grid += ", cooperative" * bool(self._plan.weights)
         return (
             f"Solution: {self.status} ({self._plan.play.information}, {grid})\n"
             f"{self.reason}\n{table.to_string(formatters=formats, max_rows=30)}"
@@ -359,7 +360,8 @@ def _stored_plan(settings: dict[str, Any], game: BaseGame) -> Plan:
     if game.stationary != (settings["steps"] is None):
         raise RunFolderError("`game` is not the game that was solved: it differs in horizon.")
     grid = Grid.checked(game, settings["steps"], settings["dt"], settings["symmetric"])
-    return Plan(grid, Play(**play), Training(**settings["training"]), settings["seed"])
+    weights = settings["weights"] and tuple(settings["weights"])
+    return Plan(grid, Play(**play), Training(**settings["training"]), settings["seed"], weights)
 
 
 def _refuse(run: RunFolder, differences: list[str]) -> None:

@@ -1,4 +1,4 @@
-"""`solve`: checks the problem, plays the stages, and keeps the run folder."""
+"""`solve` and `cooperate`: they check the problem, play the stages, and keep the run folder."""
 
 import contextlib
 import json
@@ -11,6 +11,7 @@ from typing import Any, Never
 
 import numpy as np
 
+from dfp import checks
 from dfp.arrays import Array, Arrays, prefixed, section
 from dfp.devices.cluster import Cluster
 from dfp.devices.compiled import release_memory
@@ -22,7 +23,7 @@ from dfp.play.progress import Progress
 from dfp.play.run import STAGE_LIMIT, Limit
 from dfp.play.symmetry import require_symmetry
 from dfp.policies.simulation import Trajectories
-from dfp.problem.base import BaseGame
+from dfp.problem.base import BaseGame, check_game
 from dfp.problem.functions import digests
 from dfp.problem.grid import sample
 from dfp.problem.options import Play, Training, refuse_misplaced
@@ -69,17 +70,72 @@ def solve(
         RunFolderError: ``out`` is foreign, damaged, in use, or holds another run.
     """
     refuse_misplaced("solve", misplaced)
-    start, plan = time.perf_counter(), Plan.checked(game, steps, play, training, seed, dt=dt)
+    return solve_plan(planned(game, steps, dt, seed, play, training), strategy, out, progress)
+
+
+@computing()
+def cooperate(
+    game: BaseGame,
+    steps: int | None = None,
+    *,
+    weights: Any = None,
+    dt: float | None = None,
+    seed: int = 0,
+    play: Play = Play(),
+    training: Training = Training(),
+    strategy: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    **misplaced: Never,
+) -> Solution:
+    """Minimise a weighted sum of the players' costs over all their controls, as a planner would.
+
+    ``weights`` has a number for each player, by default 1. The other arguments are `solve`'s. The
+    solution has the game's own shapes and each player's own cost, and its ``nash_gap()`` is her
+    temptation to defect.
+    """
+    refuse_misplaced("cooperate", misplaced)
+    check_game(game)
+    shares = checks.array("weights", np.ones(game.players) if weights is None else weights)
+    if shares.shape != (game.players,) or (shares <= 0).any():
+        expected = f"{game.players} numbers above 0, one for each player"
+        raise ValueError(checks.complaint("weights", expected, weights))
+    plan = planned(game, steps, dt, seed, play, training, tuple(shares.tolist()))
+    return solve_plan(plan, strategy, out, progress)
+
+
+def planned(
+    game: BaseGame,
+    steps: int | None,
+    dt: float | None,
+    seed: int,
+    play: Play,
+    training: Training,
+    weights: tuple[float, ...] | None = None,
+) -> Plan:
+    """The plan for a caller's arguments. A solution as ``initial`` becomes its warm start."""
+    checks.instance("play", play, Play)
+    if not isinstance(earlier := play.initial, Solution):
+        return Plan.checked(game, steps, play, training, seed, dt=dt, weights=weights)
+    plan = planned(game, steps, dt, seed, replace(play, initial=0.0), training, weights)
+    return plan.started_from(earlier._profile, earlier._saved.state)
+
+
+def solve_plan(
+    plan: Plan, strategy: Any, out: str | os.PathLike[str] | None, progress: bool
+) -> Solution:
+    """`solve`, once its arguments are checked."""
+    start, game, play, training = time.perf_counter(), plan.grid.game, plan.play, plan.training
     folder = None if out is None else RunFolder(out, "out")
     cluster = Cluster(strategy)
     plan.probe()
     solved = digests(game, plan.grid.graphs)
-    if game.symmetric and (option := unsharing(play, training)):
+    if game.symmetric and not plan.weights and (option := unsharing(play, training)):
         say_once("symmetric", f"with {option}, like players do not share a policy.")
     cluster.require_same(sample(plan.grid, plan.seed))
     with contextlib.ExitStack() as stack:
         settings = describe_run(plan.information, play, plan.sized_training, plan.seed)
-        saved = Checkpoint(settings)
+        saved = Checkpoint(settings | {"weights": plan.weights and list(plan.weights)})
         if folder is not None:
             saved = _resume(folder, saved, plan, cluster, stack)
         stages = play.max_stages or plan.direct().stage_limit or STAGE_LIMIT
@@ -93,7 +149,7 @@ def solve(
     release_memory()
     solution = Solution(plan, saved, cluster, solved)
     if solution.status != "converged":
-        warnings.warn(f"{solution.status}: {solution.reason}", ConvergenceWarning, stacklevel=3)
+        warnings.warn(f"{solution.status}: {solution.reason}", ConvergenceWarning, stacklevel=4)
     return solution
 
 

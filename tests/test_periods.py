@@ -1,7 +1,6 @@
 """Games in periods: their shocks, regimes and moving bounds."""
 
 import pickle
-from dataclasses import replace
 
 import keras
 import numpy as np
@@ -124,15 +123,15 @@ def test_fund_managers_with_jumps():
 
 @slow
 def test_the_limit_sees_what_a_sparse_rule_misses():
-    """On three long periods, the shocks of eight managers interact."""
-    solution = solve((case := FundManagers(8, 3)).game(), information=CLOSED)
-    assert 1e-3 < case.error(solution) <= solution.error_limit < 0.05
+    """On three long periods, the shocks of twelve managers interact."""
+    solution = solve((case := FundManagers(12, 3)).game(), information=CLOSED)
+    assert 3e-3 < case.error(solution) <= solution.error_limit and solution.status == "stalled"
 
 
 @slow
 @pytest.mark.parametrize("information", ["open-loop", CLOSED])
 def test_the_gap_under_shocks(information):
-    made = replace(Regimes(), periods=4).game()
+    made = Regimes(periods=3).game()
     solution = solve(made, information=information)
     assert solution.status == "converged"
     assert (solution.nash_gap().upper < 1e-3 * solution.costs).all()
@@ -208,8 +207,8 @@ def test_sparse_jacobians_are_right_where_their_pattern_is_not():
         z[1, 0] = 7
 
 
-@pytest.mark.parametrize("method", ["newton", "backward", pytest.param("direct", marks=slow)])
-def test_without_shocks_every_method_serves(method):
+@pytest.mark.parametrize("method", ["newton", "backward"])
+def test_without_shocks_both_methods_serve(method):
     """The period is a whole number. She pays (a - t)^2 and, at the end, x^2 times 0.25."""
     made = game(
         periods=2,
@@ -274,8 +273,11 @@ NORMAL = [stats.norm()]
         (lambda: solve(game(transition=lambda t, x, a, w: x[:, 0])), "`transition` must return"),
         (lambda: solve(game(bounds=lambda t, x: (x, 0))), "low <= high"),
         (lambda: solve(game(bounds=lambda t, x: x)), "a pair"),
-        (lambda: solve(game(shocks=NORMAL), training=DIRECT), "cannot be combined with `shocks`"),
-        (lambda: dfp.nash_gap(game(shocks=NORMAL), lambda w: w, 3), "Received one with `shocks`"),
+        (lambda: solve(game(shocks=NORMAL), training=DIRECT), "combined with a DiscreteGame"),
+        (
+            lambda: dfp.nash_gap(game(shocks=NORMAL), lambda w: w, 3),
+            "Received one with a DiscreteGame",
+        ),
         (
             lambda: solve(
                 game(

@@ -11,6 +11,7 @@ from typing import Generic, Protocol, TypeVar
 from dfp.arrays import Array, Arrays
 from dfp.devices.cluster import Cluster
 from dfp.information.information import Information
+from dfp.learning.warm import WarmStart
 from dfp.model.model import Model
 from dfp.policies.policy import BasePolicy, Profile
 from dfp.problem.grid import Grid
@@ -28,6 +29,7 @@ class Task:
     seed: int
     cluster: Cluster
     past: Mapping[int, Arrays]
+    warm: WarmStart | None = None
 
 
 @dataclass(frozen=True)
@@ -85,14 +87,14 @@ class Method(ABC, Generic[S]):
         self.task, self.model = task, task.model
 
     @staticmethod
-    @abstractmethod
     def memory(grid: Grid) -> int:
-        """An estimate of its peak memory, in bytes."""
+        """An estimate of its peak memory, in bytes. A method in `Plan`'s table must have one."""
+        raise NotImplementedError
 
     @staticmethod
-    @abstractmethod
     def policy(grid: Grid, weights: Arrays, jit: bool) -> BasePolicy:
-        """What plays the ``weights`` of `pack`."""
+        """What plays the ``weights`` of `pack`. The same holds."""
+        raise NotImplementedError
 
     @abstractmethod
     def start(self, earlier: Profile | None = None, stage: int = 0) -> S:

@@ -131,10 +131,3 @@ class Constraints:
             "constraints": multipliers[:-1, : self._stated],
             "terminal_constraints": multipliers[-1, self._running.outputs - 1 :],
         }
-
-    def true_costs(self, states: Array, controls: Array) -> Array:
-        """``[N]``, without the payments."""
-        model = self.model
-        costs = model.split(model.step.value(model.times, np.hstack([states[:-1], controls])))[1]
-        costs = np.vstack([costs, model.terminal.value(0.0, states[-1])])
-        return model.beta ** np.arange(model.steps + 1) @ costs

@@ -47,6 +47,7 @@ class Model:
     Attributes:
         owner: ``[K]``, whose each control is.
         low, high: ``[K]``, the bounds if they do not move. `limits` has any kind.
+        moving_limits: If they do, maps x to the lower bounds and then the upper ones.
         beta: One step's discount factor.
         stride: How many of the game's steps a step of `advance` stands for.
     """
@@ -62,7 +63,12 @@ class Model:
         self.x0, self.beta = game.x0.ravel(), game.weight(grid.dt)
         self.times = grid.clock[:-1]
         self._shapes: dict[str, tuple[int, ...]] = {}
-        self.step = self.traced(self._step, np.r_[self.x0, np.clip(0, self.low, self.high)])
+        z = np.r_[self.x0, np.clip(0, self.low, self.high)]
+        self.step = self.traced(self._step, z)
+        if game.transition:
+            self.shocked = self.traced(self._transition, np.r_[z, game.shocks.centre])
+        if game.moving_bounds:
+            self.moving_limits = self.traced(self._bounds, self.x0)
         self.terminal = self.traced(self._terminal, self.x0)
         self.precision = max(self.step.precision, self.terminal.precision)
         self.varying = self.step.outputs - self.states - self.players
@@ -96,6 +102,12 @@ class Model:
         if self.stride > 1:
             mean, cost = x + self.stride * (mean - x), self.stride * cost
         return mean + self.shock(self.entries(varying), noise), cost
+
+    def path_costs(self, states: Array, controls: Array) -> Array:
+        """``[N]``, along one path ``[steps + 1, D]`` with the controls ``[steps, K]``."""
+        costs = self.split(self.step.value(self.times, np.hstack([states[:-1], controls])))[1]
+        costs = np.vstack([costs, self.terminal.value(0.0, states[-1])])
+        return self.beta ** np.arange(self.steps + 1) @ costs
 
     @property
     def seconds(self) -> float:
@@ -156,11 +168,6 @@ class Model:
         return tf.cast(function(*(tf.cast(v, dtype) for v in point)), tf.float64)
 
     @cached_property
-    def shocked(self) -> Differentiable:
-        point = np.r_[self.x0, np.clip(0, self.low, self.high), self.game.shocks.centre]
-        return self.traced(self._transition, point)
-
-    @cached_property
     def jumps(self) -> Jumps:
         """Only a game in periods can have any."""
         if not self.game.transition:
@@ -175,18 +182,10 @@ class Model:
         moves = self.step.offset(z) * (np.arange(z.shape[1]) >= self.states)
         return np.isfinite(self.step.value(0.0, np.stack([z, z - moves, z + moves]))).all((0, 2))
 
-    @cached_property
-    def moving_limits(self) -> Differentiable:
-        """From x to the lower bounds and then the upper ones. Infinite ones are `FAR`."""
-
-        def both(dtype: Any, t: Tensor, x: Tensor) -> Tensor:
-            zeros = tf.zeros_like(x[:, :1]) + np.zeros(self.controls)
-            sides = tf.split(self.user_value("bounds", dtype, t, x, zeros), 2, -1)
-            return tf.clip_by_value(
-                tf.concat([_flat(v, self.controls) for v in sides], 1), -FAR, FAR
-            )
-
-        return self.traced(both, self.x0)
+    def _bounds(self, dtype: Any, t: Tensor, x: Tensor) -> Tensor:
+        zeros = tf.zeros_like(x[:, :1]) + np.zeros(self.controls)
+        sides = tf.split(self.user_value("bounds", dtype, t, x, zeros), 2, -1)
+        return tf.clip_by_value(tf.concat([_flat(v, self.controls) for v in sides], 1), -FAR, FAR)
 
     def limits(self, step: int, x: Array) -> list[Array]:
         """The lower and the upper bounds at states ``[P, D]``, each ``[P, K]``."""

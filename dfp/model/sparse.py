@@ -18,7 +18,7 @@ TRIED = 64
 
 @dataclass(frozen=True)
 class Jacobians:
-    """Output d depends on the inputs ``columns[d]``, with the slopes ``entries[d]`` ``[..., n]``."""
+    """Output d depends on the inputs ``columns[d]``, with the slopes ``entries[d]``."""
 
     columns: list[Array]
     entries: list[Array]

@@ -94,6 +94,12 @@ class Fit:
         bias, linear, out = np.split(values, [1, 1 + len(self.centre)])
         return replace(self, bias=bias[0], linear=linear, out=out)
 
+    def outputs(self, part: slice) -> "Fit":
+        """With only a ``part`` of its outputs."""
+        return replace(
+            self.with_coefficients(self.coefficients[:, part]), log_out=self.log_out[part]
+        )
+
     def features(self, x: Array) -> Array:
         """``[P, 1 + I + H]``: one, u, and the units."""
         u = to_logs(x, self.log_in) - self.centre

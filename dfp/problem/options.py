@@ -19,6 +19,10 @@ def information_named(name: Any) -> str:
     return checks.choice("information", name, INFORMATION)
 
 
+class Solved:
+    """The base of `Solution`, by which `Play` knows one."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Play:
     """The rules of fictitious play.
@@ -32,7 +36,8 @@ class Play:
         order: ``"simultaneous"``, or ``"alternating"`` to answer the newest play in turn.
         initial: The initial belief: a number or an array broadcast to ``[steps, N, k]``, or a
             policy. In open loop a policy maps noise to ``[P, steps, N, k]``; in closed loop
-            it maps ``(t, x)`` to ``[P, N, k]`` with ``keras.ops``.
+            it maps ``(t, x)`` to ``[P, N, k]`` with ``keras.ops``. Or the `Solution` of a game
+            with the same shapes, on any grid, for a warm start.
         tolerance: The paper's rule: every cost must change by less than this, relatively.
         accuracy: Training goes on until each control is this close to a best response (in
             relative L2 distance), or until more training no longer helps. Above 0.02, it is
@@ -63,7 +68,7 @@ class Play:
             raise ValueError(checks.complaint("belief", expected, self.belief))
         if self.initial is None:
             _set(self, "initial", 0.0)
-        if not callable(self.initial):
+        if not callable(self.initial) and not isinstance(self.initial, Solved):
             checks.array("initial", self.initial)
         _set(self, "tolerance", checks.number("tolerance", self.tolerance, low=0))
         _set(self, "accuracy", checks.number("accuracy", self.accuracy, 1e-5, 0.05))

@@ -135,7 +135,7 @@ def run_differences(stored: dict[str, Any], given: dict[str, Any], grid: Grid) -
         [f"the game's {n}" for n in game_differences(stored["game"], grid)] if comparable else []
     )
     old, new = (
-        {name: run[name] for name in ("steps", "dt", "seed", "symmetric")}
+        {name: run[name] for name in ("steps", "dt", "seed", "symmetric", "weights")}
         | run["play"]
         | run["training"]
         for run in (stored, given)

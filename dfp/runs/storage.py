@@ -32,9 +32,9 @@ from dfp.runs.formats import upgraded_manifest, upgraded_state
 
 FORMAT = "dfp-run"
 """Marks a manifest as ours."""
-VERSION = 4
+VERSION = 5
 """The format that is written. `formats.py` reads the older ones."""
-MANIFEST, LOCK = "run.json", "run.lock"
+MANIFEST, LOCK, COARSE = "run.json", "run.lock", "coarse"
 MANIFEST_BYTES = 2**27
 """A larger manifest is refused unread. That of 10,000 players over 100 stages is still below it."""
 NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
@@ -52,10 +52,15 @@ class RunFolder:
         self._entries: dict[str, Any] = {}
 
     def vacant(self) -> bool:
-        """Whether the folder is missing, or holds nothing of value."""
+        """Whether the folder is missing, or holds nothing of value but a coarser run."""
         if not self.path.exists():
             return True
         scraps = {LOCK, MANIFEST + files.PARTIAL}
+        scraps |= (
+            {COARSE}
+            if (self.path / COARSE / LOCK).exists() or (self.path / COARSE / MANIFEST).exists()
+            else set()
+        )
         return self.path.is_dir() and all(entry.name in scraps for entry in self.path.iterdir())
 
     @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,17 +10,29 @@ from dfp.arrays import Arrays, from_arrays, prefixed, section, to_arrays
 from dfp.errors import DivergenceError
 from dfp.information.beliefs import stage_shares
 from dfp.learning.backward.beliefs import mixed
-from dfp.learning.backward.functions import Controls
+from dfp.learning.backward.functions import Controls, Costates
 from dfp.learning.backward.limit import assess
-from dfp.learning.backward.moves import POINTS, UNITS, Move, SweepRunner, on_cpu, representation
+from dfp.learning.backward.moves import (
+    LOST,
+    NEAR,
+    POINTS,
+    UNITS,
+    Move,
+    SweepRunner,
+    on_cpu,
+    representation,
+)
 from dfp.learning.backward.projection import Goal
 from dfp.learning.backward.review import off_saddle, reviewed
+from dfp.learning.backward.rollout import Rollout, following, roll_out
 from dfp.learning.backward.shock_rules import MOST_NODES
 from dfp.learning.backward.start import first_policy
 from dfp.learning.backward.state import FAILURES, Record, SweepState
 from dfp.learning.method import Assessment, Method, Task
 from dfp.learning.newton.method import Newton
 from dfp.learning.proximal import refuse_overflow
+from dfp.learning.warm import WarmStart
+from dfp.model.model import Model
 from dfp.policies.fit import stack, unstack
 from dfp.policies.fitted import fitted_policy
 from dfp.policies.policy import Profile
@@ -52,30 +65,68 @@ class Backward(Method[SweepState]):
         return GIB + 8 * (6 * paths + step + 4 * fits)
 
     def start(self, earlier: Profile | None = None, stage: int = 0) -> SweepState:
-        goal = Goal(self._runner.aim, UNITS)
         with on_cpu():
-            small = Newton.memory(self.model.grid) <= 2 * GIB  # or else it is too dear for a guess
-            own = self._runner.joint and not callable(self._runner.rules.initial) and small
-            given = self.task.information, earlier, own, goal, partial(self._runner.rng, 0)
-            policy = first_policy(self._fits, self.model, self._runner.domain, *given)
-            record = self._runner.measured(self._runner.play(policy), np.zeros(self.model.controls))
+            if earlier is None and (warm := self.task.warm):
+                return self._warm(warm, stage) or self._cold(warm.profile, stage)
+            return self._cold(earlier, stage)
+
+    def _cold(self, earlier: Profile | None, stage: int) -> SweepState:
+        runner, small = self._runner, Newton.memory(self.model.grid) <= 2 * GIB
+        own = runner.joint and not callable(runner.rules.initial) and small  # or it is too dear
+        given = self.task.information, earlier, own, Goal(runner.aim, UNITS), partial(runner.rng, 0)
+        policy = first_policy(self._fits, self.model, runner.domain, *given)
+        record = runner.measured(runner.play(policy), np.zeros(self.model.controls))
         return SweepState(policy, [], policy, replace(record, first=stage))
 
+    def _warm(self, warm: WarmStart, stage: int) -> SweepState | None:
+        """With the earlier fits and the size of their sample, if their play stays in the domain."""
+        if not warm.fits:
+            return None
+        policy = self._fits.unpack_controls(warm.fits)
+        costates = self._fits.unpack_costates(warm.costates) if warm.costates else []
+        runner, state = self._around(policy, costates)
+        played = runner.play(state.policy * (runner.model.steps // len(policy)))
+        if played.moderate.mean() < 1 - LOST:
+            return None
+        record = runner.measured(played, np.zeros(self.model.controls))
+        record = replace(record, near=True, move=LOCAL, first=stage, **warm.record)
+        return replace(state, record=record)
+
+    def _around(self, policy: list[Controls], costates: list[Costates]) -> tuple[SweepRunner, Any]:
+        """A state with those fits but no record yet, and what plays it."""
+        none = np.zeros(0)
+        return self._runner, SweepState(policy, costates, policy, Record(none, none, none, none))
+
+    def played(self, state: SweepState, model: Model) -> Rollout:
+        """On the paths that stages are compared on, in a ``model`` with the same dynamics."""
+        return roll_out(model, self._runner.domain, following(state.policy), self._runner.noise)
+
     def step(self, state: SweepState, stage: int) -> SweepState:
-        runner, policy, costates = self._runner, state.policy, state.costates
         with on_cpu():
-            if runner.joint:
-                before = runner.play(policy)
-                moves = [runner.move(state, runner.sweep(state, self._fits.movers, None, stage))]
-                if result := moves[0].result:
-                    policy, costates = result.policy, result.costates
-            else:
-                before = runner.play(self._belief(state, stage, policy, 0))
-                (policy, moves), costates = self._answer_belief(state, stage), []
-            record = reviewed(runner, state.record, stage, moves, runner.play(policy), before)
-            refuse_overflow(self.model, stage, record.costs, record.units)
-            state = SweepState(policy, costates, state.origin, record)
-            return off_saddle(runner, state, stage) if record.settled else state
+            new, record = self._advanced(state, stage), state.record
+            # Units may have misled a first sweep that failed, or that went far from a warm start.
+            if (
+                record.near
+                and not record.swept
+                and not (new.record.swept and new.record.move < NEAR)
+            ):
+                return self._advanced(self._cold(None, record.first), stage)
+            return new
+
+    def _advanced(self, state: SweepState, stage: int) -> SweepState:
+        runner, policy, costates = self._runner, state.policy, state.costates
+        if runner.joint:
+            before = runner.play(policy)
+            moves = [runner.move(state, runner.sweep(state, self._fits.movers, None, stage))]
+            if result := moves[0].result:
+                policy, costates = result.policy, result.costates
+        else:
+            before = runner.play(self._belief(state, stage, policy, 0))
+            (policy, moves), costates = self._answer_belief(state, stage), []
+        record = reviewed(runner, state.record, stage, moves, runner.play(policy), before)
+        refuse_overflow(self.model, stage, record.costs, record.units)
+        state = SweepState(policy, costates, state.origin, record)
+        return off_saddle(runner, state, stage) if record.settled else state
 
     def _answer_belief(self, state: SweepState, stage: int) -> tuple[list[Controls], list[Move]]:
         """Each player sweeps alone, against the belief."""

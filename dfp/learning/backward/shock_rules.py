@@ -21,8 +21,10 @@ from dfp.model.model import Model
 from dfp.problem.shocks import TAIL, Shock
 
 MOST_NODES = 200
-"""A rule is this large at most, unless it only varies one shock at a time. It allows three nodes on
-each of four shocks, or all pairs of ten."""
+"""A rule with sets of three or more is this large at most. It allows a product of four shocks."""
+PAIRS_NODES = 1000
+"""One with all pairs may be this large, which allows about twenty shocks. Beyond that each shock is
+varied alone."""
 COUNTS = (7, 5, 3)
 """Nodes for a continuous shock, in order of preference. They are odd, so as to include a centre."""
 LISTED = 32
@@ -53,7 +55,7 @@ def shock_rule(model: Model, rng: np.random.Generator, finer: bool) -> Rule:
         np.count_nonzero(nodes != middle) for (nodes, _), middle in zip(rules, centre, strict=True)
     ]
     by_order = np.cumsum(np.abs(np.poly(sizes)))
-    order = max(1, np.count_nonzero(by_order <= MOST_NODES) - 1)
+    order = max(1 + (by_order[:3][-1] <= PAIRS_NODES), np.count_nonzero(by_order <= MOST_NODES) - 1)
     indices = range(len(rules))
     sets = [(s, 1.0) for size in range(order + 1) for s in itertools.combinations(indices, size)]
     if finer and order < len(rules):

@@ -98,17 +98,17 @@ def first_policy(
         steps = enumerate(np.resize(controls, shape))
         return [fits.constant(a, k % grid.policy_steps) for k, a in steps] if usable else None
 
-    def imitation(react: Reaction) -> list[Controls] | None:
-        return imitate(fits, model, domain, acting(grid, react), noise, goal, rng)
+    def imitation(source: Grid, react: Reaction) -> list[Controls] | None:
+        return imitate(fits, model, domain, acting(source, react), noise, goal, rng)
 
     guesses: list[Callable[[], list[Controls] | None]] = []
     if earlier and isinstance(earlier.policy, Feedback):
-        guesses.append(partial(imitation, earlier.react))
+        guesses.append(partial(imitation, earlier.grid, earlier.react))
     elif earlier:
-        played = grid.user_controls(earlier.controls(noise)).mean(0, np.float64)
-        guesses.append(partial(plan, played.reshape(grid.steps, -1)))
+        played = earlier.grid.user_controls(earlier.controls(noise)).mean(0, np.float64)
+        guesses.append(partial(plan, played.reshape(-1, model.controls)))
     if isinstance(information, ClosedLoop) and callable(information.initial):
-        guesses.append(partial(imitation, information.initial_reaction))
+        guesses.append(partial(imitation, information.grid, information.initial_reaction))
     elif own and isinstance(fits, Separate) and not (model.controlled or model.game.moving_bounds):
         guesses.append(partial(_without_noise, model, information, rng(3)))
     guesses.append(partial(plan, _mean_plan(model, information)))

@@ -47,6 +47,7 @@ class Record:
         plain: Whether the last sweep had no proximal weight.
         precise: Whether its fits were as close as they will be made.
         near: Whether play has come near enough for units, which extrapolate worse than lines.
+            Only a warm start is near before any sweep.
         narrow: Whether it is closed loop with so little noise that the fits are quadratics. Each
             step differentiates the rivals' fits, and only noise keeps finer detail from growing.
         doublings: Of the sample so far.

@@ -138,7 +138,7 @@ class Constrained(Method[ConstrainedState]):
                 break
         path, move = inner.path, _distance(inner.path, state.inner.path)
         state = replace(
-            state, inner=inner, move=move, costs=constraints.true_costs(path.states, path.controls)
+            state, inner=inner, move=move, costs=self.model.path_costs(path.states, path.controls)
         )
         if not solved:
             return state
@@ -178,7 +178,8 @@ class Constrained(Method[ConstrainedState]):
 
         def measured() -> NewtonState:
             newton, inner = self._at(state.prices, state.inner, self.model.bounds)
-            return newton.measure(inner)
+            inner = newton.measure(inner)
+            return replace(inner, limit=newton.limit(inner), settled=state.settled)
 
         return self._inner.assess(self._inner.on_chief(measured, NewtonState), stage)
 

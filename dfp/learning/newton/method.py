@@ -13,7 +13,7 @@ from dfp.learning.method import Assessment, Method, Task
 from dfp.learning.newton.iteration import OFF_SADDLE, NewtonState, ProximalNewton
 from dfp.learning.newton.paths import Path
 from dfp.learning.newton.restarts import STARTS
-from dfp.learning.newton.start import first_path
+from dfp.learning.newton.start import RUNAWAY, first_path
 from dfp.learning.proximal import FIRST, refuse_overflow
 from dfp.policies.fixed_path import FixedPath
 from dfp.policies.policy import Profile
@@ -45,13 +45,22 @@ class Newton(Method[NewtonState]):
         return GIB + 8 * grid.steps * size * (8 * grid.players * size + 16 * STARTS)
 
     def start(self, earlier: Profile | None = None, stage: int = 0) -> NewtonState:
-        path, grid = self._first, self.model.grid
+        path, model, warm = self._first, self.model, self.task.warm
+        states, gains = path.states, 0 * path.gains
+        if earlier is None and warm:
+            earlier = warm.profile
+            states, gains = warm.path.get("states", states), warm.path.get("gains", gains)
         if earlier is not None:
-            noise = np.zeros((1, grid.steps, grid.step_noises), np.float32)
-            controls = grid.user_controls(earlier.controls(noise)).reshape(grid.steps, -1)
-            taken = self._rollouts.track(controls, path.states, 0 * path.gains, self._bounds)
-            path = taken if np.isfinite(taken.costs).all() else path
-        return NewtonState.at(self.model, path)
+            noise = np.zeros((1, model.steps, model.grid.step_noises), np.float32)
+            controls = earlier.grid.user_controls(earlier.controls(noise)).reshape(model.steps, -1)
+            taken = self._rollouts.track(controls, states, gains, self._bounds)
+            sane = np.abs(taken.states).max() <= RUNAWAY * np.abs(path.states).max() or not warm
+            path = (
+                taken
+                if np.isfinite(taken.costs).all() and (sane or not path.states.any())
+                else path
+            )
+        return NewtonState.at(model, path)
 
     def step(self, state: NewtonState, stage: int) -> NewtonState:
         if state.settled:

@@ -2,17 +2,18 @@
 
 from dataclasses import astuple, dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dfp.arrays import Arrays, from_arrays, prefixed, rms, section, to_arrays
-from dfp.learning.backward.functions import Quality
+from dfp.learning.backward.functions import Controls, Costates, Quality
 from dfp.learning.backward.limit import checked
 from dfp.learning.backward.method import Backward
 from dfp.learning.backward.moves import LOST, NEAR, UNITS, Move, SweepRunner, on_cpu
 from dfp.learning.backward.projection import Goal
 from dfp.learning.backward.review import DOUBLINGS, reviewed
-from dfp.learning.backward.rollout import Rollout
+from dfp.learning.backward.rollout import Rollout, following, roll_out
 from dfp.learning.backward.start import acting, first_policy
 from dfp.learning.backward.state import FAILURES, Failure, SweepState
 from dfp.learning.backward.sweep import Result, Unsolved
@@ -23,6 +24,7 @@ from dfp.learning.stationary.limit import JUMPS, Ending, with_lines
 from dfp.learning.stationary.start import first_costates, first_window
 from dfp.learning.stationary.units import with_units
 from dfp.learning.stationary.window import SPAN, Window, visited
+from dfp.model.model import Model
 from dfp.policies.fitted import fitted_policy
 from dfp.policies.policy import Profile
 from dfp.problem.base import describe_player
@@ -45,38 +47,51 @@ class Stationary(Backward):
     def _over(self, window: Window) -> SweepRunner:
         return self._runner.over(window.steps, window.stride)
 
-    def start(self, earlier: Profile | None = None, stage: int = 0) -> SweepState:
-        with on_cpu():
-            window = first_window(self._runner)
-            runner = self._over(window)
-            given = self.task.information, earlier, False, Goal(runner.aim, UNITS)
-            policy = first_policy(
-                self._fits, runner.model, runner.domain, *given, partial(runner.rng, 0)
-            )
-            record = runner.measured(runner.play(policy), np.zeros(self.model.controls))
+    def _cold(self, earlier: Profile | None, stage: int) -> SweepState:
+        window = first_window(self._runner)
+        runner = self._over(window)
+        given = self.task.information, earlier, False, Goal(runner.aim, UNITS)
+        policy = first_policy(
+            self._fits, runner.model, runner.domain, *given, partial(runner.rng, 0)
+        )
+        record = runner.measured(runner.play(policy), np.zeros(self.model.controls))
         return StationaryState(policy[:1], [], policy[:1], replace(record, first=stage), window)
 
-    def step(self, state: SweepState, stage: int) -> SweepState:
+    def _around(self, policy: list[Controls], costates: list[Costates]) -> tuple[SweepRunner, Any]:
+        window = Window.of(self._runner, policy[0], self.model.x0[None])
+        states = visited(self._over(window).play(policy * window.steps))
+        window, state = (
+            Window.of(self._runner, policy[0], states),
+            super()._around(policy, costates)[1],
+        )
+        return self._over(window), StationaryState(**vars(state), window=window)
+
+    def played(self, state: SweepState, model: Model) -> Rollout:
         assert isinstance(state, StationaryState)
-        with on_cpu():
-            runner, last = self._over(state.window), state
-            before = runner.play(state.policy * state.window.steps)
-            move = self._move(runner, state, before, stage)
-            if result := move.result:
-                state = replace(state, policy=result.policy, costates=result.costates)
-                window = Window.of(runner, state.policy[0], visited(move.played))
-                if not state.window.serves_for(window):
-                    other = self._over(window)
-                    old, new = (other.play(s.policy * window.steps) for s in (last, state))
-                    if new.moderate.mean() < LOST:  # play leaves the domain after the old window
-                        move = replace(move, weight=1.0, failure=Failure.OUTSIDE)
-                    else:
-                        runner, state = other, replace(state, window=window)
-                        before, move = old, replace(move, played=new)
-            record = reviewed(runner, state.record, stage, [move], move.played, before)
-            refuse_overflow(self.model, stage, record.costs, record.units)
-            if record.settled and record.plain and self.model.beta == 1:
-                _require_free_rest(runner, move.played)
+        runner, (steps, stride) = self._over(state.window), astuple(state.window)
+        act = following(state.policy * steps)
+        return roll_out(model.over(steps, stride), runner.domain, act, runner.noise)
+
+    def _advanced(self, state: SweepState, stage: int) -> SweepState:
+        assert isinstance(state, StationaryState)
+        runner, last = self._over(state.window), state
+        before = runner.play(state.policy * state.window.steps)
+        move = self._move(runner, state, before, stage)
+        if result := move.result:
+            state = replace(state, policy=result.policy, costates=result.costates)
+            window = Window.of(runner, state.policy[0], visited(move.played))
+            if not state.window.serves_for(window):
+                other = self._over(window)
+                old, new = (other.play(s.policy * window.steps) for s in (last, state))
+                if new.moderate.mean() < LOST:  # play leaves the domain after the old window
+                    move = replace(move, weight=1.0, failure=Failure.OUTSIDE)
+                else:
+                    runner, state = other, replace(state, window=window)
+                    before, move = old, replace(move, played=new)
+        record = reviewed(runner, state.record, stage, [move], move.played, before)
+        refuse_overflow(self.model, stage, record.costs, record.units)
+        if record.settled and record.plain and self.model.beta == 1:
+            _require_free_rest(runner, move.played)
         if not result and last.record.near and record.doublings < DOUBLINGS:
             # A fit with units may have been at fault, where the sample was thin.
             record = replace(record, doublings=record.doublings + 1, settled=False)
