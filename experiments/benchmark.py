@@ -193,6 +193,41 @@ def nonlinear() -> None:
     write("nonlinear", rows, headings)
 
 
+def kinds() -> None:
+    """Games with no end, in periods, or with constraints."""
+    sticky, lake, open_loop = "endless.StickyPrices", "endless.RestingLake", "open-loop"
+    games: dict[str, tuple[str, dict[str, Any]]] = {
+        "QuantEcon's duopoly": ("endless.Duopoly", {}),
+        "sticky prices, dt = 0.05": (sticky, {}),
+        "the same, with noise": (sticky, {"sigma": 0.5}),
+        "the same, with dt = 0.025": (sticky, {"sigma": 0.5, "dt": 0.025}),
+        "sticky prices, open loop": (sticky, {"information": open_loop}),
+        "the same, open loop with noise": (sticky, {"information": open_loop, "sigma": 0.5}),
+        "a saver": ("endless.Saver", {}),
+        "the lake, open loop, dt = 0.1": (lake, {}),
+        "the same, with dt = 0.05": (lake, {"dt": 0.05}),
+        "ten regulators, no discount": ("endless.Regulators", {}),
+        "stochastic growth": ("periods.Growth", {}),
+        "the capital game": ("periods.CapitalInPeriods", {}),
+        "shared income": ("periods.SharedIncome", {}),
+        "two regimes, 20 periods": ("periods.Regimes", {}),
+        "three fund managers, 50 periods": ("periods.FundManagers", {}),
+        "twenty fund managers": ("periods.FundManagers", {"count": 20}),
+        "MPC with its ceiling as a constraint": ("periods.Ceiling", {}),
+        "producers with reserves": ("periods.Reserves", {}),
+    }
+    rows = [{"game": game} | measure("stated", *case) for game, case in games.items()]
+    headings = {
+        "game": ("game", "{}"),
+        "status": ("status", "{}"),
+        "error": ("control error", "{:.0e}"),
+        "limit": ("error limit", "{:.0e}"),
+        "wall": ("seconds", "{:.1f}"),
+        "cpu": ("CPU seconds", "{:.1f}"),
+    }
+    write("kinds", rows, headings)
+
+
 def unicycle() -> None:
     """Beside pydgens, if the variable PYDGENS_PYTHON names a Python that has it."""
     if not (python := os.environ.get("PYDGENS_PYTHON")):
@@ -291,7 +326,7 @@ def memory() -> None:
 
 PARTS: dict[str, Callable[[], None]] = {
     f.__name__: f
-    for f in (speed, answer, crowds, newton, nonlinear, unicycle, scaling, recurrent, memory)
+    for f in (speed, answer, crowds, newton, nonlinear, kinds, unicycle, scaling, recurrent, memory)
 }
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ import cases  # noqa: E402
 import endless  # noqa: E402
 import feedback_games  # noqa: E402
 import oracles  # noqa: E402
+import periods  # noqa: E402
 import plans  # noqa: E402
 
 OPEN, CLOSED = "open-loop", "closed-loop"
@@ -57,10 +58,15 @@ STATED: dict[str, Any] = {
     "regulators": lambda loop: endless.Regulators(),
     "capital": lambda loop: endless.Capital(),
     "rationed": endless.Rationed,
+    "growth": lambda loop: periods.Growth(),
+    "regimes": lambda loop: periods.Regimes(),
     "resting lake": lambda loop: endless.RestingLake(),
 }
 """Games that state their own step, by their information."""
-REFERENCE_ERRORS = {"rationed": 5e-4, "capital": 1e-4} | {
+REFERENCE_ERRORS = {
+    "rationed": 5e-4,
+    "capital": 1e-4,
+    "growth": 1e-4,
     "Lake": 1.3e-3,
     "Sharing": 2e-4,
     "pair": 1e-3,

@@ -1,4 +1,4 @@
-"""Runs docs/gallery.md, and keeps its pictures: ``python experiments/gallery.py``."""
+"""Runs the pages that draw pictures, and keeps those: ``python experiments/gallery.py``."""
 
 import contextlib
 import re
@@ -16,7 +16,10 @@ ROOT = Path(__file__).resolve().parent.parent
 def main() -> None:
     """Write figures/gallery-*.png."""
     warnings.simplefilter("error", dfp.ConvergenceWarning)
-    page, namespace = (ROOT / "docs" / "gallery.md").read_text("utf-8"), dict[str, Any]()
+    page = "".join(
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("gallery.md", "planner.md")
+    )
+    namespace = dict[str, Any]()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
             exec(block, namespace)

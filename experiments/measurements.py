@@ -130,6 +130,19 @@ def one_path(name: str, steps: int | None = None) -> dict[str, Any]:
     return found | {"status": solution.status, "steps": case.steps}
 
 
+def stated(name: str, changes: dict[str, Any]) -> dict[str, Any]:
+    """A default solve of a game of tests/endless.py or tests/periods.py."""
+    sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
+    module, kind = name.split(".")
+    case, solve = getattr(importlib.import_module(module), kind)(**changes), dfp.solve
+    game, play = case.game(), dfp.Play(information=case.information)
+    wall, cpu = time.perf_counter(), time.process_time()
+    solution = solve(game, case.steps, dt=case.dt, play=play, progress=False)
+    times = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
+    errors = {"error": case.error(solution), "limit": solution.error_limit}
+    return times | errors | {"status": solution.status}
+
+
 def unicycle() -> dict[str, Any]:
     """The gallery's, which is the example of pydgens."""
     ops = keras.ops

@@ -9,7 +9,7 @@ from matplotlib import pyplot as plt
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG = ("crowds", "gallery", "stationary", "tutorial")
+LONG = ("crowds", "gallery", "periods", "planner", "stationary", "tutorial")
 
 
 def text(page):

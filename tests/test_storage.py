@@ -13,9 +13,13 @@ import pandas as pd
 import plans
 import pytest
 from crowds import oscillators
+from endless import Saver
 from feedback_games import Sharing
 from helpers import DIRECT, python, snapshot, solve
 from oracles import brownian, error_of, gap, nonlinear_game, own_game, worst_error
+from periods import Growth
+from test_constraints import pair
+from test_cooperation import pollution
 from test_joint import unequal
 
 import dfp
@@ -208,6 +212,31 @@ def test_runs_of_format_4_still_open_and_resume(name, tmp_path, request):
         reason = "on two long steps, the shared fits of three oscillators cannot show 2%"
         request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     assert resumed.status == "converged"
+
+
+def format_5_run(name, out, stages):
+    """Those with no end, in periods, under constraints, and of a planner."""
+    closed = dfp.Play(information="closed-loop", max_stages=stages or None)
+    solver, game, options = {
+        "stationary": (dfp.solve, Saver().game(), dict(dt=0.5, play=closed)),
+        "periods": (dfp.solve, Growth().game(), dict(play=closed)),
+        "constraints": (dfp.solve, pair(), dict(steps=2, play=dfp.Play(max_stages=stages or None))),
+        "planner": (dfp.cooperate, pollution(4), dict(steps=2, weights=[1, 3], play=closed)),
+    }[name]
+    return solver(game, out=out, progress=False, **options) if stages else dfp.load(out, game)
+
+
+@pytest.mark.parametrize("name", ["stationary", "periods", "constraints", "planner"])
+@pytest.mark.parametrize("resume", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_runs_of_format_5_still_open_and_resume(name, resume, tmp_path):
+    stored = DATA / "format-5" / name
+    solution, expected = format_5_run(name, stored, 0), np.load(f"{stored}.npz")
+    controls = solution.simulate(expected["noise"]).controls
+    np.testing.assert_allclose(controls, expected["controls"], atol=1e-4)
+    if resume:
+        resumed = format_5_run(name, shutil.copytree(stored, tmp_path / "run"), 100)
+        assert (solution.status, resumed.status) == ("max_stages", "converged")
+        pd.testing.assert_frame_equal(resumed.history[: len(solution.history)], solution.history)
 
 
 def test_a_finished_run_reports_without_training(solved, copy, monkeypatch):
