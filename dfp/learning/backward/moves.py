@@ -220,15 +220,17 @@ class SweepRunner:
     def _regretted(
         self, sweep: Sweep, policy: list[Controls], new: Rollout, old: Rollout, misfit: float
     ) -> bool:
-        model, noise = self.model, self.noise[: TRIALS // (4 if self.model.grid.shared else 1)]
+        """Gains are skewed, most of all under rare jumps, so one of many players can seem to gain
+        on a few paths. She must then gain again on the rest."""
+        model, few = self.model, TRIALS // (4 if self.model.grid.shared else 1)
         players = model.grid.examined if model.grid.shared else sweep.movers
-        players = players[
-            self.distance(new, old, new.sizes(model))[players]
-            > np.clip(3 * misfit, NOISE, NEAR / 2)
-        ]
-        if not len(players):
-            return False
-        act = following(policy) if sweep.reactive else None
-        controls = old.controls[:, None, : len(noise)]
-        gains = deviations(model, self.domain, act, new, noise, players, controls)
-        return bool(real_gains(model, gains, new.costs[new.inside].mean(0)[players], 3).any())
+        moves = self.distance(new, old, new.sizes(model))[players]
+        players = players[moves > np.clip(3 * misfit, NOISE, NEAR / 2)]
+        act, costs = following(policy) if sweep.reactive else None, new.costs[new.inside].mean(0)
+        for rows in (slice(few), slice(few, None)):
+            if len(players) and len(noise := self.noise[rows]) >= min(few, len(self.noise)):
+                given = new.on(rows), noise, players, old.controls[:, None, rows]
+                gains = deviations(model, self.domain, act, *given)
+                sure = real_gains(model, gains, costs[players], 3)
+                players = players[sure > 0]
+        return len(players) > 0

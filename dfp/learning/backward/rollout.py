@@ -35,6 +35,12 @@ class Rollout:
         sizes = np.where(self.inside, np.abs(self.states).max((0, 2)), np.inf)
         return self.inside & (sizes <= RUNAWAY * np.quantile(sizes, 0.25, method="lower"))
 
+    def on(self, rows: slice) -> "Rollout":
+        """Only those paths."""
+        return Rollout(
+            self.states[:, rows], self.controls[:, rows], self.costs[rows], self.inside[rows]
+        )
+
     def sizes(self, model: Model, controls: Array | None = None) -> Array:
         """``[N]``: the root mean square of each player's ``controls``, by default those played."""
         values = (self.controls if controls is None else controls)[:, self.inside]
