@@ -22,6 +22,7 @@ from dfp.information.open_loop import OpenLoop
 from dfp.learning.backward.method import Backward
 from dfp.plan import Plan
 from dfp.play.checkpoint import Checkpoint
+from dfp.play.combinations import beyond_direct
 from dfp.play.probe import probe
 from dfp.play.run import STAGE_LIMIT
 from dfp.policies.history import History
@@ -64,14 +65,12 @@ def nash_gap(
     """
     check_game(game)
     play, crowd = Play(initial=function("policy", policy)), game.players > MOST
-    if not game.stationary:
-        plan = Plan.checked(game, steps, play, training, _fresh(seed), crowd)
-    if feature := "an infinite horizon" if game.stationary else plan.beyond_direct:
+    if feature := beyond_direct(game):
         raise ValueError(
             "`game` must be one that the direct method can serve, since that learns the responses "
             f"to `policy`. Received one with {feature}. Use `Solution.nash_gap()`."
         )
-    return _open_loop_gap(plan, Cluster())
+    return _open_loop_gap(Plan.checked(game, steps, play, training, _fresh(seed), crowd), Cluster())
 
 
 def _open_loop_gap(plan: Plan, cluster: Cluster) -> pd.DataFrame:
@@ -93,7 +92,7 @@ def _open_loop_gap(plan: Plan, cluster: Cluster) -> pd.DataFrame:
 
 def solution_gap(plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster) -> pd.DataFrame:
     """The Nash gap of the profile that a run of ``plan`` gave."""
-    if saved.method == "backward" and plan.beyond_direct:
+    if saved.method == "backward" and beyond_direct(plan.grid.game):
         return response_gap(plan, saved, cluster, _fresh(plan.seed))
     if saved.method == "newton":
         own = replace(plan, seed=_fresh(plan.seed), weights=None, warm=None)

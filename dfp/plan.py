@@ -1,4 +1,4 @@
-"""Chooses a run's information structure, policy and method, and refuses what cannot work.
+"""Chooses a run's information structure, policy and method.
 
 Other modules are handed those objects, and read at most their flags.
 """
@@ -32,6 +32,13 @@ from dfp.learning.warm import WarmStart
 from dfp.model.derived import OnePlayer
 from dfp.model.model import Model
 from dfp.play.checkpoint import Archive, Checkpoint, Evaluation
+from dfp.play.combinations import (
+    beyond_direct,
+    beyond_newton,
+    refusal_of_newton,
+    refuse_combinations,
+    unsharing,
+)
 from dfp.play.iteration import Iteration
 from dfp.play.probe import opening, probe
 from dfp.play.run import Run
@@ -56,21 +63,6 @@ INFORMATION: dict[str, type[Information]] = {"open-loop": OpenLoop, "closed-loop
 CELLS: dict[str, type[Policy]] = {"gru": GRU, "lstm": LSTM}
 OPEN_LOOP_SUBNETS: dict[str, type[Policy]] = {"fast": History, "paper": Published}
 LEARNERS: dict[str, type[FastLearner | PaperLearner]] = {"fast": FastLearner, "paper": PaperLearner}
-
-
-def unsharing(play: Play, training: Training) -> str | None:
-    """An option under which like players cannot share a policy, if one is set."""
-    for name in ("order", "belief"):
-        if getattr(play, name) != getattr(Play, name):
-            return f"{name}={getattr(play, name)!r}"
-    return training._direct_only or ("method='direct'" if training.method == "direct" else None)
-
-
-def _refusal_of_newton(cause: str) -> ValueError:
-    return ValueError(
-        f"`method` must be 'auto', 'backward' or 'direct' with {cause}: Newton's method solves "
-        "for one open-loop path, with all players moving at once. Received: 'newton'"
-    )
 
 
 @dataclass(frozen=True)
@@ -104,7 +96,7 @@ class Plan:
         shared = shared and not game.constrained and not weights
         grid = Grid.checked(game, steps, dt, shared)
         plan = cls(grid, play, training, checks.integer("seed", seed, 0), weights)
-        plan._refuse_combinations()
+        refuse_combinations(game, play, training, bool(weights))
         plan._require(plan.memory)
         return plan
 
@@ -120,7 +112,7 @@ class Plan:
         }.items():
             if shapes[0] != shapes[1]:
                 raise ValueError(
-                    f"`initial` must be the solution of a game with the same shapes, but for "
+                    "`initial` must be the solution of a game with the same shapes, but for "
                     f"{part} this game has {list(shapes[1])}. Received one with {list(shapes[0])}"
                 )
         warm = WarmStart.of(earlier, section("solver", stored), self.grid, bool(self.weights))
@@ -172,72 +164,6 @@ class Plan:
             return ""
         return " The players shared one policy. Without `symmetric`, each can have her own."
 
-    def _refuse_for_stationary(self) -> None:
-        training, play = self.training, self.play
-        option = unsharing(play, training) or "method='newton'" * (training.method == "newton")
-        if callable(play.initial) and not self.information.reactive:
-            option = option or "an open-loop policy as `initial`"
-        if option:
-            raise ValueError(
-                f"{option} cannot be combined with an infinite horizon: only the backward method "
-                "finds a stationary policy, with all players moving at once. Use the default."
-            )
-
-    def _refuse_for_constraints(self, cause: str | None) -> None:
-        if not cause and self.training.method not in ("auto", "newton"):
-            cause = f"method={self.training.method!r}"
-        if cause:
-            name = "constraints" if self.grid.game.constraints else "terminal_constraints"
-            raise ValueError(
-                f"`{name}` cannot be combined with {cause}: constraints need Newton's method, in "
-                "open loop without noise. Use `bounds`, which may be a function of the state, or "
-                "add a penalty to the costs."
-            )
-
-    @property
-    def beyond_direct(self) -> str | None:
-        """A part of the game that the direct method cannot serve, if it has one."""
-        game = self.grid.game
-        parts = {"an infinite horizon": game.stationary, "a DiscreteGame": game.transition}
-        parts |= {
-            "`bounds` that are a function": game.moving_bounds,
-            "constraints": game.constrained,
-        }
-        return next((name for name, given in parts.items() if given), None)
-
-    def _refuse_combinations(self) -> None:
-        if self.grid.game.stationary:
-            self._refuse_for_stationary()
-        if self.weights and (option := unsharing(self.play, self.training)):
-            raise ValueError(
-                f"{option} cannot be combined with `cooperate`: one planner sets all controls at "
-                "once, by Newton's or the backward method. Use the default."
-            )
-        if self.grid.game.constrained:
-            self._refuse_for_constraints(self._no_newton)
-        if (feature := self.beyond_direct) and "direct" in self._methods:
-            option = self.training._direct_only or "method='direct'"
-            raise ValueError(
-                f"{option} cannot be combined with {feature}, for which the direct method has no "
-                "gradient or no check. Use the default."
-            )
-        if self.training.method == "newton" and self._no_newton:
-            raise _refusal_of_newton(self._no_newton)
-        if not self.information.reactive:
-            return
-        if self.training.network in CELLS:
-            raise ValueError(
-                f"network={self.training.network!r} cannot be combined with "
-                "information='closed-loop': a feedback control is a function of (t, x) and has "
-                "no memory. Use network='feedforward'."
-            )
-        if self.training.preset == "paper":
-            raise ValueError(
-                "preset='paper' cannot be combined with information='closed-loop': batch "
-                "normalisation would make a player's reaction depend on other paths. "
-                "Use preset='fast'."
-            )
-
     @property
     def fits(self) -> bool:
         """Whether the run is expected to stay within the memory limit."""
@@ -254,38 +180,21 @@ class Plan:
         )
 
     @property
-    def _no_newton(self) -> str | None:
-        """What rules out Newton's method, as far as is known without tracing the game."""
-        game, play = self.grid.game, self.play
-        for name in ("information", "order", "belief"):
-            if getattr(play, name) != getattr(Play, name):
-                return f"{name}={getattr(play, name)!r}"
-        if game.random_start:
-            return "a random `x0`"
-        if game.shocks:
-            return "`shocks`"
-        noisy = (name for name, v, _ in game.volatilities() if not callable(v) and np.any(v))
-        return next((f"noise in `{name}`" for name in noisy), self.training._direct_only)
-
-    @property
     def _methods(self) -> list[str]:
         """Those that the options allow, in order of preference."""
-        training, shared = self.training, self.grid.shared
-        if self.grid.game.stationary:
+        game, training, shared = self.grid.game, self.training, self.grid.shared
+        if game.stationary:
             return ["backward"]
         if training.method != "auto":
             return [training.method]
         if training._direct_only:
             return ["direct"]
-        if self.grid.game.constrained:
+        if game.constrained:
             return ["newton"]
-        one_path = not (self._no_newton or self.grid.game.moving_bounds)
-        one_path &= not (shared and self.grid.players > MOST)
-        return (
-            ["newton"] * one_path
-            + ["backward"]
-            + ["direct"] * (not (shared or self.beyond_direct or self.weights))
-        )
+        one_path = not (beyond_newton(game, self.play, training) or game.moving_bounds)
+        one_path &= not (shared and game.players > MOST)
+        direct = not (shared or self.weights or beyond_direct(game))
+        return ["newton"] * one_path + ["backward"] + ["direct"] * direct
 
     @cached_property
     def model(self) -> Model:
@@ -296,9 +205,7 @@ class Plan:
         """The first of those that suits the game and fits in memory."""
         methods = [m for m in self._methods if m != "newton" or not len(self.model.noises)]
         if not methods:
-            if self.grid.game.constrained:
-                self._refuse_for_constraints("noise")
-            raise _refusal_of_newton("noise")
+            raise refusal_of_newton(self.grid.game, "noise")
         self._require(min(map(self._memory, methods)))
         method = next(m for m in methods if self._memory(m) <= self.training.memory_limit * GIB)
         if method == "direct":

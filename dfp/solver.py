@@ -17,8 +17,9 @@ from dfp.devices.cluster import Cluster
 from dfp.devices.compiled import release_memory
 from dfp.devices.machine import computing, say_once
 from dfp.errors import ConvergenceWarning, DivergenceError, RunFolderError
-from dfp.plan import Plan, unsharing
+from dfp.plan import Plan
 from dfp.play.checkpoint import Checkpoint, Result
+from dfp.play.combinations import unsharing
 from dfp.play.progress import Progress
 from dfp.play.run import STAGE_LIMIT, Limit
 from dfp.play.symmetry import require_symmetry

@@ -56,11 +56,8 @@ class RunFolder:
         if not self.path.exists():
             return True
         scraps = {LOCK, MANIFEST + files.PARTIAL}
-        scraps |= (
-            {COARSE}
-            if (self.path / COARSE / LOCK).exists() or (self.path / COARSE / MANIFEST).exists()
-            else set()
-        )
+        if any((self.path / COARSE / name).exists() for name in (LOCK, MANIFEST)):
+            scraps.add(COARSE)
         return self.path.is_dir() and all(entry.name in scraps for entry in self.path.iterdir())
 
     @contextlib.contextmanager

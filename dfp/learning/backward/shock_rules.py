@@ -44,7 +44,9 @@ def shock_rule(model: Model, rng: np.random.Generator, finer: bool) -> Rule:
             break
     if whole:
         rules = (
-            [_own_rule(shock, breaks, count + 1) for shock, breaks in shocks] if finer else rules
+            [_own_rule(shock, breaks, count + 1, TAIL / 100) for shock, breaks in shocks]
+            if finer
+            else rules
         )
         nodes, weights = (
             np.array(list(itertools.product(*part))) for part in zip(*rules, strict=True)
@@ -75,13 +77,14 @@ def _combined(rules: list[Rule], centre: Array, sets: list[tuple[tuple[int, ...]
     return np.array(list(total)), np.array(list(total.values()))
 
 
-def _own_rule(shock: Shock, breaks: Array, count: int) -> Rule:
+def _own_rule(shock: Shock, breaks: Array, count: int, tail: float = TAIL) -> Rule:
     """Gauss's rule is for polynomials in a bounded shock, and else in its normal score.
 
-    So a lognormal shock gets the usual exponentials of Hermite's nodes.
+    So a lognormal shock gets the usual exponentials of Hermite's nodes. An endless discrete one
+    is cut at the ``tail``.
     """
     if shock.discrete:
-        values, masses = shock.table if count % 2 else shock.values(TAIL**1.5)
+        values, masses = shock.values(tail)
         if len(values) <= LISTED:
             return values, masses
         nodes = np.unique(
