@@ -89,6 +89,22 @@ def test_the_costate_allows_for_a_bound_that_binds():
 
 
 @slow
+def test_a_cake_is_eaten_to_the_last_crumb():
+    """Only her bound shows that the stock has an edge at zero."""
+    made = game(
+        periods=20,
+        discount_factor=0.9,
+        shocks=[stats.lognorm(0.1)],
+        transition=lambda t, x, c, shock: (x - c) * shock,
+        running_cost=lambda t, x, c: -2 * ops.sqrt(c),
+        bounds=lambda t, x: (0, x),
+    )
+    solution, kept = solve(made, information=CLOSED), (0.9 * np.exp(0.01 / 8)) ** 2
+    assert solution.status == "converged"
+    assert solution.control(0, [1.0]) == pytest.approx((1 - kept) / (1 - kept**20), 1e-5)
+
+
+@slow
 def test_the_capital_game():
     solution = solved(CapitalInPeriods())
     np.testing.assert_allclose(solution.control(0, [1, 1]), 0.08937, rtol=1e-3)

@@ -113,6 +113,41 @@ def test_ten_regulators_without_a_discount():
     assert (abs(solution.costs - values.trace(0, 1, 2)) <= 4 * solution.cost_errors).all()
 
 
+@slow
+def test_a_pendulum_is_held_upright():
+    """The reference is Newton's plan for a long finite game."""
+    parts = dict(
+        x0=[0.5, 0.0],
+        discount=0.0,
+        drift=lambda t, x, a: ops.concatenate([x[:, 1:], 9.8 * ops.sin(x[:, :1]) + a], 1),
+        running_cost=lambda t, x, a: ops.sum(x**2, 1) + 0.1 * a[:, 0] ** 2,
+    )
+    solution = solve(endless(**parts), dt=0.02, information="closed-loop")
+    long = solve(endless(**parts, horizon=10), dt=0.02)
+    found, plan = solution.simulate(steps=500, paths=1).controls, long.simulate(paths=1).controls
+    assert (
+        solution.status == "converged" and abs(solution.costs - long.costs) < solution.cost_errors
+    )
+    assert np.linalg.norm(found - plan) < 0.002 * np.linalg.norm(plan)
+
+
+@slow
+def test_a_game_in_single_precision_with_a_constant_among_its_states():
+    def cost(t, x, a):
+        return 12 * a**2 - (10 * x[:, :1] - 2 * ops.sum(x[:, 1:], 1, keepdims=True)) * x[:, 1:]
+
+    game = endless(
+        x0=np.ones(3),
+        control_dims=[1, 1],
+        discount=-np.log(0.96),
+        drift=lambda t, x, a: ops.pad(ops.cast(a, "float32"), [(0, 0), (1, 0)]),
+        running_cost=cost,
+    )
+    solution = solve(game, dt=1, information="closed-loop")
+    assert solution.status == "converged"
+    np.testing.assert_allclose(solution.control(0, np.ones(3)), 0.29749467, rtol=0.002)
+
+
 def test_costs_are_not_cut_off(sticky):
     assert_right(NOISY, sticky)
     assert (abs(sticky.costs - NOISY.costs()) <= 3 * sticky.cost_errors).all()

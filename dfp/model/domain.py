@@ -1,11 +1,12 @@
 """Where the game's functions hold."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dfp.arrays import Array
-from dfp.model.function import Differentiable
 from dfp.model.model import Model
 
 NEAR = 1e-4
@@ -17,8 +18,8 @@ that moves more between those two than before them has one."""
 class Domain:
     """The user's ``domain``, and the coordinates in which zero is an edge of her functions.
 
-    An edge is a pole, or has NaN just beyond it. Each array of edges holds the sign of the side
-    on which the game lives, or zero where there is no edge.
+    An edge is a pole, or has NaN or crossed bounds just beyond it. Each array of edges holds the
+    sign of the side on which the game lives, or zero where there is no edge.
 
     Attributes:
         low, high: ``[D]``, the user's.
@@ -42,9 +43,11 @@ class Domain:
         copies = model.players if model.grid.shared else 1
         states, controls = np.arange(size // copies), size + np.arange(model.controls // copies)
         # Controls that are small as well keep a stock from running out before it reaches zero.
-        running = _edges(model.step, np.r_[x0, NEAR**3 * a], states)
-        final = _edges(model.terminal, x0, states)
-        edges = running, final, _edges(model.step, np.r_[x0, a], controls)
+        running = _edges(model.step.value, np.r_[x0, NEAR**3 * a], states)
+        if game.moving_bounds:
+            running = np.sign(running + _edges(partial(_room, model), x0, states))
+        final = _edges(model.terminal.value, x0, states)
+        edges = running, final, _edges(model.step.value, np.r_[x0, a], controls)
         return cls(low, high, *(np.tile(signs, copies) for signs in edges))
 
     @property
@@ -64,10 +67,16 @@ class Domain:
         return self.holds(states[:-1]).all(0) & self.holds(states[-1], final=True)
 
 
-def _edges(function: Differentiable, z: Array, columns: Array) -> Array:
+def _room(model: Model, t: float, x: Array) -> Array:
+    """Zero, or NaN where no control lies within the bounds."""
+    low, high = np.split(model.moving_limits.value(t, x), 2, -1)
+    return np.where(low <= high, 0.0, np.nan)
+
+
+def _edges(function: Callable[[float, Array], Array], z: Array, columns: Array) -> Array:
     shares = np.array([1, NEAR, NEAR**2, 0, -NEAR])[:, None, None]
     points = z * np.where(np.arange(len(z)) == columns[:, None], shares, 1)
-    whole, near, nearer, zero, beyond = function.value(0.0, points)
+    whole, near, nearer, zero, beyond = function(0.0, points)
     with np.errstate(invalid="ignore"):
         pole = ~np.isfinite(zero) & (np.abs(nearer - near) > np.abs(near - whole))
     edge = np.isfinite(near).all(1) & (pole | ~np.isfinite(beyond)).any(1)

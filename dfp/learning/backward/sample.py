@@ -110,6 +110,9 @@ class Sampler:
         noise = widened(model, rng, paths)
         played = roll_out(model, domain, act, noise)
         states = _moderate_states(played, first)
+        if model.game.moving_bounds:  # a bound may leave nothing of a stock at the end
+            spent = (domain.running != 0) & (states[-1] * domain.running <= 0)
+            states[-1] = np.where(spent, states[-2], states[-1])
         self.signs = domain.signs * (states * domain.signs > 0).all((0, 1)) * ~model.jumps.regimes
         self._paths = to_logs(states, self.signs)
         moves = self._moves(act, units, noise, played)

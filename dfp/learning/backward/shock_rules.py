@@ -43,11 +43,8 @@ def shock_rule(model: Model, rng: np.random.Generator, finer: bool) -> Rule:
         if whole := math.prod(len(nodes) for nodes, _ in rules) <= MOST_NODES:
             break
     if whole:
-        rules = (
-            [_own_rule(shock, breaks, count + 1, TAIL / 100) for shock, breaks in shocks]
-            if finer
-            else rules
-        )
+        if finer:
+            rules = [_own_rule(shock, breaks, count + 1, TAIL / 100) for shock, breaks in shocks]
         nodes, weights = (
             np.array(list(itertools.product(*part))) for part in zip(*rules, strict=True)
         )

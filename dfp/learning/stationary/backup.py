@@ -100,6 +100,12 @@ class Linearised:
         self._scales, self._present = self._backup.scales(targets[usable]), now.costates(self._x)
         self.residual, self.projected = self.at(now.costates)
 
+    @property
+    def misfit(self) -> float:
+        """The size of what the fit leaves of the residual."""
+        fitted = self.now.costates.moved(self.projected)(self._x) - self._present
+        return float(np.linalg.norm(self.residual - self._relative(fitted)))
+
     def at(self, costates: Costates) -> tuple[Array, Array]:
         """`residual` and `projected`, for other costates with the same features."""
         targets = self._backup(replace(self.now, costates=costates), self._play)[3]

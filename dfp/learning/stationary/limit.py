@@ -51,29 +51,40 @@ def with_lines(backup: Backup, now: Iterate, memory: float, bounded: bool = True
     _, controls, quality, targets = backup(now)
     costates, second = backup.fitted(targets, None)
     misfit = max(quality.line, memory * second.line)
-    reach = RADIUS if bounded and misfit >= EXACT else np.inf
-    aim = FORCING * max(backup.sweep.goal.tolerance, misfit)
-    return followed(backup, Iterate(controls, costates), Quality(misfit, misfit), aim, reach)
+    reach = RADIUS if bounded else np.inf
+    return followed(backup, Iterate(controls, costates), Quality(misfit, misfit), memory, reach)
 
 
-def followed(backup: Backup, now: Iterate, quality: Quality, aim: float, reach: float) -> Iterates:
-    """Until a jump to the limit is shorter than ``aim``, or the jumps add up to ``reach``."""
+def followed(
+    backup: Backup, now: Iterate, quality: Quality, memory: float, reach: float
+) -> Iterates:
+    """Until the way left is small beside the misfit, or inexact fits have gone ``reach``."""
     path, lengths, radius, ending = list[Iterate](), list[float](), RADIUS, None
+    goal, rounding = backup.sweep.goal, backup.sweep.fits.model.precision**0.5
     for _ in range(JUMPS):
         try:
             here = Linearised(backup, now)
-            if ending:
-                return Iterates([*path, here.now], ending, quality)
-            now, step = here.now, jump(here.projected, here.derivative, here.image, radius)
+            now = here.now
+            if quality.line < EXACT:  # lines may be exact only while the game is short
+                misfit = memory * here.misfit
+                quality = Quality(misfit, misfit) if misfit > goal.tolerance else quality
+            if ending or memory * np.linalg.norm(here.image(here.projected)) <= rounding:
+                return Iterates([*path, now], ending or Ending.SETTLED, quality)
+            step = jump(here.projected, here.derivative, here.image, radius)
         except (Unsolved, np.linalg.LinAlgError):
             if not path:
                 raise Unsolved(0, outside=False) from None
             now, radius, ending = path.pop(), lengths.pop() / 4, None
             continue
         path, lengths = [*path, now], [*lengths, step.length]
-        if step.whole and step.length <= max(aim, backup.sweep.fits.model.precision**0.5):
+        aim = (
+            max(goal.tolerance, quality.misfit / 3)
+            if goal.units
+            else FORCING * max(goal.tolerance, quality.misfit)
+        )
+        if step.whole and step.length <= max(aim, rounding):
             ending = Ending.SETTLED
-        elif sum(lengths) > (reach if step.whole else reach / 2):
+        elif quality.line >= EXACT and sum(lengths) > (reach if step.whole else reach / 2):
             ending = Ending.FAR
         now = replace(now, costates=now.costates.moved(step.change))
         radius = min(RADIUS, 2 * radius)

@@ -21,14 +21,16 @@ from dfp.learning.method import Assessment
 from dfp.learning.proximal import refuse_overflow
 from dfp.learning.stationary.backup import Backup, Iterate
 from dfp.learning.stationary.limit import JUMPS, Ending, with_lines
-from dfp.learning.stationary.start import first_costates, first_window
+from dfp.learning.stationary.start import first_costates, first_window, steadying
 from dfp.learning.stationary.units import with_units
-from dfp.learning.stationary.window import SPAN, Window, visited
+from dfp.learning.stationary.window import SPAN, Window, runs_away, visited
 from dfp.model.model import Model
 from dfp.policies.fitted import fitted_policy
 from dfp.policies.policy import Profile
 from dfp.problem.base import describe_player
 
+RICCATI_STEPS = 4096
+"""The most for a first feedback, which bounds its time."""
 LINE_STAGES = 30
 """Units join after this many stages even if lines have not come near. Far from the answer, a stage
 may only double a control."""
@@ -54,16 +56,19 @@ class Stationary(Backward):
         policy = first_policy(
             self._fits, runner.model, runner.domain, *given, partial(runner.rng, 0)
         )
+        if runs_away(self.model, policy[0]) and not self.model.grid.shared:
+            steady = steadying(self.model, policy[0], min(SPAN * window.length, RICCATI_STEPS))
+            other, state = self._around([steady], [])
+            if other.play([steady] * state.window.steps).moderate.mean() >= 1 - LOST:
+                runner, window, policy = other, state.window, [steady] * state.window.steps
         record = runner.measured(runner.play(policy), np.zeros(self.model.controls))
         return StationaryState(policy[:1], [], policy[:1], replace(record, first=stage), window)
 
     def _around(self, policy: list[Controls], costates: list[Costates]) -> tuple[SweepRunner, Any]:
         window = Window.of(self._runner, policy[0], self.model.x0[None])
         states = visited(self._over(window).play(policy * window.steps))
-        window, state = (
-            Window.of(self._runner, policy[0], states),
-            super()._around(policy, costates)[1],
-        )
+        window = Window.of(self._runner, policy[0], states)
+        state = super()._around(policy, costates)[1]
         return self._over(window), StationaryState(**vars(state), window=window)
 
     def played(self, state: SweepState, model: Model) -> Rollout:
@@ -101,8 +106,9 @@ class Stationary(Backward):
     def _move(self, runner: SweepRunner, state: StationaryState, old: Rollout, stage: int) -> Move:
         """To the last iterate whose play stays in the domain.
 
-        A short finite game may leave it, as when nobody invests. The iteration then goes on, on the
-        same sample. A move that ends short of the fixed point gets a weight, as a proximal one has.
+        A short finite game may leave it, as when nobody invests, or may let an unstable plant run
+        away. The sample must not follow that, so the iteration goes on first. A move that ends
+        short of the fixed point gets a weight, as a proximal one has.
         """
         whole, controls = replace(state, policy=state.policy * state.window.steps), state.policy[0]
         sweep = runner.sweep(whole, self._fits.movers, None, stage)
@@ -117,9 +123,12 @@ class Stationary(Backward):
                 failure = Failure.UNSETTLED if found.ending is Ending.UNSETTLED else Failure.NONE
                 if failure and state.record.failure == failure:
                     return Move(None, old, 0.0, failure)
+                more = far and len(path) <= JUMPS
+                if more and not sweep.goal.units and runs_away(self.model, path[-1].controls):
+                    continue
                 if move := _tried(runner, backup, path[-1], found.quality, old):
                     return replace(move, weight=float(far or failure > 0), failure=failure)
-                if not far or len(path) > JUMPS:
+                if not more:
                     break
             for now in path[-2:0:-1]:
                 if move := _tried(runner, backup, now, found.quality, old):

@@ -1,12 +1,17 @@
 """Where the iteration starts: the last step of a finite game."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dfp.learning.backward.functions import Controls, Costates
 from dfp.learning.backward.moves import LOST, SweepRunner
+from dfp.learning.backward.separate import SeparateControls
 from dfp.learning.backward.sweep import Unsolved
 from dfp.learning.stationary.backup import Backup, Iterate
 from dfp.learning.stationary.window import Window
+from dfp.model.model import Model
+from dfp.policies.fit import Fit
 from dfp.problem.guesses import constant_guesses
 
 
@@ -15,6 +20,36 @@ def first_window(runner: SweepRunner) -> Window:
     model, guesses = runner.model, constant_guesses(runner.model.game)
     controls = runner.fits.constant(guesses[model.admissible(guesses).argmax()])
     return Window.of(runner, controls, model.x0[None], span=1)
+
+
+def steadying(model: Model, guess: Controls, steps: int) -> Controls:
+    """A feedback for an unstable plant, so that the first sample lies where play comes to rest.
+
+    It minimises the sum of the costs over some ``steps``, with the dynamics linear and the costs
+    quadratic around x0 and the ``guess``. Negative curvature is mirrored.
+    """
+    size, z = model.states, np.r_[model.x0, guess(model.x0[None])[0]]
+    seed = model.seed(np.zeros((model.players, size)), np.arange(model.players)).sum(0)
+    hessian, slopes = model.step.curvature(0.0, z, seed, np.eye(len(z)))
+    values, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
+    # These act on (1, dx, da).
+    costs, motion = (
+        np.pad(vectors * np.abs(values) @ vectors.T, (1, 0)),
+        np.eye(1 + size, 1 + len(z)),
+    )
+    costs[0, 1:] = costs[1:, 0] = model.step.gradient(0.0, z, seed)
+    motion[1:] = np.c_[model.step.value(0.0, z)[:size] - model.x0, slopes[:, :size].T]
+    value, known = np.zeros((1 + size, 1 + size)), 1 + size
+    for _ in range(steps):
+        total = costs + model.beta * motion.T @ value @ motion
+        gains = -np.linalg.pinv(total[known:, known:], hermitian=True) @ total[known:, :known]
+        value = total[:known, :known] + total[:known, known:] @ gains
+        value = np.nan_to_num(value + value.T) / 2
+    line = replace(
+        Fit.constant(size, z[size:] + gains[:, 0]), centre=model.x0, linear=gains[:, 1:].T
+    )
+    parts = map(model.game.own_controls, range(model.players))
+    return SeparateControls(model, tuple(map(line.outputs, parts)))
 
 
 def first_costates(backup: Backup, guess: Controls) -> Costates:

@@ -32,7 +32,7 @@ def with_units(backup: Backup, now: Iterate, memory: float) -> Iterates:
     (now, quality), sweep = _adapted(backup, now, memory), backup.sweep
     model, aim = sweep.fits.model, max(sweep.goal.tolerance, quality.misfit / 3)
     if sweep.reactive and sweep.weight < np.inf and model.players > 1 and len(model.noises):
-        return followed(backup, now, quality, aim, RADIUS)
+        return followed(backup, now, quality, memory, RADIUS)
     return Iterates(*_least_squares(backup, now, memory, aim), quality)
 
 

@@ -58,15 +58,27 @@ class Window:
         model = runner.fits.model
         count = int(np.clip(2**22 // model.states**3, 1, POINTS))
         x = states[np.linspace(0, len(states) - 1, count).astype(int)]
-        z = np.hstack([x, controls(x)])
-        in_x, in_a = np.split(model.step.jacobian(0.0, z, model.states), [model.states], 2)
-        rate, stride = _modes(model, in_x + controls.pull_back(x, in_a))
+        z, in_x, whole = _jacobians(model, controls, x)
+        rate, stride = _modes(model, whole)
         if not runner.reactive and model.players > 1:
             rate = min(rate, _modes(model, in_x)[0] or rate)
         length = span / rate if rate else 0
         stride = min(CHANGE * stride, CHANGE * _room(model, runner.domain, z), length / STEPS[0])
         stride = 1 if model.game.transition else max(1, int(stride))
         return cls(int(np.clip(length / stride, *STEPS)), stride)
+
+
+def runs_away(model: Model, controls: Controls) -> bool:
+    """Whether a small change in x0 grows faster than it is discounted."""
+    whole = np.nan_to_num(_jacobians(model, controls, model.x0[None])[2], posinf=0, neginf=0)
+    return bool(model.beta * np.abs(np.linalg.eigvals(whole)).max() > 1 + model.resolution)
+
+
+def _jacobians(model: Model, controls: Controls, x: Array) -> tuple[Array, Array, Array]:
+    """z = (x, a), and a step's Jacobians in x: with the controls held, and with them acting."""
+    z = np.hstack([x, controls(x)])
+    in_x, in_a = np.split(model.step.jacobian(0.0, z, model.states), [model.states], 2)
+    return z, in_x, in_x + controls.pull_back(x, in_a)
 
 
 def _modes(model: Model, jacobians: Array) -> tuple[float, float]:
