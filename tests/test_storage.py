@@ -311,7 +311,7 @@ def test_a_second_live_run_is_refused(banks, copy):
         ("run.json", lambda data: data.replace(b'"steps": 6', b'"steps": 7'), "damaged"),
         (
             "run.json",
-            lambda data: data.replace(b'"format_version": 4', b'"format_version": 5'),
+            lambda data: data.replace(b'"format_version": 5', b'"format_version": 6'),
             "newer",
         ),
     ],

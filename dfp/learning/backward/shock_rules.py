@@ -53,6 +53,7 @@ def shock_rule(model: Model, rng: np.random.Generator, finer: bool) -> Rule:
     sizes = [
         np.count_nonzero(nodes != middle) for (nodes, _), middle in zip(rules, centre, strict=True)
     ]
+    # The nodes of all sets of up to each size: sums of elementary symmetric polynomials.
     by_order = np.cumsum(np.abs(np.poly(sizes)))
     order = max(1 + (by_order[:3][-1] <= PAIRS_NODES), np.count_nonzero(by_order <= MOST_NODES) - 1)
     indices = range(len(rules))
@@ -75,38 +76,37 @@ def _combined(rules: list[Rule], centre: Array, sets: list[tuple[tuple[int, ...]
 
 
 def _own_rule(shock: Shock, breaks: Array, count: int, tail: float = TAIL) -> Rule:
-    """Gauss's rule is for polynomials in a bounded shock, and else in its normal score.
-
-    So a lognormal shock gets the usual exponentials of Hermite's nodes. An endless discrete one
-    is cut at the ``tail``.
-    """
+    """A discrete shock with an endless support is cut at the ``tail``."""
     if shock.discrete:
-        values, masses = shock.values(tail)
-        if len(values) <= LISTED:
-            return values, masses
-        nodes = np.unique(
-            values[np.abs(_gauss(values, masses, count)[0][:, None] - values).argmin(1)]
-        )
-        mean, spread = masses @ values, np.ptp(nodes) or 1
-        powers = (np.vander((v - mean) / spread, len(nodes)) for v in (nodes, values))
-        return nodes, np.linalg.solve(next(powers).T, masses @ next(powers))
-    edges, parts = np.r_[-8, breaks, 8], []
-    fine, widths = np.polynomial.legendre.leggauss(100)
-    for low, high in itertools.pairwise(edges):
+        return _discrete_rule(*shock.values(tail), count)
+    return _continuous_rule(shock, breaks, count // 2 + 1 if len(breaks) else count)
+
+
+def _discrete_rule(values: Array, masses: Array, count: int) -> Rule:
+    if len(values) <= LISTED:
+        return values, masses
+    nearest = np.abs(_gauss(values, masses, count)[0][:, None] - values).argmin(1)
+    nodes, mean = np.unique(values[nearest]), masses @ values
+    # The weights give the moments that so many nodes can match.
+    few, every = (np.vander((v - mean) / (np.ptp(nodes) or 1), len(nodes)) for v in (nodes, values))
+    return nodes, np.linalg.solve(few.T, masses @ every)
+
+
+def _continuous_rule(shock: Shock, breaks: Array, count: int) -> Rule:
+    """Gauss's rule on each piece, for polynomials in a bounded shock, and else in its normal score.
+
+    So a lognormal shock gets the usual exponentials of Hermite's nodes.
+    """
+    parts, (fine, widths) = [], np.polynomial.legendre.leggauss(100)
+    for low, high in itertools.pairwise(np.r_[-8, breaks, 8]):
         scores = low + (high - low) * (fine + 1) / 2
-        masses, size = (
-            widths * np.exp(-(scores**2) / 2),
-            count if len(edges) == 2 else count // 2 + 1,
-        )
-        nodes, weights = _gauss(
-            shock.law.ppf(ndtr(scores)) if shock.bounded else scores, masses, size
-        )
+        points = shock.law.ppf(ndtr(scores)) if shock.bounded else scores
+        nodes, weights = _gauss(points, widths * np.exp(-(scores**2) / 2), count)
         nodes = nodes if shock.bounded else shock.law.ppf(ndtr(nodes))
         parts.append((nodes, weights * (ndtr(high) - ndtr(low))))
     nodes, weights = map(np.concatenate, zip(*parts, strict=True))
-    return np.where(
-        np.abs(nodes - shock.centre) <= 1e-9 * np.ptp(nodes), shock.centre, nodes
-    ), weights
+    central = np.abs(nodes - shock.centre) <= 1e-9 * np.ptp(nodes)
+    return np.where(central, shock.centre, nodes), weights
 
 
 def _gauss(points: Array, masses: Array, count: int) -> Rule:

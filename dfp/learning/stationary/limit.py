@@ -77,11 +77,9 @@ def followed(
             now, radius, ending = path.pop(), lengths.pop() / 4, None
             continue
         path, lengths = [*path, now], [*lengths, step.length]
-        aim = (
-            max(goal.tolerance, quality.misfit / 3)
-            if goal.units
-            else FORCING * max(goal.tolerance, quality.misfit)
-        )
+        aim = FORCING * max(goal.tolerance, quality.misfit)
+        if goal.units:  # each jump is then dear, and the misfit is what limits the answer
+            aim = max(goal.tolerance, quality.misfit / 3)
         if step.whole and step.length <= max(aim, rounding):
             ending = Ending.SETTLED
         elif quality.line >= EXACT and sum(lengths) > (reach if step.whole else reach / 2):

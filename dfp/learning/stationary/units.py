@@ -1,8 +1,8 @@
 """Refines the limit of lines with units.
 
 Backing up a fit with units again and again can amplify its fine detail, even though the answer is
-smooth. So the residual B(p) - p at the points is minimised instead (Judd's least-squares
-projection), by Gauss-Newton steps in the subspace that `krylov.py` builds.
+smooth. So the residual B(p) - p at the points is minimised instead, by Gauss-Newton steps in the
+subspace that `krylov.py` builds.
 
 That needs the equations on the sample to fix the answer. They do not if rivals react and noise
 carries play out of it, since the answer then depends on states beyond. There the finite games are
