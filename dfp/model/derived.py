@@ -54,10 +54,8 @@ class OnePlayer:
                 discount_factor=model.beta,
                 **parts,
             )
-        constant, fixed = (
-            np.zeros((model.grid.step_noises, model.states)),
-            slice(model.varying, None),
-        )
+        constant = np.zeros((model.grid.step_noises, model.states))
+        fixed = slice(model.varying, None)
         np.add.at(constant, (model.columns[fixed], model.rows[fixed]), model.constants)
         return JointGame(
             horizon=game.horizon,

@@ -28,10 +28,8 @@ margin practically never refuses the right game."""
 
 def upgraded_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
     """With the value that each missing key implies."""
-    settings, result = (
-        {"symmetric": False, "dt": None, "weights": None} | manifest["settings"],
-        manifest["result"],
-    )
+    settings = {"symmetric": False, "dt": None, "weights": None} | manifest["settings"]
+    result = manifest["result"]
     settings["game"] = {"discount": 0.0, "domain": None, "on_grid": False} | settings["game"]
     if result is not None:
         unknown: dict[str, Any] = {"error_limit": None, "seconds": {}, "hardware": None}

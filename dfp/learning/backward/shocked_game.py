@@ -38,10 +38,8 @@ class ShockedGame(StageGame):
         following, weights = model.shocked.value(t, points), self.nodes.weights
         costates = self.later(following[:, : len(weights)])
         if self.offset is not None:
-            costates, weights = (
-                np.concatenate([costates, self.offset[rows, None]], 1),
-                np.r_[weights, 1],
-            )
+            costates = np.concatenate([costates, self.offset[rows, None]], 1)
+            weights = np.r_[weights, 1]
         seeds = model.seed(model.beta * np.einsum("q,pqnd->pnd", weights, costates), self.movers)
         found = model.step.gradient(
             t, z[:, None], model.seed(np.zeros(costates.shape[2:]), self.movers)
@@ -65,10 +63,8 @@ class ShockedGame(StageGame):
             moves[:, np.isin(places, columns), :, output] = entries[
                 ..., np.isin(columns, places)
             ].transpose(2, 0, 1)
-        following, flat = (
-            mean[:, : len(weights)].reshape(-1, model.states),
-            moves.reshape(*total.shape[:2], -1),
-        )
+        following = mean[:, : len(weights)].reshape(-1, model.states)
+        flat = moves.reshape(*total.shape[:2], -1)
         for mover in range(len(self.movers)):
             hers = moves[:, self._owners == mover].swapaxes(1, 2)
             found = self.later.pull_back(

@@ -83,10 +83,8 @@ class Constrained(Method[ConstrainedState]):
             free = Prices(0.0 * holds, np.full(holds.shape[1], np.finfo(float).tiny))
             newton, inner = self._at(free, self._inner.start(earlier), self.model.bounds)
             path, rng = inner.path, self._inner.rng(0, 1)
-            units, before = (
-                OFF_SADDLE * newton.units(path),
-                constraints.values(path.states, path.controls),
-            )
+            units = OFF_SADDLE * newton.units(path)
+            before = constraints.values(path.states, path.controls)
             shifts = units * rng.standard_normal((8, 1, len(units)))
             near = [newton.follow(path, path.controls + shift) for shift in shifts]
             changes = np.nan_to_num(

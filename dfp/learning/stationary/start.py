@@ -33,10 +33,8 @@ def steadying(model: Model, guess: Controls, steps: int) -> Controls:
     hessian, slopes = model.step.curvature(0.0, z, seed, np.eye(len(z)))
     values, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
     # These act on (1, dx, da).
-    costs, motion = (
-        np.pad(vectors * np.abs(values) @ vectors.T, (1, 0)),
-        np.eye(1 + size, 1 + len(z)),
-    )
+    costs = np.pad(vectors * np.abs(values) @ vectors.T, (1, 0))
+    motion = np.eye(1 + size, 1 + len(z))
     costs[0, 1:] = costs[1:, 0] = model.step.gradient(0.0, z, seed)
     motion[1:] = np.c_[model.step.value(0.0, z)[:size] - model.x0, slopes[:, :size].T]
     value, known = np.zeros((1 + size, 1 + size)), 1 + size
