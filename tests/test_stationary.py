@@ -20,6 +20,7 @@ from endless import (
 from helpers import solve
 from keras import ops
 from matplotlib import pyplot as plt
+from scipy import optimize
 
 import dfp
 from dfp.learning.stationary.krylov import jump
@@ -115,7 +116,7 @@ def test_ten_regulators_without_a_discount():
 
 @slow
 def test_a_pendulum_is_held_upright():
-    """The reference is Newton's plan for a long finite game."""
+    """The reference is the path of angles over ten seconds that has the least sum of squares."""
     parts = dict(
         x0=[0.5, 0.0],
         discount=0.0,
@@ -123,11 +124,16 @@ def test_a_pendulum_is_held_upright():
         running_cost=lambda t, x, a: ops.sum(x**2, 1) + 0.1 * a[:, 0] ** 2,
     )
     solution = solve(endless(**parts), dt=0.02, information="closed-loop")
-    long = solve(endless(**parts, horizon=10), dt=0.02)
-    found, plan = solution.simulate(steps=500, paths=1).controls, long.simulate(paths=1).controls
-    assert (
-        solution.status == "converged" and abs(solution.costs - long.costs) < solution.cost_errors
-    )
+
+    def terms(angles):
+        angles = np.r_[0.5, 0.5, angles, 0, 0]
+        torques = np.diff(angles, 2) / 0.02**2 - 9.8 * np.sin(angles[:-2])
+        return np.r_[0.1**0.5 * torques, angles, np.diff(angles) / 0.02]
+
+    best = optimize.least_squares(terms, np.zeros(498), method="lm")
+    found, plan = solution.simulate(steps=500, paths=1).controls.ravel(), best.fun[:500] / 0.1**0.5
+    assert solution.status == "converged"
+    assert abs(solution.costs - 0.04 * best.cost) < solution.cost_errors
     assert np.linalg.norm(found - plan) < 0.002 * np.linalg.norm(plan)
 
 

@@ -136,15 +136,16 @@ class Model:
 
     def _step(self, dtype: Any, t: Tensor, z: Tensor) -> Tensor:
         game, dt, (x, a) = self.game, self.grid.dt, tf.split(z, [self.states, self.controls], 1)
+        point = dtype, t, _shaped(x, game.x0.shape), _shaped(a, game.control_shape)
         if game.transition:
             centres = tf.zeros_like(z[:, :1]) + game.shocks.centre[None]
             parts = [self._transition(dtype, t, tf.concat([z, centres], 1))]
         else:
-            parts = [x + dt * _flat(self.user_value("drift", dtype, t, x, a), self.states)]
-        parts.append(dt * _flat(self.user_value("running_cost", dtype, t, x, a), self.players))
+            parts = [x + dt * _flat(self.user_value("drift", *point), self.states)]
+        parts.append(dt * _flat(self.user_value("running_cost", *point), self.players))
         for name, weight, _ in game.volatilities():
             if callable(weight):
-                value = self.user_value(name, dtype, t, x, a)
+                value = self.user_value(name, *point)
                 shapes = (s for s in game.volatility_shapes.values() if len(s) + 1 == value.ndim)
                 self._shapes[name] = shape = next(shapes)
                 parts.append(_flat(value, math.prod(shape)))
@@ -160,7 +161,7 @@ class Model:
         return _flat(self.user_value("terminal_cost", dtype, t, x), self.players)
 
     def user_value(self, name: str, dtype: Any, t: Tensor, x: Tensor, a: Tensor = None) -> Tensor:
-        """A function's value at flat points, as float64. A cost that is left out is zero."""
+        """A function's value at flat or shaped points, as float64. A cost that is left out is zero."""
         if (function := functions(self.game).get(name)) is None:
             return tf.zeros([tf.shape(x)[0], self.players], tf.float64)
         x = _shaped(x, self.game.x0.shape)
@@ -188,10 +189,10 @@ class Model:
         return tf.clip_by_value(tf.concat([_flat(v, self.controls) for v in sides], 1), -FAR, FAR)
 
     def limits(self, step: int, x: Array) -> list[Array]:
-        """The lower and the upper bounds at states ``[P, D]``, each ``[P, K]``."""
+        """The lower and the upper bounds at states ``[P, D]``, each ``[P or 1, K]``."""
         if self.game.moving_bounds:
             return np.split(self.moving_limits.value(self.times[step], x), 2, 1)
-        return [np.broadcast_to(side, (len(x), self.controls)) for side in (self.low, self.high)]
+        return [self.low[None], self.high[None]]
 
     def clip(self, step: int, x: Array, a: Array) -> Array:
         return np.clip(a, *self.limits(step, x)) if self.grid.kinked else a
@@ -304,7 +305,7 @@ def _ever(values: Array) -> Array:
 
 
 def _shaped(flat: Tensor, shape: tuple[int, ...]) -> Tensor:
-    return flat if len(shape) == 1 else tf.reshape(flat, [-1, *shape])
+    return flat if len(flat.shape) == 1 + len(shape) else tf.reshape(flat, [-1, *shape])
 
 
 def _flat(value: Tensor, size: int) -> Tensor:

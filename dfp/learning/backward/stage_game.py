@@ -68,7 +68,7 @@ class StageGame:
 
     @cached_property
     def limits(self) -> list[Array]:
-        """The lower and the upper bounds on those, each ``[P, their controls]``."""
+        """The lower and the upper bounds on those, each ``[P or 1, their controls]``."""
         return [side[:, self.columns] for side in self.model.limits(self.step, self.x)]
 
     def gradients(self, rows: Array, play: Array, own: bool = False) -> tuple[Array, Array, Array]:
@@ -194,7 +194,12 @@ class StageGame:
         return play, found
 
     def _clip(self, rows: Array, a: Array) -> Array:
-        return np.clip(a, *(side[rows] for side in self.limits))
+        return np.clip(a, *self._limits_at(rows))
+
+    def _limits_at(self, rows: Array) -> list[Array]:
+        return (
+            [side[rows] for side in self.limits] if self.model.game.moving_bounds else self.limits
+        )
 
     def _sizes(self, a: Array, typical: bool = False) -> Array:
         """A control with an edge is measured against itself, and any other against its unit."""
@@ -221,7 +226,7 @@ class StageGame:
 
         Negative curvature in a player's own controls is mirrored, so that she steps downhill.
         """
-        low, high = (side[rows] for side in self.limits)
+        low, high = self._limits_at(rows)
         held = (a <= low) & (slopes >= 0) | (a >= high) & (slopes <= 0) | (low == high)
         eye, sizes, both = np.eye(a.shape[1]), self._sizes(a), ~held[..., None] & ~held[:, None]
         own = self._owners[:, None] == self._owners
