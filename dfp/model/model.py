@@ -161,7 +161,7 @@ class Model:
         return _flat(self.user_value("terminal_cost", dtype, t, x), self.players)
 
     def user_value(self, name: str, dtype: Any, t: Tensor, x: Tensor, a: Tensor = None) -> Tensor:
-        """A function's value at flat or shaped points, as float64. A cost that is left out is zero."""
+        """A function's value at flat or shaped points, as float64. A missing cost is zero."""
         if (function := functions(self.game).get(name)) is None:
             return tf.zeros([tf.shape(x)[0], self.players], tf.float64)
         x = _shaped(x, self.game.x0.shape)
