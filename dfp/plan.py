@@ -8,19 +8,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from dfp import checks
 from dfp.analysis.evaluation import evaluate
 from dfp.analysis.valuation import Valuation
-from dfp.arrays import Array, Arrays, Tensor, section
+from dfp.arrays import Array, Arrays, section
 from dfp.devices.cluster import Cluster
 from dfp.errors import TooLargeError
 from dfp.information.closed_loop import ClosedLoop
 from dfp.information.information import Information
 from dfp.information.open_loop import OpenLoop
 from dfp.learning.backward.method import Backward
-from dfp.learning.cooperation import Cooperation
+from dfp.learning.cooperation import Cooperation, planner_initial
 from dfp.learning.direct.fast import FastLearner
 from dfp.learning.direct.learner import Learner
 from dfp.learning.direct.paper import PaperLearner
@@ -49,12 +48,11 @@ from dfp.policies.history import History
 from dfp.policies.policy import Policy, Profile
 from dfp.policies.published import Published
 from dfp.policies.recurrent import GRU, LSTM
-from dfp.policies.simulation import Trajectories, user_states
+from dfp.policies.simulation import Trajectories
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.delegates import MOST
 from dfp.problem.grid import Grid
 from dfp.problem.options import Play, Training
-from dfp.problem.promotion import call
 from dfp.runs.formats import older_policy
 from dfp.tolerances import GIB
 
@@ -105,26 +103,10 @@ class Plan:
 
         The direct method takes the policy as its initial belief.
         """
-        old, new = earlier.grid.game, self.grid.game
-        for part, shapes in {
-            "the state": (old.x0.shape, new.x0.shape),
-            "the players' controls": (old.control_dims, new.control_dims),
-        }.items():
-            if shapes[0] != shapes[1]:
-                raise ValueError(
-                    "`initial` must be the solution of a game with the same shapes, but for "
-                    f"{part} this game has {list(shapes[1])}. Received one with {list(shapes[0])}"
-                )
         warm = WarmStart.of(earlier, section("solver", stored), self.grid, bool(self.weights))
         if self._methods != ["direct"]:
             return replace(self, warm=warm)
-        if isinstance(warm.profile.policy, Feedback):
-            initial: Any = (
-                warm.profile.feedback if self.information.reactive else warm.profile.open_loop
-            )
-        else:
-            initial = warm.profile.open_loop(self.grid.user_noise(self.grid.fixed_noise(0)[:1]))[0]
-        return replace(self, play=replace(self.play, initial=initial))
+        return replace(self, play=replace(self.play, initial=warm.belief(self.information)))
 
     def _require(self, memory: int) -> None:
         limit = self.training.memory_limit
@@ -212,8 +194,9 @@ class Plan:
             self.direct().require_paths()
         return method
 
-    def probe(self) -> str:
-        """Try the game's functions, and return the method that will solve it."""
+    @cached_property
+    def probed(self) -> str:
+        """The method that will solve the game, once its functions have been tried."""
         probe(self.information, self.play, guessing=self._methods != ["direct"])
         if self.method == "backward":
             with np.errstate(all="ignore"):
@@ -243,20 +226,10 @@ class Plan:
     @property
     def _planner(self) -> "Plan":
         """Of the game in which one player has all controls, side by side."""
-        grid, model, given = self.grid, self.model, self.play.initial
+        model = self.model
         game = OnePlayer(model, np.arange(model.controls), np.array(self.weights)).game()
-        if not callable(given):
-            initial = grid.user_controls(grid.fixed_play("initial", given)[: grid.policy_steps])
-            initial = initial.reshape(grid.policy_steps, -1)
-        elif self.information.reactive:
-
-            def initial(t: Tensor, x: Tensor) -> Tensor:  # type: ignore[misc]
-                return tf.reshape(call(given, t, user_states(grid, x)), [-1, model.controls])
-
-        else:
-            played = grid.user_controls(self.information.initial_play(grid.fixed_noise(self.seed)))
-            initial = played.mean(0).reshape(grid.steps, -1)
-        play, hers = replace(self.play, initial=initial), replace(grid, game=game)
+        initial = planner_initial(self.information, self.play.initial, self.seed)
+        play, hers = replace(self.play, initial=initial), replace(self.grid, game=game)
         return Plan(hers, play, self.training, self.seed, warm=self.warm)
 
     def task(self, cluster: Cluster, past: Archive | None = None) -> Task:

@@ -9,7 +9,6 @@ import numpy as np
 
 from dfp import checks
 from dfp.analysis.evaluation import Costs, affordable, spread
-from dfp.analysis.summary import shown
 from dfp.arrays import Array, Mean
 from dfp.devices.machine import computing
 from dfp.problem.base import BaseGame
@@ -58,6 +57,8 @@ class Refinement:
         return self.coarse.status if self.fine.status == "converged" else self.fine.status
 
     def __repr__(self) -> str:
+        from dfp.analysis.summary import shown
+
         columns = {
             "cost": self.costs,
             "std. error": self.cost_errors,
@@ -101,7 +102,7 @@ def refine(
     folder = None if out is None else RunFolder(out, "out")
     coarser = folder.path / COARSE if folder else None
     # A finer run that has begun goes first, so that a folder that is refused stays untouched.
-    if plan.probe() == "direct" or (folder and not folder.vacant()):
+    if plan.probed == "direct" or (folder and not folder.vacant()):
         fine = solve_plan(finer, strategy, out, progress)
         coarse = solve_plan(plan, strategy, coarser, progress)
     else:

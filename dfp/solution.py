@@ -9,15 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import keras
 import numpy as np
-import pandas as pd
 import tensorflow as tf
 
 from dfp import checks, games
 from dfp.analysis.paths import Paths
-from dfp.analysis.summary import shown
 from dfp.analysis.valuation import Valuation
 from dfp.arrays import Array, section
-from dfp.deviation import solution_gap
 from dfp.devices.cluster import Cluster
 from dfp.devices.machine import computing
 from dfp.errors import RunFolderError
@@ -34,6 +31,7 @@ from dfp.runs.identity import game_differences, play_differences
 from dfp.runs.storage import RunFolder
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -82,8 +80,11 @@ class Solution(Solved):
         self.error_limit: float = saved.result.error_limit or math.inf
         prices = section(MULTIPLIERS, saved.weights) if self.game.constrained else None
         self.multipliers = prices and {name: np.array(value) for name, value in prices.items()}
-        self.history = saved.frame()
         self._digests = digests
+
+    @cached_property
+    def history(self) -> "pd.DataFrame":
+        return self._saved.frame()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (self.game, self._saved), {"_gap": self._gap}
@@ -107,6 +108,8 @@ class Solution(Solved):
         self._digests = now
 
     def __repr__(self) -> str:
+        from dfp.analysis.summary import shown
+
         columns = {"cost": self.costs, "std. error": self.cost_errors, "residual": self.residuals}
         table = shown(self.game, columns)
         formats = ["{:.6g}".format, "{:.2g}".format, "{:.2%}".format]
@@ -253,8 +256,10 @@ class Solution(Solved):
         return player_model(policy, int(i), subnets, opponents if reactive else None)
 
     @computing()
-    def nash_gap(self) -> pd.DataFrame:
+    def nash_gap(self) -> "pd.DataFrame":
         """`dfp.nash_gap` of this solution. In closed loop the rivals react to a deviation."""
+        from dfp.deviation import solution_gap
+
         if self._gap is None:
             self._require_same_game()
             self._gap = solution_gap(self._plan, self._profile, self._saved, self._cluster)

@@ -6,13 +6,13 @@ import os
 import time
 import warnings
 from dataclasses import asdict, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Never
 
 import numpy as np
 
 from dfp import checks
-from dfp.arrays import Array, Arrays, prefixed, section
+from dfp.arrays import Arrays, prefixed, section
 from dfp.devices.cluster import Cluster
 from dfp.devices.compiled import release_memory
 from dfp.devices.machine import computing, say_once
@@ -23,7 +23,6 @@ from dfp.play.combinations import unsharing
 from dfp.play.progress import Progress
 from dfp.play.run import STAGE_LIMIT, Limit
 from dfp.play.symmetry import require_symmetry
-from dfp.policies.simulation import Trajectories
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.functions import digests
 from dfp.problem.grid import sample
@@ -129,7 +128,7 @@ def solve_plan(
     start, game, play, training = time.perf_counter(), plan.grid.game, plan.play, plan.training
     folder = None if out is None else RunFolder(out, "out")
     cluster = Cluster(strategy)
-    plan.probe()
+    method = plan.probed
     solved = digests(game, plan.grid.graphs)
     if game.symmetric and not plan.weights and (option := unsharing(play, training)):
         say_once("symmetric", f"with {option}, like players do not share a policy.")
@@ -147,7 +146,7 @@ def solve_plan(
             except DivergenceError as error:
                 error.args = (f"{error}{plan.parting_advice}",)
                 raise
-    release_memory()
+    release_memory(garbage=method == "direct")
     solution = Solution(plan, saved, cluster, solved)
     if solution.status != "converged":
         warnings.warn(f"{solution.status}: {solution.reason}", ConvergenceWarning, stacklevel=4)
@@ -165,17 +164,12 @@ def _play(
     run, fingerprint = plan.run(cluster, saved), Fingerprint(plan.grid)
     run.limit = limit
 
-    def outline(noise: Array) -> Trajectories:
-        now = Checkpoint(saved.settings, [], run.weights, run.state(), method=run.method)
-        return plan.outline(now, cluster, noise)
-
     @lru_cache(1)  # the last stage is written twice: before its evaluation, and after
-    def state(stage: int) -> Arrays:
-        return run.state() | prefixed("game", fingerprint.record(outline, plan.seed))
-
-    def checkpoint(result: Result | None = None) -> Checkpoint:
-        arrays = run.weights, state(run.stage), run.past
-        return Checkpoint(saved.settings, run.history, *arrays, result, run.method)
+    def packed(stage: int) -> Checkpoint:
+        now = Checkpoint(saved.settings, run.history, run.weights, run.state(), run.past)
+        now = replace(now, method=run.method)
+        record = fingerprint.record(partial(plan.outline, now, cluster), plan.seed)
+        return replace(now, state=now.state | prefixed("game", record))
 
     def written(new: Checkpoint) -> Checkpoint:
         if folder is not None:
@@ -188,11 +182,12 @@ def _play(
         while run.verdict is None:
             run.play()
             if folder is not None:
-                written(checkpoint())
+                written(packed(run.stage))
             reporter.update()
+    verdict, last = run.verdict, packed(run.stage)
     if plan.grid.shared:  # play may have gone where the first test did not
-        require_symmetry(plan.grid, outline(plan.grid.fixed_noise(plan.seed)))
-    verdict, last, start = run.verdict, checkpoint(), time.perf_counter()
+        require_symmetry(plan.grid, plan.outline(last, cluster, plan.grid.fixed_noise(plan.seed)))
+    start = time.perf_counter()
     costs = plan.costs(last, cluster, run.nearby())
     if verdict.status != "converged":
         verdict = replace(verdict, reason=verdict.reason + plan.parting_advice)
@@ -202,7 +197,7 @@ def _play(
         "evaluation": time.perf_counter() - start,
     }
     result = Result(**vars(verdict), **vars(costs), seconds=seconds, hardware=cluster.hardware())
-    return written(checkpoint(result))
+    return written(replace(last, result=result))
 
 
 def _resume(

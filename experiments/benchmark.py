@@ -18,7 +18,11 @@ from typing import Any
 
 HERE = Path(__file__).resolve().parent
 REPEATS = 3
-"""How often the main command is timed."""
+"""How often the main command and a warm start are timed."""
+PEERS = {"duopoly": "quantecon", "unicycle": "pydgens", "static": "nashopt", "growth": "compecon"}
+"""Whose example each game of peers.py is."""
+PEER_TURNS = 5
+"""How often each of them is timed."""
 
 
 def timed(*command: Any, python: str = sys.executable) -> tuple[str, dict[str, float]]:
@@ -228,21 +232,68 @@ def kinds() -> None:
     write("kinds", rows, headings)
 
 
-def unicycle() -> None:
-    """Beside pydgens, if the variable PYDGENS_PYTHON names a Python that has it."""
-    if not (python := os.environ.get("PYDGENS_PYTHON")):
-        print("unicycle: skipped, since PYDGENS_PYTHON is not set")
-        return
-    code = "from importlib.metadata import version; print(version('pydgens'))"
-    name = "pydgens " + timed("-c", code, python=python)[0].strip()
-    theirs = timed("-m", "pydgens.examples.unicycle", python=python)[1]
+def peers() -> None:
+    """Each peer's own example, by it and by dfp in turns. PEERS_PYTHON may name their Python."""
+    import numpy as np
+    import pandas as pd
+    from peer_answers import answer
+
+    def turn(game: str, package: str) -> dict[str, Any]:
+        python = os.environ.get("PEERS_PYTHON") if package != "dfp" else None
+        output, usage = timed(
+            HERE / "peers.py", f"{game}_{package}", python=python or sys.executable
+        )
+        found = json.loads(output.splitlines()[-1]) | {"game": game, "package": package}
+        if "missing" in found:
+            return found
+        exact = answer(game, package)
+        error = np.linalg.norm(found.pop("controls") - exact) / np.linalg.norm(exact)
+        return found | {"error": error, "whole": usage["total"] - found["repeated"]}
+
+    runs = pd.DataFrame(
+        turn(game, package)
+        for game, peer in PEERS.items()
+        for _ in range(PEER_TURNS)
+        for package in (peer, "dfp")
+    )
+    groups = runs.groupby(["game", "package", "version"], sort=False)
+    table = groups.median(numeric_only=True).reset_index()
+    table["package"] = (table.package + " " + table.version).str.strip()
+    missing = runs.dropna(subset="missing") if "missing" in runs else runs[:0]
+    notes = {f"{row.package} did not run: {row.missing}." for row in missing.itertuples()}
     headings = {
-        "what": ("unicycle, whole process", "{}"),
-        "total": ("seconds", "{:.1f}"),
-        "cpu": ("CPU seconds", "{:.1f}"),
-        "peak": ("peak memory (GiB)", "{:.2f}"),
+        "game": ("game", "{}"),
+        "package": ("package", "{}"),
+        "error": ("control error", "{:.0e}"),
+        "whole": ("whole process (s)", "{:.1f}"),
+        "first": ("first solve (s)", "{:.2f}"),
+        "repeated": ("repeated solve (s)", "{:.2f}"),
     }
-    write("unicycle", [{"what": name} | theirs, {"what": "dfp"} | measure("unicycle")], headings)
+    write("peers", table.to_dict("records"), headings, "\n" + " ".join(sorted(notes)))
+
+
+def warm() -> None:
+    """Games with noise after a change in one parameter, solved cold and from the old solution."""
+    games = {
+        "the lake": ("Lake", "damage"),
+        "advertising": ("Advertising", "churn"),
+        "the commons": ("Commons", "growth"),
+        "two nonlinear players, open loop": ("Pair", "stake"),
+    }
+    rows = [
+        {"game": game, "changed": case[1]} | measure("warm", *case, REPEATS)
+        for game, case in games.items()
+    ]
+    headings = {
+        "game": ("game", "{}"),
+        "changed": ("10% more of", "{}"),
+        "cold_error": ("control error, cold", "{:.0e}"),
+        "warm_error": ("warm", "{:.0e}"),
+        "cold": ("CPU seconds, cold", "{:.1f}"),
+        "warm": ("warm", "{:.1f}"),
+        "share": ("share", "{:.0%}"),
+    }
+    write("warm", rows, headings)
 
 
 def scaling() -> None:
@@ -326,7 +377,8 @@ def memory() -> None:
 
 PARTS: dict[str, Callable[[], None]] = {
     f.__name__: f
-    for f in (speed, answer, crowds, newton, nonlinear, kinds, unicycle, scaling, recurrent, memory)
+    for f in (speed, answer, crowds, newton, nonlinear, kinds, warm, peers)
+    + (scaling, recurrent, memory)
 }
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,13 @@ from dfp.experiments.examples import preset, start  # noqa: E402
 from dfp.plan import Plan  # noqa: E402
 from dfp.play.stages import Stages  # noqa: E402
 from dfp.policies.model import player_model  # noqa: E402
+
+
+def _of_tests(name: str) -> Any:
+    """``module.name``, from the tests' folder."""
+    sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
+    module, member = name.split(".")
+    return getattr(importlib.import_module(module), member)
 
 
 def _plan(n: int, steps: int, training: dfp.Training) -> Plan:
@@ -103,9 +111,7 @@ def evaluation(paths: int) -> dict[str, float]:
 
 def nonlinear(name: str, information: str, *arguments: Any) -> dict[str, Any]:
     """A default solve of a game of tests/cases.py or tests/crowds.py."""
-    sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
-    module, function = name.split(".")
-    case = getattr(importlib.import_module(module), function)(*arguments)
+    case = _of_tests(name)(*arguments)
     wall, cpu = time.perf_counter(), time.process_time()
     play = dfp.Play(information=information)
     solution = dfp.solve(case.game, case.steps, play=play, progress=False)
@@ -115,8 +121,7 @@ def nonlinear(name: str, information: str, *arguments: Any) -> dict[str, Any]:
 
 def one_path(name: str, steps: int | None = None) -> dict[str, Any]:
     """A default solve of a game of tests/plans.py, and what it adds to the peak memory."""
-    sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
-    case = getattr(importlib.import_module("plans"), name)(**{"steps": steps} if steps else {})
+    case = _of_tests(f"plans.{name}")(**{"steps": steps} if steps else {})
     game, solve = case.game(), dfp.solve
     peak, cpu = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
     solution = solve(game, case.steps, progress=False)
@@ -132,9 +137,7 @@ def one_path(name: str, steps: int | None = None) -> dict[str, Any]:
 
 def stated(name: str, changes: dict[str, Any]) -> dict[str, Any]:
     """A default solve of a game of tests/endless.py or tests/periods.py."""
-    sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
-    module, kind = name.split(".")
-    case, solve = getattr(importlib.import_module(module), kind)(**changes), dfp.solve
+    case, solve = _of_tests(name)(**changes), dfp.solve
     game, play = case.game(), dfp.Play(information=case.information)
     wall, cpu = time.perf_counter(), time.process_time()
     solution = solve(game, case.steps, dt=case.dt, play=play, progress=False)
@@ -143,24 +146,22 @@ def stated(name: str, changes: dict[str, Any]) -> dict[str, Any]:
     return times | errors | {"status": solution.status}
 
 
-def unicycle() -> dict[str, Any]:
-    """The gallery's, which is the example of pydgens."""
-    ops = keras.ops
+def warm(name: str, parameter: str, turns: int) -> dict[str, float]:
+    """A game of tests/feedback_games.py with the ``parameter`` raised, from no guess and warm."""
+    usual, solutions = _of_tests(f"feedback_games.{name}")(), list[Any]()
+    changed = replace(usual, **{parameter: 1.1 * getattr(usual, parameter)})
 
-    def drift(t: Any, x: Any, a: Any) -> Any:
-        heading, speed = x[:, 2:3], x[:, 3:]
-        return ops.concatenate([speed * ops.cos(heading), speed * ops.sin(heading), a], axis=1)
+    def solved(case: Any, initial: Any) -> tuple[float, float]:
+        play, cpu = dfp.Play(information=case.information, initial=initial), time.process_time()
+        solutions.append(dfp.solve(case.game(), case.steps, play=play, progress=False))
+        if solutions[-1].status != "converged":
+            raise RuntimeError(solutions[-1].reason)
+        return time.process_time() - cpu, case.error(solutions[-1])
 
-    costs = [
-        lambda t, x, a: x[:, 0] ** 2 + x[:, 1] ** 2 + a[:, 0] ** 2,
-        lambda t, x, a: (x[:, 3] - 1) ** 2 + a[:, 1] ** 2,
-    ]
-    game = dfp.JointGame(
-        x0=[4.0, 4.0, 0.0, 0.0], horizon=3.3, control_dims=[1, 1], drift=drift, running_cost=costs
-    )
-    solution = dfp.solve(game, 33, play=dfp.Play(information="closed-loop"), progress=False)
-    assert solution.status == "converged"
-    return {}
+    solved(usual, 0.0)
+    runs = [[*solved(changed, 0.0), *solved(changed, solutions[0])] for _ in range(turns)]
+    found = dict(zip(("cold", "cold_error", "warm", "warm_error"), np.median(runs, 0), strict=True))
+    return found | {"share": found["warm"] / found["cold"]}
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
 """Closed-loop games from economics and control, each with an exact answer found without dfp."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from cases import form, riccati
+from cases import Case, form, mesh_rule, pair_parts, riccati
 from draws import Drawable, relative_error
 from keras import ops
 from numpy.polynomial import chebyshev, polynomial
@@ -434,6 +435,29 @@ class Advertising(Feedback):
             controls.append(effort * np.sqrt(np.c_[1 - x, x]))
             x = x + h * self.drift(x, controls[-1], np) + self.sigma * x * (1 - x) * noise[:, step]
         return np.stack(controls, 1)
+
+
+@dataclass(frozen=True)
+class Pair(Feedback):
+    """The first pair of `cases.pairs` in open loop, with its terminal costs times ``stake``."""
+
+    stake: float = 1.0
+    steps, horizon, information, limit = 25, 1.0, "open-loop", 0.01
+
+    def parts(self, m):
+        parts = pair_parts(m, [0])
+        return parts | {"terminal_cost": lambda x: self.stake * parts["terminal_cost"](x)}
+
+    def game(self):
+        return dfp.Game(horizon=self.horizon, **self.parts(ops))
+
+    @cached_property
+    def case(self):
+        rule = mesh_rule(self.parts(np), self.steps, self.information)
+        return Case(self.game(), self.steps, lambda _: rule)
+
+    def error(self, solution):
+        return self.case.error(solution, self.information)
 
 
 class Quadratic(Feedback):

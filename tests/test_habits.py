@@ -30,7 +30,7 @@ COPIES = [lambda value: pickle.loads(pickle.dumps(value)), copy.deepcopy]
 def played(game):
     """The states and costs under fixed noise and controls, once the game has passed the probe."""
     plan = Plan.checked(game, 4, dfp.Play(), DIRECT, 0)
-    plan.probe()
+    assert plan.probed == "direct"
     grid, rng = plan.grid, np.random.default_rng(0)
     paths = replay(grid, grid.noise(rng, 2), rng.random((2, *grid.play_shape), "f"))
     model = Model(grid)

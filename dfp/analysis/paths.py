@@ -1,13 +1,16 @@
 """Simulated play, in the shapes that the user sees."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from dfp.arrays import Array
 from dfp.policies.simulation import Trajectories
 from dfp.problem.grid import Grid
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,13 @@ class Paths:
         states = played.states.reshape(-1, grid.steps + 1, *grid.game.x0.shape)
         return cls(states, grid.user_controls(played.controls), played.costs, grid)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> "pd.DataFrame":
         """A tidy table with a row per path, step and player. The last step has no control.
 
         A `JointGame` has a row per path and step, with each entry of ``x`` and ``a`` in a column.
         """
+        import pandas as pd
+
         game = self._grid.game
         rows = np.indices(self.states.shape[:-1]).reshape(self.states.ndim - 1, -1)
         columns = {"path": rows[0], "step": rows[1], "time": self._grid.times[rows[1]]}

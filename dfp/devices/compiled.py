@@ -48,7 +48,7 @@ class Compiled:
                         self._graphs[key], result = self._first_call(arguments, flat)
                         self.seconds += time.perf_counter() - start
                         return result
-            return self._graphs[key](*flat)
+            return call_flat(self._graphs[key], flat)
 
     def _first_call(self, arguments: Any, flat: list[Any]) -> tuple[Any, Any]:
         graph = self._trace(arguments, flat)
@@ -72,6 +72,16 @@ class Compiled:
             jit_compile=self.jit,
             autograph=False,
         ).get_concrete_function(*flat)
+
+
+def call_flat(graph: Any, tensors: list[Any]) -> Any:
+    """``graph(*tensors)``, for tensors that are known to fit its signature.
+
+    Matching them to it takes longer than running a small graph. The entry that skips this is not
+    public, so it is used only where it exists.
+    """
+    direct = getattr(graph, "_call_flat", None)
+    return direct(tensors, graph.captured_inputs) if direct else graph(*tensors)
 
 
 def _tensor(value: Any) -> Any:
@@ -102,9 +112,13 @@ def present_device() -> str:
     return tf.zeros([]).device
 
 
-def release_memory() -> None:
-    """Hand freed memory back to the system. glibc keeps what the compiler's threads have used."""
-    gc.collect()
+def release_memory(garbage: bool) -> None:
+    """Hand freed memory back to the system. glibc keeps what the compiler's threads have used.
+
+    A search for ``garbage`` visits all of TensorFlow's objects, which takes a quarter of a second.
+    """
+    if garbage:
+        gc.collect()
     if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
         library.malloc_trim(0)
 

@@ -8,15 +8,32 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, prefixed, section
+from dfp.information.information import Information
 from dfp.learning.backward.method import Backward
 from dfp.learning.backward.moves import on_cpu
 from dfp.learning.backward.rollout import Rollout
 from dfp.learning.method import Assessment, Method, Task
 from dfp.policies.fit import stack, unstack
 from dfp.policies.policy import Profile
+from dfp.policies.simulation import user_states
+from dfp.problem.promotion import call
 from dfp.tolerances import LOCAL, NEGLIGIBLE_CONTROL
+
+
+def planner_initial(information: Information, given: Any, seed: int) -> Any:
+    """The players' ``given`` initial belief, with all controls side by side."""
+    grid = information.grid
+    if not callable(given):
+        plan = grid.user_controls(grid.fixed_play("initial", given)[: grid.policy_steps])
+        return plan.reshape(grid.policy_steps, -1)
+    if information.reactive:
+        shape = [-1, sum(grid.game.control_dims)]
+        return lambda t, x: tf.reshape(call(given, t, user_states(grid, x)), shape)
+    played = grid.user_controls(information.initial_play(grid.fixed_noise(seed)))
+    return played.mean(0).reshape(grid.steps, -1)
 
 
 @dataclass(frozen=True)

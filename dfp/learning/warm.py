@@ -4,14 +4,17 @@ Each step takes the policy of the earlier step that holds the same share of the 
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dfp.arrays import Array, Arrays, section, select
+from dfp.information.information import Information
 from dfp.policies.feedback import Feedback
 from dfp.policies.fitted import Fitted, fitted_policy
 from dfp.policies.fixed_path import FixedPath
 from dfp.policies.policy import Profile
+from dfp.problem.base import BaseGame
 from dfp.problem.grid import Grid
 
 
@@ -35,6 +38,7 @@ class WarmStart:
     @classmethod
     def of(cls, earlier: Profile, stored: Arrays, grid: Grid, planner: bool) -> "WarmStart":
         """``stored`` is the earlier solver's state. A ``planner`` can use only another's arrays."""
+        _require_same_shapes(earlier.grid.game, grid.game)
         steps, times = _places(earlier.grid, grid)
         weights = {name: value.numpy() for name, value in earlier.weights.items()}
         profile = _moved(earlier, weights, grid, steps)
@@ -52,6 +56,25 @@ class WarmStart:
             name: stored[name].item() for name in ("line", "doublings") if name in stored
         }
         return cls(profile, fits, costates, record, path)
+
+    def belief(self, information: Information) -> Any:
+        """The policy as a user would give it for ``Play.initial``."""
+        profile, grid = self.profile, information.grid
+        if isinstance(profile.policy, Feedback):
+            return profile.feedback if information.reactive else profile.open_loop
+        return profile.open_loop(grid.user_noise(grid.fixed_noise(0)[:1]))[0]
+
+
+def _require_same_shapes(old: BaseGame, new: BaseGame) -> None:
+    for part, shapes in {
+        "the state": (old.x0.shape, new.x0.shape),
+        "the players' controls": (old.control_dims, new.control_dims),
+    }.items():
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                "`initial` must be the solution of a game with the same shapes, but for "
+                f"{part} this game has {list(shapes[1])}. Received one with {list(shapes[0])}"
+            )
 
 
 def _places(old: Grid, new: Grid) -> tuple[Array, Array]:

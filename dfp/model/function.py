@@ -19,7 +19,7 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Tensor
-from dfp.devices.compiled import TRACING
+from dfp.devices.compiled import TRACING, call_flat
 from dfp.problem.functions import ancestors, reachable
 
 CHUNK_NUMBERS = 2**20
@@ -51,14 +51,14 @@ class Traced:
         self._in_thread = not tf.config.list_logical_devices("GPU")
 
     def __call__(self, *arrays: Any) -> list[Array]:
-        tensors = [tf.convert_to_tensor(np.asarray(array, np.float64)) for array in arrays]
+        tensors = [tf.constant(np.asarray(array, np.float64)) for array in arrays]
         if self._in_thread:
             try:
                 with tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
-                    return [result.numpy() for result in self.traced(*tensors)]
+                    return [result.numpy() for result in call_flat(self.traced, tensors)]
             except tf.errors.OpError:  # that executor lacks some operations
                 self._in_thread = False
-        return [result.numpy() for result in self.traced(*tensors)]
+        return [result.numpy() for result in call_flat(self.traced, tensors)]
 
 
 class Differentiable:
@@ -135,7 +135,7 @@ class Differentiable:
 
     def _run(self, order: int, t: Any, *arrays: Array) -> list[Array]:
         lead = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-        looped = self.timed and np.ndim(t) == 1
+        looped = self.timed and np.size(t) > 1
         graph, views = self._graph(order, looped), []
         for array in arrays:
             views.append(np.broadcast_to(array, (*(lead or (1,)), array.shape[-1])))
@@ -185,9 +185,21 @@ def _finite(rows: Array) -> Array:
 
 
 def _pull_back(value: Tensor, sources: list[Tensor], seed: Tensor) -> list[Tensor]:
+    _skip_constants(value, sources)
     found = tf.gradients(value, sources, seed, unconnected_gradients="zero")
     pairs = zip(found, sources, strict=True)
     return [tf.ensure_shape(tf.convert_to_tensor(each), source.shape) for each, source in pairs]
+
+
+def _skip_constants(value: Tensor, sources: list[Tensor]) -> None:
+    """Mark the inputs that need no gradient, as a tape would, so that none is traced for them."""
+    varying = set[Any]().union(*(reachable(source.op, _consumers) for source in sources))
+    for op in varying & ancestors(value):
+        op.skip_input_indices = [i for i, each in enumerate(op.inputs) if each.op not in varying]
+
+
+def _consumers(op: Any) -> Iterator[Any]:
+    return (each for output in op.outputs for each in output.consumers())
 
 
 def _for_each_time(traced: Any) -> Callable[..., list[Tensor]]:

@@ -6,12 +6,14 @@ import weakref
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from dfp.arrays import Arrays
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 COLUMNS = ["stage", "player", "cost", "change", "seconds"]
 
@@ -96,6 +98,8 @@ class Checkpoint:
     def stage(self) -> int:
         return self.history[-1]["stage"] if self.history else 0
 
-    def frame(self) -> pd.DataFrame:
+    def frame(self) -> "pd.DataFrame":
         """The history as a table."""
+        import pandas as pd
+
         return pd.DataFrame(self.history, columns=COLUMNS).astype({"change": float})

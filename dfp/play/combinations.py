@@ -8,10 +8,13 @@ from dfp.problem.options import Play, Training
 
 def unsharing(play: Play, training: Training) -> str | None:
     """An option under which like players cannot share a policy, if one is set."""
-    for name in ("order", "belief"):
-        if getattr(play, name) != getattr(Play, name):
-            return f"{name}={getattr(play, name)!r}"
-    return _direct(training)
+    return _changed(play, "order", "belief") or _direct(training)
+
+
+def _changed(play: Play, *names: str) -> str | None:
+    """The first of those options that is not at its default."""
+    changed = (name for name in names if getattr(play, name) != getattr(Play, name))
+    return next((f"{name}={getattr(play, name)!r}" for name in changed), None)
 
 
 def _direct(training: Training) -> str | None:
@@ -32,9 +35,8 @@ def beyond_direct(game: BaseGame) -> str | None:
 
 def beyond_newton(game: BaseGame, play: Play, training: Training) -> str | None:
     """What rules out Newton's method, as far as is known without tracing the game."""
-    for name in ("information", "order", "belief"):
-        if getattr(play, name) != getattr(Play, name):
-            return f"{name}={getattr(play, name)!r}"
+    if option := _changed(play, "information", "order", "belief"):
+        return option
     if game.random_start:
         return "a random `x0`"
     if game.shocks:

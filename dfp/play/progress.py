@@ -4,8 +4,6 @@ import math
 import sys
 from typing import Any
 
-from tqdm import tqdm
-
 from dfp.play.run import Run
 
 
@@ -23,6 +21,8 @@ class Progress:
             if run.stage:
                 print(f"Resuming after stage {run.stage}", flush=True)
             if sys.stdout.isatty():
+                from tqdm import tqdm
+
                 self._bar = tqdm(
                     total=self._expected(),
                     initial=run.stage,

@@ -13,7 +13,7 @@ from dfp.devices.compiled import Compiled, present_device
 from dfp.policies.feedforward import FeedForward, shared_product
 from dfp.policies.inputs import ConcatenateState
 from dfp.policies.policy import Controller, Pass, Reader, pullback
-from dfp.policies.simulation import Reaction, Trajectories, bounded, clip, roll_out, scan
+from dfp.policies.simulation import Reaction, Trajectories, bounded, clip, scan
 from dfp.problem.grid import Grid
 
 READERS = {"linear": "bias", "first.0": "shift.0"}
@@ -21,7 +21,9 @@ READERS = {"linear": "bias", "first.0": "shift.0"}
 LONG = 10
 """On fewer steps, compiling a simulation takes longer than it saves."""
 CHUNK = 512
-"""Paths in one compiled simulation. Its hidden layers then stay in a CPU's cache."""
+"""Paths in one traced simulation. Its hidden layers then stay in a CPU's cache."""
+MANY_CHUNKS = 24
+"""XLA takes about as long to compile a simulation as it saves on this many chunks."""
 RIDGE = 1e-7
 """A regression gives no slope to a direction with less than this share of the variance. That is
 single precision's epsilon."""
@@ -34,8 +36,7 @@ class Feedback(FeedForward):
 
     def __init__(self, grid: Grid, widths: Sequence[int] | None, jit: bool = False) -> None:
         super().__init__(grid, widths)
-        self._scan = Compiled(self._trace, jit=True) if jit and grid.steps >= LONG else None
-        self._loop = Compiled(self._trace, jit=False)
+        self._jit = jit and grid.steps >= LONG
 
     @property
     def inputs(self) -> int:
@@ -84,14 +85,16 @@ class Feedback(FeedForward):
         return Pass(result["cost"], raw, result["gradient"], {}, pullback(tape, raw, weights))
 
     def simulate(self, weights: Tensors, noise: Array) -> Trajectories:
-        paths, size = len(noise), self.grid.thinned(CHUNK, most=32)
-        if paths <= 2 * size and self.grid.game.stationary:  # it may have very many steps
-            found = self._loop(present_device(), weights, noise)
-            return Trajectories(*(part.numpy() for part in found))
-        if self._scan is None or paths <= 2 * size:
-            return roll_out(self.grid, noise, self.reaction(weights))
+        """Chunks are filled up to one size, so that one graph serves every call on this grid."""
+        grid, paths = self.grid, len(noise)
+        size = min(grid.thinned(CHUNK, most=32), grid.chunk)
+        if grid.game.stationary and paths <= 2 * size:  # it may have very many steps
+            size = paths
+        jit = self._jit and paths > min(MANY_CHUNKS * size, grid.chunk - 1)
+        key = type(self), tuple(self.widths), jit
+        graph = grid.simulations.setdefault(key, Compiled(self._trace, jit))
         chunks = np.resize(np.arange(paths), (-(-paths // size), size))
-        parts = [self._scan(present_device(), weights, noise[rows]) for rows in chunks]
+        parts = [graph(present_device(), weights, noise[rows]) for rows in chunks]
         return Trajectories(*(np.concatenate(part)[:paths] for part in zip(*parts, strict=True)))
 
     def _trace(self, weights: Tensors, noise: Tensor) -> tuple[Tensor, ...]:

@@ -157,6 +157,11 @@ class Grid:
         return paths // min(factor, most)
 
     @cached_property
+    def simulations(self) -> dict[Any, Any]:
+        """Traced simulations by kind of policy. They take the weights as arguments."""
+        return {}
+
+    @cached_property
     def control_dim(self) -> int:
         """k, the size of the largest control."""
         return max(self.game.control_dims)

@@ -167,6 +167,8 @@ def _side_by_side(name: str, costs: Sequence[Callable[..., Tensor]]) -> Callable
                     f"`{name}[{player}]` must return shape [P]. Received shape: {list(value.shape)}"
                 )
         zeros = ops.zeros_like(point[-1][:, 0])  # a cost may be a number
-        return ops.stack([zeros + ops.reshape(value, (-1,)) for value in values], axis=1)
+        full = tuple(zeros.shape)
+        rows = [v if tuple(v.shape) == full else zeros + ops.reshape(v, (-1,)) for v in values]
+        return ops.stack(rows, axis=1)
 
     return stacked

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from dfp import checks
 from dfp.arrays import Array
@@ -75,6 +74,8 @@ class Shock:
     def widened(self, draws: Array, factors: Array, rate: float, rng: np.random.Generator) -> Array:
         """With their normal scores times ``factors`` or, if discrete, rare values at a ``rate``."""
         if not self.discrete:
+            from scipy.special import ndtr, ndtri
+
             scores = np.clip(ndtri(self.law.cdf(draws)) * factors, ndtri(TAIL), -ndtri(TAIL))
             return self.law.ppf(ndtr(scores))
         values, masses = self.table

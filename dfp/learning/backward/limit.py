@@ -94,9 +94,9 @@ def _rounding(runner: SweepRunner, profile: Profile, played: Rollout, sizes: Arr
 
 def _truncation(runner: SweepRunner, state: SweepState, sweep: Sweep) -> Array:
     """``[N]``: what quadratics leave out, taken as half of what they add to lines."""
-    lines = replace(sweep, goal=replace(sweep.goal, units=0))
+    lines, played = replace(sweep, goal=replace(sweep.goal, units=0)), runner.play(state.policy)
     try:
         policy = lines.run(runner.sampler(state, lines), state.policy, []).policy
     except Unsolved:
         return np.ones(runner.model.players)
-    return runner.distance(runner.play(policy), runner.play(state.policy), state.record.sizes) / 2
+    return runner.distance(runner.play(policy), played, state.record.sizes) / 2

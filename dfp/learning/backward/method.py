@@ -89,7 +89,7 @@ class Backward(Method[SweepState]):
         if played.moderate.mean() < 1 - LOST:
             return None
         record = runner.measured(played, np.zeros(self.model.controls))
-        record = replace(record, near=True, move=LOCAL, first=stage, **warm.record)
+        record = replace(record, near=True, move=NEAR, first=stage, **warm.record)
         return replace(state, record=record)
 
     def _around(self, policy: list[Controls], costates: list[Costates]) -> tuple[SweepRunner, Any]:

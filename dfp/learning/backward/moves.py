@@ -12,11 +12,11 @@ import contextlib
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import tensorflow as tf
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from dfp.arrays import Array, rms
 from dfp.learning.backward.beliefs import mixed
@@ -39,6 +39,8 @@ UNITS = 40
 """The default of the most units in a fit. It serves up to four directions of bending."""
 TRIALS = 128
 """Paths on which a deviation is tried. Both sides use the same paths, so few are needed."""
+PER_WEIGHT = 16
+"""A quadratic is fitted on this many points for each entry of its matrix."""
 STILL = 5
 """Play has settled when a sweep moves it by less than this multiple of the accuracy. That move is
 about the error of the sweep before, and it counts in full in the error limit."""
@@ -65,8 +67,14 @@ class Move:
 @contextlib.contextmanager
 def on_cpu() -> Iterator[None]:
     """The matrices are too small for BLAS to gain by threads. A NaN marks a point as outside."""
-    with tf.device("/CPU:0"), np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+    with tf.device("/CPU:0"), np.errstate(all="ignore"), _blas().limit(limits=1):
         yield
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """Found once, since that searches all loaded libraries."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 def representation(task: Task) -> Representation:
@@ -156,6 +164,8 @@ class SweepRunner:
         inputs = 2 * grid.state_size // grid.players if grid.shared else grid.state_size
         doublings = max(min(inputs, 3) - 1, grid.game.stationary) + record.doublings
         points = POINTS * 2**doublings if goal.units else POINTS // 2
+        if goal.quadratic:  # its few weights are linear
+            points = min(points, max(POINTS, PER_WEIGHT * inputs**2) * 2**record.doublings)
         return max(self._training.paths or points + 4 * inputs, 4 * inputs + 32)
 
     def sweep(

@@ -120,9 +120,9 @@ class _Problem:
             spread > 1e-13 * np.abs(self.centre), spread, np.abs(self.centre) + 1
         )
         # A change in a logarithm is worth that share of the target's size.
-        worth = data.worth * np.where(log_out != 0, np.median(np.abs(data.y), 0), 1)
-        distances = np.square((v - np.median(v, 0)) * worth).sum(1)
-        weights = data.weights / (1 + distances / (OUTLIER**2 * np.median(distances) + 1e-300))
+        worth = data.worth * np.where(log_out != 0, _median(np.abs(data.y)), 1)
+        distances = np.square((v - _median(v)) * worth).sum(1)
+        weights = data.weights / (1 + distances / (OUTLIER**2 * _median(distances) + 1e-300))
         weights /= weights.sum()
         self.level = weights @ v
         squares = weights @ (v - self.level) ** 2 + (LEVEL * np.where(log_out, 1, self.level)) ** 2
@@ -214,6 +214,12 @@ class _Problem:
         line = found[1:known] / self.spread[:, None], found[0] + self.level
         hidden = kernel / self.spread[:, None], weights[0], found[known:]
         return Fit(*frame, *line, *hidden, self.log_out.astype(float))
+
+
+def _median(rows: Array) -> Array:
+    """Along the first axis. On a few hundred rows, `np.median` takes five times as long."""
+    ordered = np.sort(rows, 0)
+    return (ordered[(len(rows) - 1) // 2] + ordered[len(rows) // 2]) / 2
 
 
 def _straightest(data: Data, tolerance: float) -> _Problem:

@@ -168,16 +168,24 @@ class LinearGame:
         free = (self.held == 0)[:, slots] & self._real
         size, eye = self.model.states, np.eye(slots.shape[1])
         diagonal, both = eye * weights[slots][:, None], free[..., None] & free[..., None, :]
-        concave = np.zeros(len(slots), bool)
+        concave, beta = np.zeros(len(slots), bool), self.model.beta
         for k in reversed(range(self.model.steps)):
-            total = hessians[k] + self.model.beta * dynamics[k].mT @ value @ dynamics[k]
+            total = hessians[k] + beta * dynamics[k].mT @ value @ dynamics[k]
             pivot = np.where(both[k], total[:, size:, size:] + diagonal, eye)
-            concave |= ~np.isfinite(pivot).all((1, 2))
-            concave |= np.linalg.eigvalsh(np.where(concave[:, None, None], eye, pivot))[:, 0] <= 0
+            concave |= ~_positive_definite(pivot)
             if concave.all():
                 break
             cross = total[:, size:, :size] * free[k, ..., None]
             pivot[concave] = eye
-            value = total[:, :size, :size] - cross.mT @ np.linalg.solve(pivot, cross)
+            gains = cross / pivot if len(eye) == 1 else np.linalg.solve(pivot, cross)
+            value = total[:, :size, :size] - cross.mT @ gains
             value = (value + value.mT) / 2
         return concave
+
+
+def _positive_definite(matrices: Array) -> Array:
+    """``[N]``, for ``[N, k, k]``. One that is not finite is not."""
+    if matrices.shape[1] == 1:
+        return (matrices[:, 0, 0] > 0) & (matrices[:, 0, 0] < np.inf)
+    finite = np.isfinite(matrices).all((1, 2))
+    return np.linalg.eigvalsh(np.where(finite[:, None, None], matrices, 0))[:, 0] > 0
