@@ -1,7 +1,7 @@
 """Type aliases, and helpers for dicts of arrays whose first axis runs over players."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -55,12 +55,12 @@ def to_arrays(record: Any) -> Arrays:
 
 
 def from_arrays(kind: type[Record], arrays: Mapping[str, Any]) -> Record:
-    """The inverse of `to_arrays`."""
+    """The inverse of `to_arrays`. A field that is newer than the arrays takes its default."""
     values: Arrays = {}
     for field in fields(kind):  # type: ignore[arg-type]
         if isinstance(field.type, type) and is_dataclass(field.type):
             values[field.name] = from_arrays(field.type, section(field.name, arrays))
-        else:
+        elif field.name in arrays or field.default is MISSING:
             value = arrays[field.name]
             values[field.name] = value if value.ndim else value.item()
     return kind(**values)

@@ -148,7 +148,7 @@ def static_dfp() -> Solver:
 
 
 def growth_compecon() -> Solver:
-    """Its demo starts from the exact answer. With no guess it invests nothing, so it gets one."""
+    """It starts from the exact answer, as its demo does."""
     from compecon import BasisChebyshev, DPmodel
 
     vars(np).setdefault("Inf", np.inf)  # it uses this name, which NumPy 2 dropped
@@ -163,7 +163,9 @@ def growth_compecon() -> Solver:
         basis = BasisChebyshev(15, 0.2, 1.0, labels=["wealth"])
         parts = reward, transition, lambda s, *_: (0 * s, s)
         model = DPmodel(basis, *parts, x=["investment"], discount=0.9)
-        model.solve(np.log(basis.nodes), basis.nodes / 2, show=False)
+        wealth, rest = basis.nodes, 0.45  # the steady state
+        value = np.log(rest - rest**2) / 0.1 + np.log(wealth / rest) / (1 - rest)
+        model.solve(value, 0.45 * wealth, show=False)
         return model
 
     return solved, lambda model: model.Policy(WEALTH)

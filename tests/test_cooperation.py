@@ -7,6 +7,7 @@ import numpy as np
 import plans
 import pytest
 from endless import RestingLake, Saver, StickyPrices, coupled_riccati, product
+from feedback_games import Lake
 from helpers import DIRECT, solve
 from keras import ops
 from periods import Ceiling, Growth, Reserves
@@ -148,6 +149,30 @@ def test_any_method_starts_from_any_other(solved, banks, method):
     again = solve(banks, 6, initial=warm, training=DIRECT)
     assert warm.status == again.status == "converged"
     np.testing.assert_allclose(again.costs, solved.costs, rtol=1e-4)
+
+
+@slow
+def test_a_warm_start_spares_a_stage_and_is_as_accurate():
+    case, earlier = Lake(damage=1.1), solve(Lake().game(), 40, information="closed-loop")
+    cold, warm = (
+        solve(case.game(), 40, information="closed-loop", initial=start) for start in (0.0, earlier)
+    )
+    assert warm.status == "converged" and case.error(warm) < 1.2 * case.error(cold) < 0.002
+    assert warm.history.stage.max() == 2 < cold.history.stage.max()
+
+
+def test_refine_goes_on_after_its_coarse_run(tmp_path, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(dfp.plan.Plan, "started_from", interrupt)
+        dfp.refine(pollution(4), 4, out=tmp_path, progress=False)
+    assert [path.name for path in tmp_path.iterdir()] == ["coarse"]
+    before = dfp.load(tmp_path / "coarse", pollution(4)).history
+    refined = dfp.refine(pollution(4), 4, out=tmp_path, progress=False)
+    assert refined.status == "converged" and refined.coarse.history.equals(before)
+    assert dfp.load(tmp_path, pollution(4)).steps == 8
 
 
 @slow

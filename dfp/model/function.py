@@ -20,6 +20,7 @@ import tensorflow as tf
 
 from dfp.arrays import Array, Tensor
 from dfp.devices.compiled import TRACING, call_flat
+from dfp.model.derivatives import pull_back
 from dfp.problem.functions import ancestors, reachable
 
 CHUNK_NUMBERS = 2**20
@@ -44,21 +45,29 @@ class Traced:
     """
 
     def __init__(self, function: Callable[..., list[Tensor]], *specs: tf.TensorSpec) -> None:
+        self._function, self._specs, self.seconds = function, specs, 0.0
+        self._executor = "" if tf.config.list_logical_devices("GPU") else "SINGLE_THREADED_EXECUTOR"
+        self._trace()
+
+    def _trace(self) -> None:
+        """A loop is traced in another form for each executor."""
         start = time.perf_counter()
-        with TRACING:
-            self.traced = tf.function(function, autograph=False).get_concrete_function(*specs)
-        self.seconds = time.perf_counter() - start
-        self._in_thread = not tf.config.list_logical_devices("GPU")
+        with TRACING, tf.experimental.function_executor_type(self._executor):
+            function = tf.function(self._function, autograph=False)
+            self.traced = function.get_concrete_function(*self._specs)
+        self.seconds += time.perf_counter() - start
 
     def __call__(self, *arrays: Any) -> list[Array]:
         tensors = [tf.constant(np.asarray(array, np.float64)) for array in arrays]
-        if self._in_thread:
-            try:
-                with tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
-                    return [result.numpy() for result in call_flat(self.traced, tensors)]
-            except tf.errors.OpError:  # that executor lacks some operations
-                self._in_thread = False
-        return [result.numpy() for result in call_flat(self.traced, tensors)]
+        try:
+            with tf.experimental.function_executor_type(self._executor):
+                return [result.numpy() for result in call_flat(self.traced, tensors)]
+        except tf.errors.OpError:
+            if not self._executor:
+                raise
+        self._executor = ""  # the default one, since the other lacks some operations
+        self._trace()
+        return self(*arrays)
 
 
 class Differentiable:
@@ -87,6 +96,7 @@ class Differentiable:
         used = ancestors(inspected.outputs[0])
         self.timed = inspected.inputs[0].op in used
         self.precision = _precision(inspected.inputs[1], used)
+        self._constant = all(op.type == "Shape" for op in used & {*inspected.inputs[1].consumers()})
         self._opaque = any("PyFunc" in op.type for op in used)
 
     @property
@@ -122,6 +132,9 @@ class Differentiable:
 
     def _differentiate(self, order: int, t: Any, z: Array, *more: Array) -> list[Array]:
         """Where only a derivative is not finite, as for |v| v at zero, it is taken next to z."""
+        if self._constant:  # as a missing terminal cost is, whose derivatives need no graphs
+            zero = 0 * self.value(t, z).sum(-1, keepdims=True) + sum(0 * v[..., :1] for v in more)
+            return [zero.repeat(size, -1) for size in (self.inputs, self.outputs)[:order]]
         *found, value = self._run(order, t, z, *more)
         outside = ~_finite(value)
         for side in (1, -1):
@@ -166,13 +179,13 @@ class Differentiable:
 
     def _gradient(self, t: Tensor, z: Tensor, seed: Tensor) -> list[Tensor]:
         value = self.function(t, z)
-        return [*_pull_back(value, [z], seed), value]
+        return [*pull_back(value, [z], seed), value]
 
     def _curvature(self, t: Tensor, z: Tensor, seed: Tensor, direction: Tensor) -> list[Tensor]:
         gradient, value = self._gradient(t, z, seed)
         if not self._opaque:
             with contextlib.suppress(LookupError):
-                return [*_pull_back(gradient, [z, seed], direction), value]
+                return [*pull_back(gradient, [z, seed], direction), value]
         # TensorFlow has no second derivative of one of the operations, so take a difference.
         length = tf.reduce_max(abs(direction) / (abs(z) + 1), 1, keepdims=True)
         step = self.precision**0.5 / tf.where(length > 0, length, tf.ones_like(length))
@@ -182,24 +195,6 @@ class Differentiable:
 
 def _finite(rows: Array) -> Array:
     return np.isfinite(rows).all(-1)
-
-
-def _pull_back(value: Tensor, sources: list[Tensor], seed: Tensor) -> list[Tensor]:
-    _skip_constants(value, sources)
-    found = tf.gradients(value, sources, seed, unconnected_gradients="zero")
-    pairs = zip(found, sources, strict=True)
-    return [tf.ensure_shape(tf.convert_to_tensor(each), source.shape) for each, source in pairs]
-
-
-def _skip_constants(value: Tensor, sources: list[Tensor]) -> None:
-    """Mark the inputs that need no gradient, as a tape would, so that none is traced for them."""
-    varying = set[Any]().union(*(reachable(source.op, _consumers) for source in sources))
-    for op in varying & ancestors(value):
-        op.skip_input_indices = [i for i, each in enumerate(op.inputs) if each.op not in varying]
-
-
-def _consumers(op: Any) -> Iterator[Any]:
-    return (each for output in op.outputs for each in output.consumers())
 
 
 def _for_each_time(traced: Any) -> Callable[..., list[Tensor]]:

@@ -13,13 +13,13 @@ from dfp.devices.compiled import Compiled, present_device
 from dfp.policies.feedforward import FeedForward, shared_product
 from dfp.policies.inputs import ConcatenateState
 from dfp.policies.policy import Controller, Pass, Reader, pullback
-from dfp.policies.simulation import Reaction, Trajectories, bounded, clip, scan
+from dfp.policies.simulation import Reaction, Trajectories, bounded, clip, roll_out, scan
 from dfp.problem.grid import Grid
 
 READERS = {"linear": "bias", "first.0": "shift.0"}
 """The kernels that read the state, with their biases."""
 LONG = 10
-"""On fewer steps, compiling a simulation takes longer than it saves."""
+"""On fewer steps, tracing a simulation takes longer than it saves."""
 CHUNK = 512
 """Paths in one traced simulation. Its hidden layers then stay in a CPU's cache."""
 MANY_CHUNKS = 24
@@ -87,6 +87,8 @@ class Feedback(FeedForward):
     def simulate(self, weights: Tensors, noise: Array) -> Trajectories:
         """Chunks are filled up to one size, so that one graph serves every call on this grid."""
         grid, paths = self.grid, len(noise)
+        if grid.steps < LONG and not grid.game.stationary:
+            return roll_out(grid, noise, self.reaction(weights))
         size = min(grid.thinned(CHUNK, most=32), grid.chunk)
         if grid.game.stationary and paths <= 2 * size:  # it may have very many steps
             size = paths

@@ -94,6 +94,8 @@ def _rounding(runner: SweepRunner, profile: Profile, played: Rollout, sizes: Arr
 
 def _truncation(runner: SweepRunner, state: SweepState, sweep: Sweep) -> Array:
     """``[N]``: what quadratics leave out, taken as half of what they add to lines."""
+    if state.record.plain and state.record.after_lines:  # the last stage added just that
+        return np.full(runner.model.players, state.record.move / 2)
     lines, played = replace(sweep, goal=replace(sweep.goal, units=0)), runner.play(state.policy)
     try:
         policy = lines.run(runner.sampler(state, lines), state.policy, []).policy

@@ -62,6 +62,7 @@ def reviewed(
         weight=lower if lower > FIRST / 10 else 0.0,
         plain=runner.joint and not weight,
         precise=precise,
+        after_lines=last.plain and not last.precise,
         near=last.near or move < NEAR or stage - last.first >= LINE_STAGES,
         doublings=min(DOUBLINGS, last.doublings + idle),
         first=last.first,

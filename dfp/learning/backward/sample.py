@@ -107,15 +107,14 @@ class Sampler:
         self._width = NARROW_WIDTH if narrow else WIDTH
         paths = count // 2 if model.random else 2
         paths = min(paths, max(16, PLAYERS // model.players)) if model.grid.shared else paths
-        noise = widened(model, rng, paths)
-        played = roll_out(model, domain, act, noise)
+        played, dithered = self._play(act, units, widened(model, rng, paths))
         states = _moderate_states(played, first)
         if model.game.moving_bounds:  # a bound may leave nothing of a stock at the end
             spent = (domain.running != 0) & (states[-1] * domain.running <= 0)
             states[-1] = np.where(spent, states[-2], states[-1])
         self.signs = domain.signs * (states * domain.signs > 0).all((0, 1)) * ~model.jumps.regimes
         self._paths = to_logs(states, self.signs)
-        moves = self._moves(act, units, noise, played)
+        moves = self._moves(played, dithered)
         low, high = np.quantile(self._paths, [0.16, 0.84], 1)
         self._spread = (high - low) / 2
         size = np.abs(self._paths).max((0, 1))
@@ -125,18 +124,23 @@ class Sampler:
         self._range = np.where(reach > model.resolution * size, reach, np.where(size > 0, size, 1))
         self._span = None if model.grid.shared else self._reachable(moves)
 
-    def _moves(self, act: Act, units: Array, noise: Array, played: Rollout) -> Array:
-        """``[steps + 1, P, D]``: the change in the states when the controls are dithered."""
+    def _play(self, act: Act, units: Array, noise: Array) -> tuple[Rollout, Array]:
+        """Play on the ``noise``, and the states on its first paths with dithered controls."""
         model, paths = self.model, 16 if self.model.grid.shared else max(32, 2 * self.model.states)
-        rows = np.arange(paths) % len(noise)
         shares = self._rng.normal(0, DITHER / 2, (1 + model.steps, paths, model.controls))
 
-        def dithered(step: int, x: Array) -> Array:
-            a = act(step, x)
+        def both(step: int, x: Array) -> Array:
+            plain, a = np.split(act(step, x), [len(noise)])
             sizes = np.where(self.domain.controls != 0, np.abs(a), units)
-            return a + (shares[-1] + shares[step]) * sizes
+            return np.vstack([plain, a + (shares[-1] + shares[step]) * sizes])
 
-        found = roll_out(model, self.domain, dithered, noise[rows]).states
+        rows = np.r_[np.arange(len(noise)), np.arange(paths) % len(noise)]
+        found = roll_out(model, self.domain, both, noise[rows])
+        return found.on(slice(len(noise))), found.states[:, len(noise) :]
+
+    def _moves(self, played: Rollout, found: Array) -> Array:
+        """``[steps + 1, P, D]``: the change in the states when the controls are dithered."""
+        model, rows = self.model, np.arange(found.shape[1]) % len(played.inside)
         moves = to_logs(found, self.signs) - to_logs(played.states[:, rows], self.signs)
         sane = (
             np.abs(moves) <= np.abs(self._paths).max((0, 1)) + np.abs(moves[:2]).max() * model.steps

@@ -46,6 +46,7 @@ class Record:
         weight: mu, for the next stage.
         plain: Whether the last sweep had no proximal weight.
         precise: Whether its fits were as close as they will be made.
+        after_lines: Whether the sweep before it was a plain one with affine fits that fell short.
         near: Whether play has come near enough for units, which extrapolate worse than lines.
             Only a warm start is near before any sweep.
         narrow: Whether it is closed loop with so little noise that the fits are quadratics. Each
@@ -66,6 +67,7 @@ class Record:
     weight: float = 0.0
     plain: bool = False
     precise: bool = False
+    after_lines: bool = False
     near: bool = False
     narrow: bool = False
     doublings: int = 0
