@@ -34,7 +34,7 @@ compiled.KEPT = 1000  # tests of one game share what XLA compiled for it
 
 @pytest.fixture(autouse=True)
 def short_collections():
-    """Every solve ends by collecting garbage, which need not visit what earlier tests left."""
+    """A direct solve ends by collecting garbage, which need not visit what earlier tests left."""
     gc.freeze()
 
 

@@ -37,37 +37,31 @@ def spec(*shape: int | None) -> tf.TensorSpec:
 class Traced:
     """A traced function of float64 arrays that returns a list of them.
 
-    On a CPU it runs in the calling thread. That is as quick for graphs this small, and adds the
-    terms of a gradient in one order, so that results repeat to the last bit.
+    On a CPU it runs in the calling thread, unless it has a loop. That is as quick for graphs this
+    small, and adds the terms of a gradient in one order, so that results repeat to the last bit.
 
     Attributes:
         seconds: The time that tracing took.
     """
 
     def __init__(self, function: Callable[..., list[Tensor]], *specs: tf.TensorSpec) -> None:
-        self._function, self._specs, self.seconds = function, specs, 0.0
-        self._executor = "" if tf.config.list_logical_devices("GPU") else "SINGLE_THREADED_EXECUTOR"
-        self._trace()
-
-    def _trace(self) -> None:
-        """A loop is traced in another form for each executor."""
         start = time.perf_counter()
-        with TRACING, tf.experimental.function_executor_type(self._executor):
-            function = tf.function(self._function, autograph=False)
-            self.traced = function.get_concrete_function(*self._specs)
-        self.seconds += time.perf_counter() - start
+        with TRACING:
+            self.traced = tf.function(function, autograph=False).get_concrete_function(*specs)
+        self.seconds = time.perf_counter() - start
+        # The single-threaded executor refuses loops, and can deadlock on one traced to suit it.
+        loops = any("While" in op.type for op in self.traced.graph.get_operations())
+        self._in_thread = not (loops or tf.config.list_logical_devices("GPU"))
 
     def __call__(self, *arrays: Any) -> list[Array]:
         tensors = [tf.constant(np.asarray(array, np.float64)) for array in arrays]
-        try:
-            with tf.experimental.function_executor_type(self._executor):
-                return [result.numpy() for result in call_flat(self.traced, tensors)]
-        except tf.errors.OpError:
-            if not self._executor:
-                raise
-        self._executor = ""  # the default one, since the other lacks some operations
-        self._trace()
-        return self(*arrays)
+        if self._in_thread:
+            try:
+                with tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
+                    return [result.numpy() for result in call_flat(self.traced, tensors)]
+            except tf.errors.OpError:  # that executor lacks some operations
+                self._in_thread = False
+        return [result.numpy() for result in call_flat(self.traced, tensors)]
 
 
 class Differentiable:

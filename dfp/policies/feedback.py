@@ -96,7 +96,7 @@ class Feedback(FeedForward):
         key = type(self), tuple(self.widths), jit
         graph = grid.simulations.setdefault(key, Compiled(self._trace, jit))
         chunks = np.resize(np.arange(paths), (-(-paths // size), size))
-        parts = [graph(present_device(), weights, noise[rows]) for rows in chunks]
+        parts = [graph(present_device(), weights, np.float32(noise[rows])) for rows in chunks]
         return Trajectories(*(np.concatenate(part)[:paths] for part in zip(*parts, strict=True)))
 
     def _trace(self, weights: Tensors, noise: Tensor) -> tuple[Tensor, ...]:
