@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from dfp import checks
 from dfp.arrays import Array
+from dfp.devices.compiled import call_flat
 from dfp.information.beliefs import stage_shares
 from dfp.information.information import Information
 from dfp.play.symmetry import REACHES, require_symmetry
@@ -222,7 +223,7 @@ def _require_separate_paths(name: str, graph: Any, times: Any, x: Array, a: Arra
             for new, old in zip(moved, point, strict=True):
                 new[held] = old[held]
             with contextlib.suppress(tf.errors.OpError):  # an index may now be out of range
-                if _differ(graph(*_tensors(t, *moved))[held], value[held]):
+                if _differ(call_flat(graph, _tensors(t, *moved)).numpy()[held], value[held]):
                     raise ValueError(
                         f"`{name}` must treat each path on its own, but its value on one path "
                         f"changed with the others. {_PATHS}"

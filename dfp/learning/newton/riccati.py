@@ -168,9 +168,9 @@ class LinearGame:
         free = (self.held == 0)[:, slots] & self._real
         size, eye = self.model.states, np.eye(slots.shape[1])
         diagonal, both = eye * weights[slots][:, None], free[..., None] & free[..., None, :]
-        concave, beta = np.zeros(len(slots), bool), self.model.beta
+        concave, pulled = np.zeros(len(slots), bool), self.model.beta * dynamics.mT
         for k in reversed(range(self.model.steps)):
-            total = hessians[k] + beta * dynamics[k].mT @ value @ dynamics[k]
+            total = hessians[k] + pulled[k] @ value @ dynamics[k]
             pivot = np.where(both[k], total[:, size:, size:] + diagonal, eye)
             concave |= ~_positive_definite(pivot)
             if concave.all():
