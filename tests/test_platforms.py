@@ -24,36 +24,29 @@ CONFIG = tf.config.experimental
 
 @pytest.fixture(scope="module")
 def watched():
-    """A solution on the second device, and whether TF32 was on in each call of its drift."""
+    """A solution on the second device, and where and how its game's drift has since been called."""
     calls = []
 
     def drift(t, x, a):
-        calls.append(CONFIG.tensor_float_32_execution_enabled())
+        calls.append((CONFIG.tensor_float_32_execution_enabled(), x.device[-5:]))
         return gap(x) + a
 
     game = own_game(x0=[0.0, 1.0], drift=drift, names=["US$ 50% / HK$ 50%", "_reserve"])
     return solve(game, 2, strategy=tf.distribute.OneDeviceStrategy("CPU:1")), calls
 
 
-def test_tf32_is_off_and_the_chosen_device_is_used(watched, monkeypatch):
+def test_tf32_is_off_and_the_chosen_device_is_used(watched):
     solution, calls = watched
-    assert calls and not any(calls)
+    assert calls and not any(on for on, _ in calls)
     assert CONFIG.tensor_float_32_execution_enabled()
     for use in (solution.simulate, solution.nash_gap):
         calls.clear()
         use()
-        assert not any(calls)
+        assert not any(on for on, _ in calls)
     assert solution._cluster.local == {0: "/job:localhost/replica:0/task:0/device:CPU:1"}
-    devices, call_flat = set(), compiled.call_flat
-
-    def watching(graph, tensors):
-        results = call_flat(graph, tensors)
-        devices.update(result.device[-5:] for result in results)
-        return results
-
-    monkeypatch.setattr(compiled, "call_flat", watching)
+    calls.clear()
     solution.simulate(paths=2)
-    assert devices == {"CPU:1"}
+    assert {device for _, device in calls} - {""} == {"CPU:1"}  # tracing has no device
 
 
 @pytest.mark.parametrize("setting", [False, True])
