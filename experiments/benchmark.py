@@ -274,11 +274,13 @@ def peers() -> None:
 
 def warm() -> None:
     """Games with noise after a change in one parameter, solved cold and from the old solution."""
-    games = {
-        "the lake": ("Lake", "damage"),
-        "advertising": ("Advertising", "churn"),
-        "the commons": ("Commons", "growth"),
-        "two nonlinear players, open loop": ("Pair", "stake"),
+    games: dict[str, tuple[str, str, dict[str, Any]]] = {
+        "the lake": ("Lake", "damage", {}),
+        "the lake, nearer to tipping": ("Lake", "damage", {"outflow": 0.52, "damage": 0.5}),
+        "advertising": ("Advertising", "churn", {}),
+        "the commons": ("Commons", "growth", {}),
+        "two nonlinear players, open loop": ("Pairs", "stake", {}),
+        "six of them": ("Pairs", "stake", {"players": 6}),
     }
     rows = [
         {"game": game, "changed": case[1]} | measure("warm", *case, REPEATS)

@@ -146,9 +146,9 @@ def stated(name: str, changes: dict[str, Any]) -> dict[str, Any]:
     return times | errors | {"status": solution.status}
 
 
-def warm(name: str, parameter: str, turns: int) -> dict[str, float]:
+def warm(name: str, parameter: str, changes: dict[str, Any], turns: int) -> dict[str, float]:
     """A game of tests/feedback_games.py with the ``parameter`` raised, from no guess and warm."""
-    usual, solutions = _of_tests(f"feedback_games.{name}")(), list[Any]()
+    usual, solutions = _of_tests(f"feedback_games.{name}")(**changes), list[Any]()
     changed = replace(usual, **{parameter: 1.1 * getattr(usual, parameter)})
 
     def solved(case: Any, initial: Any) -> tuple[float, float]:

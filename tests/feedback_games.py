@@ -438,26 +438,30 @@ class Advertising(Feedback):
 
 
 @dataclass(frozen=True)
-class Pair(Feedback):
-    """The first pair of `cases.pairs` in open loop, with its terminal costs times ``stake``."""
+class Pairs(Feedback):
+    """The games of `cases.pairs` in open loop, with their terminal costs times ``stake``."""
 
+    players: int = 2
     stake: float = 1.0
     steps, horizon, information, limit = 25, 1.0, "open-loop", 0.01
 
-    def parts(self, m):
-        parts = pair_parts(m, [0])
+    def parts(self, m, index):
+        parts = pair_parts(m, index)
         return parts | {"terminal_cost": lambda x: self.stake * parts["terminal_cost"](x)}
 
     def game(self):
-        return dfp.Game(horizon=self.horizon, **self.parts(ops))
+        return dfp.Game(horizon=self.horizon, **self.parts(ops, range(self.players // 2)))
 
     @cached_property
-    def case(self):
-        rule = mesh_rule(self.parts(np), self.steps, self.information)
-        return Case(self.game(), self.steps, lambda _: rule)
+    def rules(self):
+        pairs = range(self.players // 2)
+        return [mesh_rule(self.parts(np, [i]), self.steps, self.information) for i in pairs]
 
     def error(self, solution):
-        return self.case.error(solution, self.information)
+        def rule(k, x):
+            return np.hstack([r(k, x[:, 2 * i : 2 * i + 2]) for i, r in enumerate(self.rules)])
+
+        return Case(self.game(), self.steps, lambda _: rule).error(solution, self.information)
 
 
 class Quadratic(Feedback):

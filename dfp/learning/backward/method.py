@@ -15,6 +15,7 @@ from dfp.learning.backward.limit import assess
 from dfp.learning.backward.moves import (
     LOST,
     NEAR,
+    NOISE,
     POINTS,
     UNITS,
     Move,
@@ -28,6 +29,7 @@ from dfp.learning.backward.rollout import Rollout, following, roll_out
 from dfp.learning.backward.shock_rules import MOST_NODES
 from dfp.learning.backward.start import first_policy
 from dfp.learning.backward.state import FAILURES, Record, SweepState
+from dfp.learning.backward.sweep import Sweep
 from dfp.learning.method import Assessment, Method, Task
 from dfp.learning.newton.method import Newton
 from dfp.learning.proximal import refuse_overflow
@@ -115,15 +117,19 @@ class Backward(Method[SweepState]):
 
     def _advanced(self, state: SweepState, stage: int) -> SweepState:
         runner, policy, costates = self._runner, state.policy, state.costates
+        correcting = runner.joint and bool(costates) and not state.record.swept
         if runner.joint:
-            before = runner.play(policy)
-            moves = [runner.move(state, runner.sweep(state, self._fits.movers, None, stage))]
+            before, sweep = runner.play(policy), runner.sweep(state, self._fits.movers, None, stage)
+            moves = [runner.move(state, _correction(sweep) if correcting else sweep)]
             if result := moves[0].result:
                 policy, costates = result.policy, result.costates
         else:
             before = runner.play(self._belief(state, stage, policy, 0))
             (policy, moves), costates = self._answer_belief(state, stage), []
         record = reviewed(runner, state.record, stage, moves, runner.play(policy), before)
+        if correcting:  # it measures no misfit, and a full sweep must follow
+            line = state.record.line
+            record = replace(record, line=line, plain=False, precise=False, settled=False)
         refuse_overflow(self.model, stage, record.costs, record.units)
         state = SweepState(policy, costates, state.origin, record)
         return off_saddle(runner, state, stage) if record.settled else state
@@ -196,3 +202,11 @@ class Backward(Method[SweepState]):
         stored = section("costate", rest)
         costates = self._fits.unpack_costates(stored) if stored else []
         return SweepState(policy, costates, origin, from_arrays(Record, rest))
+
+
+def _correction(sweep: Sweep) -> Sweep:
+    """A warm start's first sweep, which only adds to each fit's output layer what it now misses.
+
+    That change is small and smooth, so the sample of a line serves, and a rough solution there.
+    """
+    return replace(sweep, goal=replace(sweep.goal, tolerance=NOISE, units=0, frozen=True))
