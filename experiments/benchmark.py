@@ -21,7 +21,7 @@ REPEATS = 3
 """How often the main command and a warm start are timed."""
 PEERS = {"duopoly": "quantecon", "unicycle": "pydgens", "static": "nashopt", "growth": "compecon"}
 """Whose example each game of peers.py is."""
-PEER_TURNS = 5
+PEER_TURNS = 9
 """How often each of them is timed."""
 
 

@@ -67,7 +67,6 @@ REFERENCE_ERRORS = {
     "rationed": 5e-4,
     "capital": 1e-4,
     "growth": 1e-4,
-    "Lake": 1.3e-3,
     "Sharing": 2e-4,
     "pair": 1e-3,
     "bounded pair": 1e-3,

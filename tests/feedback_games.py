@@ -9,6 +9,7 @@ from draws import Drawable, relative_error
 from keras import ops
 from numpy.polynomial import chebyshev, polynomial
 from scipy import optimize
+from scipy.interpolate import CubicSpline
 
 import dfp
 
@@ -326,27 +327,25 @@ class Lake(Feedback):
             terminal_cost=lambda x: self.final * ops.tile(x**2, (1, 2)),
         )
 
-    def exact(self, noise, points=301):
-        """The symmetric equilibrium on a mesh, good to 0.13%. A much finer mesh is unstable."""
-        mesh, (z, w), h = np.linspace(0, 4, points), hermite(21), self.h
+    def exact(self, noise, points=90):
+        """The symmetric equilibrium with splines for values. 140 points move it by about 1e-5."""
+        mesh, (z, w), h = np.geomspace(0.05, 4, points), hermite(21), self.h
         base = (mesh + h * self.flow(mesh))[:, None] + self.sigma * h**0.5 * mesh[:, None] * z
-        value, rules = self.final * mesh**2, []
+        value, rules = CubicSpline(mesh, self.final * mesh**2), []
 
-        def expected(table, a):
-            return np.exp(-self.rate * h) * np.interp(base + 2 * h * a[:, None], mesh, table) @ w
+        def expected(a, derivative):
+            return np.exp(-self.rate * h) * value(base + 2 * h * a[:, None], derivative) @ w
 
         for _ in range(self.steps):
-            slope, (low, high) = (
-                np.gradient(value, mesh, edge_order=2),
-                np.outer([0, 3], 0 * mesh + 1),
-            )
-            for _ in range(30):
-                over = (a := (low + high) / 2) * expected(slope, a) > 1
+            low, high = np.outer([0, 5], np.ones(points))
+            for _ in range(40):
+                over = (a := (low + high) / 2) * expected(a, 1) > 1
                 low, high = np.where(over, low, a), np.where(over, a, high)
-            value, rules = (self.damage * mesh**2 - np.log(a)) * h + expected(value, a), [a, *rules]
+            value = CubicSpline(mesh, (self.damage * mesh**2 - np.log(a)) * h + expected(a, 0))
+            rules.insert(0, CubicSpline(mesh, a))
         x, controls = np.full(len(noise), self.x0), []
         for step, rule in enumerate(rules):
-            controls.append(np.interp(x, mesh, rule))
+            controls.append(rule(x))
             x = x + h * (self.flow(x) + 2 * controls[-1]) + self.sigma * x * noise[:, step, 0]
         return np.stack(controls, 1)[..., None].repeat(2, 2)
 

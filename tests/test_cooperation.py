@@ -160,7 +160,7 @@ def test_a_warm_start_spares_a_stage_and_is_as_accurate():
     assert warm.status == "converged" and case.error(warm) < 1.2 * case.error(cold) < 0.002
     assert warm.history.stage.max() == 2 < cold.history.stage.max()
     first = solve(case.game(), 40, information="closed-loop", initial=earlier, max_stages=1)
-    assert first.status == "max_stages" and case.error(first) < 0.002  # the old answer is 6% off
+    assert first.status == "max_stages" and case.error(first) < min(first.error_limit, 0.002)
 
 
 def test_refine_goes_on_after_its_coarse_run(tmp_path, monkeypatch):

@@ -38,7 +38,17 @@ def test_a_lake_with_a_small_lower_bound():
     game = case.game()
     game.bounds = np.full(2, 0.001), np.full(2, np.inf)
     solution = solve(game, case.steps, information="closed-loop", max_stages=8)
-    assert case.error(solution) < min(solution.error_limit + 0.0013, 0.01)  # the mesh's error
+    assert case.error(solution) < min(solution.error_limit, 0.01)
+
+
+@slow
+@pytest.mark.parametrize("warm", [False, True])
+def test_a_lake_that_tips_depends_on_states_beside_its_play(warm):
+    """On the sample that suffices in open loop, both answers are 0.3 to 0.4% off."""
+    case, closed = feedback_games.Lake(outflow=0.52, damage=0.55), {"information": "closed-loop"}
+    start = solve(feedback_games.Lake(outflow=0.52, damage=0.5).game(), 40, **closed) if warm else 0
+    solution = solve(case.game(), 40, initial=start, seed=1, **closed)
+    assert solution.status == "converged" and case.error(solution) < min(solution.error_limit, 5e-4)
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,7 @@ def overview(
         costs.plot(table[player], label=label(game, player), **style(index))
     if not players:
         _fan(costs, table.index, table.to_numpy().T, style(0) | {"label": "all players"})
-    costs.set(xlabel="stage", ylabel="validation cost")
+    costs.set(xlabel="stage", ylabel="rough cost" if game.stationary else "validation cost")
     (low, high), middle = costs.get_ylim(), np.mean(costs.get_ylim())
     margin = max(tolerance, RESOLUTION) * abs(middle)  # or rounding would fill the panel
     costs.set_ylim(min(low, middle - margin), max(high, middle + margin))

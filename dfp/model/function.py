@@ -55,13 +55,15 @@ class Traced:
 
     def __call__(self, *arrays: Any) -> list[Array]:
         tensors = [tf.constant(np.asarray(array, np.float64)) for array in arrays]
-        if self._in_thread:
-            try:
-                with tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
-                    return [result.numpy() for result in call_flat(self.traced, tensors)]
-            except tf.errors.OpError:  # that executor lacks some operations
-                self._in_thread = False
-        return [result.numpy() for result in call_flat(self.traced, tensors)]
+        executor = "SINGLE_THREADED_EXECUTOR" if self._in_thread else ""
+        try:
+            with tf.experimental.function_executor_type(executor):
+                return [result.numpy() for result in call_flat(self.traced, tensors)]
+        except tf.errors.OpError:
+            if not self._in_thread:
+                raise
+        self._in_thread = False  # that executor lacks some operations
+        return self(*arrays)
 
 
 class Differentiable:

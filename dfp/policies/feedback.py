@@ -93,8 +93,9 @@ class Feedback(FeedForward):
         if grid.game.stationary and paths <= 2 * size:  # it may have very many steps
             size = paths
         jit = self._jit and paths > min(MANY_CHUNKS * size, grid.chunk - 1)
-        key = type(self), tuple(self.widths), jit
-        graph = grid.simulations.setdefault(key, Compiled(self._trace, jit))
+        if (key := (type(self), tuple(self.widths), jit)) not in grid.simulations:
+            grid.simulations[key] = Compiled(self._trace, jit)
+        graph = grid.simulations[key]
         chunks = np.resize(np.arange(paths), (-(-paths // size), size))
         parts = [graph(present_device(), weights, np.float32(noise[rows])) for rows in chunks]
         return Trajectories(*(np.concatenate(part)[:paths] for part in zip(*parts, strict=True)))

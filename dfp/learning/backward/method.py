@@ -29,7 +29,6 @@ from dfp.learning.backward.rollout import Rollout, following, roll_out
 from dfp.learning.backward.shock_rules import MOST_NODES
 from dfp.learning.backward.start import first_policy
 from dfp.learning.backward.state import FAILURES, Record, SweepState
-from dfp.learning.backward.sweep import Sweep
 from dfp.learning.method import Assessment, Method, Task
 from dfp.learning.newton.method import Newton
 from dfp.learning.proximal import refuse_overflow
@@ -117,19 +116,17 @@ class Backward(Method[SweepState]):
 
     def _advanced(self, state: SweepState, stage: int) -> SweepState:
         runner, policy, costates = self._runner, state.policy, state.costates
-        correcting = runner.joint and bool(costates) and not state.record.swept
+        goal = runner.goal(state.record)
         if runner.joint:
+            goal = _correction(goal) if costates and not state.record.swept else goal
             before, sweep = runner.play(policy), runner.sweep(state, self._fits.movers, None, stage)
-            moves = [runner.move(state, _correction(sweep) if correcting else sweep)]
+            moves = [runner.move(state, replace(sweep, goal=goal))]
             if result := moves[0].result:
                 policy, costates = result.policy, result.costates
         else:
             before = runner.play(self._belief(state, stage, policy, 0))
             (policy, moves), costates = self._answer_belief(state, stage), []
-        record = reviewed(runner, state.record, stage, moves, runner.play(policy), before)
-        if correcting:  # it measures no misfit, and a full sweep must follow
-            line = state.record.line
-            record = replace(record, line=line, plain=False, precise=False, settled=False)
+        record = reviewed(runner, state.record, stage, moves, runner.play(policy), before, goal)
         refuse_overflow(self.model, stage, record.costs, record.units)
         state = SweepState(policy, costates, state.origin, record)
         return off_saddle(runner, state, stage) if record.settled else state
@@ -204,9 +201,9 @@ class Backward(Method[SweepState]):
         return SweepState(policy, costates, origin, from_arrays(Record, rest))
 
 
-def _correction(sweep: Sweep) -> Sweep:
-    """A warm start's first sweep, which only adds to each fit's output layer what it now misses.
+def _correction(goal: Goal) -> Goal:
+    """For a warm start's first sweep, which only adds to each output layer what it now misses.
 
     That change is small and smooth, so the sample of a line serves, and a rough solution there.
     """
-    return replace(sweep, goal=replace(sweep.goal, tolerance=NOISE, units=0, frozen=True))
+    return replace(goal, tolerance=NOISE, units=0, frozen=True)

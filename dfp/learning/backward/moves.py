@@ -194,7 +194,6 @@ class SweepRunner:
     def sampler(self, state: SweepState, sweep: Sweep) -> Sampler:
         act = following(self.against(sweep, state.policy))
         count = self._points(state.record, sweep.goal)
-        first = not state.record.swept
         return Sampler(
             self.model,
             self.domain,
@@ -202,8 +201,9 @@ class SweepRunner:
             sweep.units,
             count,
             sweep.rng(2),
-            first,
-            sweep.goal.quadratic,
+            first=not state.record.swept,
+            narrow=sweep.goal.quadratic,
+            reacting=self.reactive and self.model.players > 1,
         )
 
     def move(self, state: SweepState, sweep: Sweep) -> Move:

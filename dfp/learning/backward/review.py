@@ -31,9 +31,13 @@ def reviewed(
     moves: list[Move],
     played: Rollout,
     before: Rollout,
+    goal: Goal,
 ) -> Record:
-    """The record after ``moves`` took play from ``before`` to ``played``."""
-    results, goal = [move.result for move in moves if move.result], runner.goal(last)
+    """The record after ``moves`` with that ``goal`` took play from ``before`` to ``played``.
+
+    Frozen fits measure no misfit, so a full sweep must follow them.
+    """
+    results = [move.result for move in moves if move.result]
     weight, failure = max(m.weight for m in moves), max(m.failure for m in moves)
     if len(results) < len(moves):
         return replace(last, weight=0.0, plain=False, failure=failure, settled=True)
@@ -45,7 +49,7 @@ def reviewed(
     distance = float(runner.distance(played, before, record.sizes).max())
     move, accuracy = distance * (1 + weight), runner.aim
     misfit, line = np.max([(r.quality.misfit, r.quality.line) for r in results], 0).tolist()
-    precise = misfit <= goal.tolerance or goal.units > 0
+    precise = not goal.frozen and (misfit <= goal.tolerance or goal.units > 0)
     idle = last.precise and runner.joint and CLOSING_IN * last.move < move < LOCAL
     still = (
         precise
@@ -57,10 +61,10 @@ def reviewed(
     return replace(
         record,
         move=move,
-        line=line,
+        line=last.line if goal.frozen else line,
         swept=True,
         weight=lower if lower > FIRST / 10 else 0.0,
-        plain=runner.joint and not weight,
+        plain=runner.joint and not (weight or goal.frozen),
         precise=precise,
         after_lines=last.plain and not last.precise,
         near=last.near or move < NEAR or stage - last.first >= LINE_STAGES,

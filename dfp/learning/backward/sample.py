@@ -23,6 +23,9 @@ POINTS = 256
 """The points of a fit with units on one state: about two for each of its weights."""
 WIDEST = 1.6
 """Each path's noise is inflated by up to this, so that a few hundred points cover the tails."""
+WIDEST_REACTING = 2.5
+"""The same where rivals react to the state. A costate then has the slope of their policies in it,
+so the equilibrium on the paths of play depends on the states beside them."""
 RARE = 0.1
 """A discrete shock takes one of its rarer values on at most this share of the steps, and about once
 on each path. So the states that a jump leads to are sampled however rare it is."""
@@ -69,9 +72,9 @@ class Sample:
         return first, rest if self.probes is None else rest.reshape(*self.probes.shape[:3], -1)
 
 
-def widened(model: Model, rng: np.random.Generator, paths: int) -> Array:
+def widened(model: Model, rng: np.random.Generator, paths: int, widest: float = WIDEST) -> Array:
     """Noise with heavier tails."""
-    noise, factors = model.grid.noise(rng, paths), rng.uniform(1, WIDEST, (paths, 1))
+    noise, factors = model.grid.noise(rng, paths), rng.uniform(1, widest, (paths, 1))
     if model.game.shocks:
         model.game.shocks.widen(noise, factors, min(RARE, 1 / model.steps), rng)
     else:
@@ -102,12 +105,14 @@ class Sampler:
         rng: np.random.Generator,
         first: bool = False,
         narrow: bool = False,
+        reacting: bool = False,
     ) -> None:
         self.model, self.domain, self.count, self._rng = model, domain, count, rng
         self._width = NARROW_WIDTH if narrow else WIDTH
         paths = count // 2 if model.random else 2
         paths = min(paths, max(16, PLAYERS // model.players)) if model.grid.shared else paths
-        played, dithered = self._play(act, units, widened(model, rng, paths))
+        noise = widened(model, rng, paths, WIDEST_REACTING if reacting else WIDEST)
+        played, dithered = self._play(act, units, noise)
         states = _moderate_states(played, first)
         if model.game.moving_bounds:  # a bound may leave nothing of a stock at the end
             spent = (domain.running != 0) & (states[-1] * domain.running <= 0)

@@ -93,7 +93,8 @@ class Stationary(Backward):
                 else:
                     runner, state = other, replace(state, window=window)
                     before, move = old, replace(move, played=new)
-        record = reviewed(runner, state.record, stage, [move], move.played, before)
+        goal = runner.goal(state.record)
+        record = reviewed(runner, state.record, stage, [move], move.played, before, goal)
         refuse_overflow(self.model, stage, record.costs, record.units)
         if record.settled and record.plain and self.model.beta == 1:
             _require_free_rest(runner, move.played)
