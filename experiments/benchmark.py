@@ -18,7 +18,9 @@ from typing import Any
 
 HERE = Path(__file__).resolve().parent
 REPEATS = 3
-"""How often the main command and a warm start are timed."""
+"""How often the main command is timed."""
+WARM_TURNS = 5
+"""The same for a warm start, and the cold one beside it."""
 PEERS = {"duopoly": "quantecon", "unicycle": "pydgens", "static": "nashopt", "growth": "compecon"}
 """Whose example each game of peers.py is."""
 PEER_TURNS = 9
@@ -283,7 +285,7 @@ def warm() -> None:
         "six of them": ("Pairs", "stake", {"players": 6}),
     }
     rows = [
-        {"game": game, "changed": case[1]} | measure("warm", *case, REPEATS)
+        {"game": game, "changed": case[1]} | measure("warm", *case, WARM_TURNS)
         for game, case in games.items()
     ]
     headings = {

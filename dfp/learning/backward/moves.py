@@ -203,7 +203,7 @@ class SweepRunner:
             sweep.rng(2),
             first=not state.record.swept,
             narrow=sweep.goal.quadratic,
-            reacting=self.reactive and self.model.players > 1,
+            reacting=self.reactive and self.model.players > 1 and not self.model.game.stationary,
         )
 
     def move(self, state: SweepState, sweep: Sweep) -> Move:

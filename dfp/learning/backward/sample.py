@@ -25,7 +25,8 @@ WIDEST = 1.6
 """Each path's noise is inflated by up to this, so that a few hundred points cover the tails."""
 WIDEST_REACTING = 2.5
 """The same where rivals react to the state. A costate then has the slope of their policies in it,
-so the equilibrium on the paths of play depends on the states beside them."""
+so the equilibrium on the paths of play depends on the states beside them. A stationary policy needs
+no more than `WIDEST`, since its one fit has the states of all times."""
 RARE = 0.1
 """A discrete shock takes one of its rarer values on at most this share of the steps, and about once
 on each path. So the states that a jump leads to are sampled however rare it is."""
