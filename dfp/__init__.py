@@ -18,9 +18,10 @@ if TYPE_CHECKING:
     from dfp.problem.piecewise import piecewise
     from dfp.refinement import refine
     from dfp.solution import Solution, load
-    from dfp.solver import cooperate, solve
+    from dfp.solving import cooperate, solve
 
-__version__ = "0.1.0"
+from dfp.version import __version__ as __version__
+
 __all__ = [
     "ConvergenceWarning",
     "DiscreteGame",
@@ -51,12 +52,12 @@ _HOMES = {
     "RunFolderError": "errors",
     "Solution": "solution",
     "Training": "problem.options",
-    "cooperate": "solver",
+    "cooperate": "solving",
     "load": "solution",
     "nash_gap": "deviation",
     "piecewise": "problem.piecewise",
     "refine": "refinement",
-    "solve": "solver",
+    "solve": "solving",
 }
 
 

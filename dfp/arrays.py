@@ -10,7 +10,7 @@ Array: TypeAlias = np.ndarray
 Arrays: TypeAlias = dict[str, Any]
 Tensor: TypeAlias = Any
 Tensors: TypeAlias = dict[str, Any]
-Record = TypeVar("Record")
+Fields = TypeVar("Fields")
 
 
 def select(arrays: Mapping[str, Any], rows: Any) -> Arrays:
@@ -54,13 +54,13 @@ def to_arrays(record: Any) -> Arrays:
     return arrays
 
 
-def from_arrays(kind: type[Record], arrays: Mapping[str, Any]) -> Record:
+def from_arrays(kind: type[Fields], arrays: Mapping[str, Any]) -> Fields:
     """The inverse of `to_arrays`. A field that is newer than the arrays takes its default."""
     values: Arrays = {}
     for field in fields(kind):  # type: ignore[arg-type]
         if isinstance(field.type, type) and is_dataclass(field.type):
             values[field.name] = from_arrays(field.type, section(field.name, arrays))
-        elif field.name in arrays or field.default is MISSING:
+        elif field.name in arrays or field.default is field.default_factory is MISSING:
             value = arrays[field.name]
             values[field.name] = value if value.ndim else value.item()
     return kind(**values)

@@ -1,4 +1,4 @@
-"""`nash_gap`: checks a profile, and sets up the best responses to it."""
+"""`nash_gap`: has best responses to a policy learned, and hands them to the verifier."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,30 +9,37 @@ import numpy as np
 import pandas as pd
 
 from dfp import checks
-from dfp.analysis.crowd_gap import crowd_gap
-from dfp.analysis.feedback_gap import feedback_gap
-from dfp.analysis.gap import bound_gap, exact_gap, negligible_gap, unknown_gap
-from dfp.analysis.relaxation import FixedRivals, ReactingRivals
-from dfp.arrays import Array, section
+from dfp.arrays import Array
+from dfp.core.paths import Paths
+from dfp.core.rollout import replay
 from dfp.devices.cluster import Cluster
 from dfp.devices.machine import computing
 from dfp.errors import DivergenceError
-from dfp.information.closed_loop import ClosedLoop
 from dfp.information.open_loop import OpenLoop
-from dfp.learning.backward.method import Backward
-from dfp.plan import Plan
-from dfp.play.checkpoint import Checkpoint
-from dfp.play.combinations import beyond_direct
-from dfp.play.probe import probe
-from dfp.play.run import STAGE_LIMIT
+from dfp.plan import Plan, solver_class
 from dfp.policies.history import History
-from dfp.policies.policy import Profile
-from dfp.policies.simulation import Trajectories, replay
+from dfp.policies.policy import Policy
+from dfp.probes.game import probe
 from dfp.problem.base import BaseGame, check_game, function
-from dfp.problem.delegates import MOST
-from dfp.problem.grid import Stream, generator
+from dfp.problem.grid import Grid, Stream, generator
+from dfp.problem.grouping import Grouping
 from dfp.problem.options import Play, Training
-from dfp.response import response_gap
+from dfp.runs.checkpoint import Checkpoint
+from dfp.solvers.backward.method import Backward
+from dfp.solvers.direct.method import Direct
+from dfp.solvers.direct.sizes import Sizes
+from dfp.solvers.loop import StageLoop
+from dfp.solvers.newton.method import Newton
+from dfp.task import Task
+from dfp.verify.any_policy import BEYOND_DEVIATIONS
+from dfp.verify.deviations.costates import CostateVariate
+from dfp.verify.gap.bounds import exact_gap, gap_table, negligible_gap, unknown_gap
+from dfp.verify.gap.crowd import crowd_gap
+from dfp.verify.gap.feedback import feedback_gap
+from dfp.verify.gap.relaxation import FixedRivals, ReactingRivals, Relaxation
+from dfp.verify.gap.response import response_gap
+from dfp.verify.values.stationary import valuation_of
+from dfp.verify.values.valuation import Valuation
 
 
 @computing()
@@ -64,90 +71,119 @@ def nash_gap(
         and ``attrs["resolution"]`` lists the least gain that each row can tell from zero.
     """
     check_game(game)
-    play, crowd = Play(initial=function("policy", policy)), game.players > MOST
-    if feature := beyond_direct(game):
+    function("policy", policy)
+    if feature := _beyond_direct(Task(Grid(game, 1), Play(), Training(), 0)):
         raise ValueError(
             "`game` must be one that the direct method can serve, since that learns the responses "
             f"to `policy`. Received one with {feature}. Use `Solution.nash_gap()`."
         )
-    return _open_loop_gap(Plan.checked(game, steps, play, training, _fresh(seed), crowd), Cluster())
-
-
-def _open_loop_gap(plan: Plan, cluster: Cluster) -> pd.DataFrame:
-    """Of the plan's initial belief."""
-    training, policy = plan.training, plan.play.initial
+    crowd = game.players > Grouping.most_delegates
+    plan = Plan.checked(game, steps, Play(initial=policy), training, _fresh(seed), may_share=crowd)
     checks.choice("training.preset", training.preset, ("fast",))
     checks.choice("training.method", training.method, ("auto", "direct"))
-    plan.direct().require_paths()
+    Direct.probe(plan)
     _refuse_foresight(OpenLoop(plan.grid, policy))
-    probe(plan.information, plan.play)
-    if not plan.grid.shared:
-        return bound_gap(plan.direct(), plan.play, cluster, FixedRivals)
+    probe(plan.information, plan.rules)
 
-    def play(noise: Array) -> Trajectories:
+    def play(noise: Array) -> Paths:
         return replay(plan.grid, noise, plan.information.initial_play(noise))
 
-    return crowd_gap(plan.information, play, cluster, plan.seed, training.jit)
+    if plan.grid.grouping.large:
+        return crowd_gap(plan.information, play, Cluster(), plan.seed, training.jit)
+    return _learned_gap(plan, Cluster(), None)
 
 
-def solution_gap(plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster) -> pd.DataFrame:
-    """The Nash gap of the profile that a run of ``plan`` gave."""
-    if saved.method == "backward" and beyond_direct(plan.grid.game):
-        return response_gap(plan, saved, cluster, _fresh(plan.seed))
-    if saved.method == "newton":
-        own = replace(plan, seed=_fresh(plan.seed), weights=None, warm=None)
-        newton: Any = own.solver("newton", cluster)
-        if plan.weights:
-            state = newton.start(profile)
-        else:
-            state = newton.unpack(saved.weights, section("solver", saved.state))
-        gains, found = newton.deviation(state, STAGE_LIMIT)
-        return exact_gap(gains, found, newton.model.resolution * np.abs(state.costs))
+def solution_gap(
+    plan: Plan, saved: Checkpoint, valuation: Valuation, cluster: Cluster
+) -> pd.DataFrame:
+    """The Nash gap of the policy that a run of ``plan`` gave."""
+    assert saved.result is not None
+    policy = valuation.policy
+    seed = _fresh(plan.seed)
+    if issubclass(solver_class(saved.method), Newton):
+        return _exact_gap(plan, saved, policy, cluster)
+    if _beyond_direct(plan):
+        return response_gap(valuation, saved.result.costs, partial(_solved, cluster=cluster), seed)
     try:
-        if plan.grid.shared and plan.grid.players > MOST:
-            return _shared_gap(plan, profile, cluster)
-        return _separate_gap(plan, profile, saved, cluster)
+        if plan.grid.grouping.large:
+            information = plan.information.believing(policy)
+            return crowd_gap(information, policy.simulate, cluster, seed, plan.training.jit)
+        return _separate_gap(plan, saved, policy, cluster)
     except DivergenceError as error:  # the solver made those paths up, so the game is not at fault
         return unknown_gap(plan.grid.players, str(error).partition(", on a path")[0])
 
 
-def _shared_gap(plan: Plan, profile: Profile, cluster: Cluster) -> pd.DataFrame:
-    reactive, seed = plan.information.reactive, _fresh(plan.seed)
-    information = ClosedLoop(plan.grid, profile.feedback) if reactive else OpenLoop(plan.grid)
-    return crowd_gap(information, profile.simulate, cluster, seed, plan.training.jit)
+def _beyond_direct(task: Task) -> str | None:
+    return next((task.features[each] for each in BEYOND_DEVIATIONS if each in task.features), None)
 
 
-def _separate_gap(
-    plan: Plan, profile: Profile, saved: Checkpoint, cluster: Cluster
-) -> pd.DataFrame:
-    grid = plan.grid
+def _exact_gap(plan: Plan, saved: Checkpoint, policy: Policy, cluster: Cluster) -> pd.DataFrame:
+    """On one path, by Newton's method."""
+    newton = Newton.of(replace(plan, seed=_fresh(plan.seed), cost_weights=None, warm=None), cluster)
+    state = (
+        newton.start(policy)
+        if plan.cost_weights
+        else newton.unpack(saved.weights, saved.solver_state)
+    )
+    gains, found = newton.deviation(state, Task.stage_limits["fast"])
+    return exact_gap(gains, found, newton.model.resolution * np.abs(state.costs))
+
+
+def _solved(task: Task, cluster: Cluster) -> tuple[Valuation, float]:
+    """A one-player game's answer, and its error limit."""
+    loop = StageLoop(Backward.of(task, cluster))
+    limit = loop.finish().error_limit or np.inf
+    return valuation_of(task, loop.policy, loop.pack()[1], cluster), limit
+
+
+def _separate_gap(plan: Plan, saved: Checkpoint, policy: Policy, cluster: Cluster) -> pd.DataFrame:
+    """Each player's response has weights of its own."""
     training = Training(
         method="direct", memory_limit=plan.training.memory_limit, jit=plan.training.jit
     )
-    # Subnets give the tighter bounds, but on a fine grid only a recurrent cell may fit.
-    if not replace(plan, training=training).fits:
-        training = replace(training, network=plan.training.network)
-    if plan.information.reactive:
-        play = Play(information="closed-loop", initial=profile.feedback)
+    rules = Play(information=plan.rules.information, initial=plan.information.as_initial(policy))
+    swept = plan.information.reactive and issubclass(solver_class(saved.method), Backward)
+    if swept:
         training = replace(training, method=saved.method)
-    else:
-        play = Play(initial=profile.open_loop)
-    rival = Plan.checked(grid.game, grid.steps, play, training, _fresh(plan.seed), may_share=False)
-    if plan.information.reactive and saved.method == "backward":
-        backward = Backward(rival.task(cluster))
-        return feedback_gap(backward, profile, cluster, rival.seed, training.jit)
-    if plan.information.reactive:
-        return bound_gap(rival.direct(), play, cluster, partial(ReactingRivals.of, profile=profile))
-    linear = _is_converged_line(profile, saved) and rival.policy.linear_path
-    table = negligible_gap(rival.direct(), play, cluster, saved) if linear else None
-    return _open_loop_gap(rival, cluster) if table is None else table
+    elif not Plan(replace(plan.grid, shared=False), rules, training, 0).fits:
+        # Subnets give the tighter bounds, but on a fine grid only a recurrent cell may fit.
+        training = replace(training, network=plan.training.network)
+    rival = Plan.checked(
+        plan.grid.game, plan.grid.steps, rules, training, _fresh(plan.seed), may_share=False
+    )
+    if swept:
+        return feedback_gap(
+            rival, policy, Backward.of(rival, cluster).best_responses(policy), cluster
+        )
+    if _is_converged_line(policy, saved) and Sizes.of(rival).networks.linear_path:
+        direct = Direct(rival, cluster, frozen=True)
+        state = direct.unpack(saved.weights, saved.solver_state)
+        if (table := negligible_gap(_fixed_rivals(direct), state.costs, state.spread)) is not None:
+            return table
+    return _learned_gap(rival, cluster, policy)
 
 
-def _is_converged_line(profile: Profile, saved: Checkpoint) -> bool:
-    """Whether the answer converged as a linear function of the noise."""
-    policy = profile.policy
-    linear = isinstance(policy, History) and not policy.has_hidden(saved.weights)
-    return linear and saved.result is not None and saved.result.status == "converged"
+def _learned_gap(task: Task, cluster: Cluster, policy: Policy | None) -> pd.DataFrame:
+    """By the direct method, for the initial belief. In closed loop that is the ``policy``."""
+    direct = Direct(task, cluster.here(), frozen=True)
+    state, rivals = direct.best_responses()
+    relaxation: Relaxation = _fixed_rivals(direct)
+    if policy and task.information.reactive:
+        variate = CostateVariate.along(direct.learner.evaluator, policy)
+        relaxation = ReactingRivals(variate, direct.learner.placement, rivals, {}, policy)
+    return gap_table(relaxation, state.costs, state.spread)
+
+
+def _fixed_rivals(direct: Direct) -> FixedRivals:
+    learner = direct.learner
+    return FixedRivals(learner.evaluator, learner.placement, learner.sizes.variate.value)
+
+
+def _is_converged_line(policy: Policy, saved: Checkpoint) -> bool:
+    """Whether the direct method's answer converged as a linear function of the noise."""
+    linear = isinstance(policy.architecture, History) and not History.has_hidden(saved.weights)
+    learned = issubclass(solver_class(saved.method), Direct)
+    return learned and linear and saved.result is not None and saved.result.status == "converged"
 
 
 def _fresh(seed: int) -> int:
@@ -161,13 +197,13 @@ def _refuse_foresight(information: OpenLoop) -> None:
     noise = grid.noise(rng, paths)
     controls = information.ask("policy", noise)
     tolerance = 1e-5 * np.abs(controls).max((0, 1))
-    if (np.abs(controls - np.clip(controls, *grid.limits)) > tolerance).any():
+    if (np.abs(controls - grid.clip(controls)) > tolerance).any():
         raise ValueError("`policy` must keep within the game's bounds, but some controls do not.")
     for step in range(grid.steps):
         changed, later = noise.copy(), np.s_[:, step:, : grid.step_noises]
         changed[later] = grid.noise(rng, paths)[later]
         again = information.ask("policy", changed)
-        if (np.abs(again - controls)[:, : step + 1] > tolerance).any():
+        if (np.abs(again - controls)[: step + 1] > tolerance).any():
             raise ValueError(
                 f"`policy` looks at future noise (or is random): its controls up to step {step} "
                 f"changed with noise[:, {step}:]. The control at step k may use only noise[:, :k]."

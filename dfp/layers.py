@@ -3,8 +3,8 @@
 Importing this module registers them with Keras, and every other part of a player's model too.
 """
 
+from dfp.core.cost_layers import Rcost, Tcost
+from dfp.core.inputs import ConcatenateState
 from dfp.policies import feedforward, model, recurrent  # noqa: F401
-from dfp.policies.costs import Rcost, Tcost
-from dfp.policies.inputs import ConcatenateState
 
 __all__ = ["ConcatenateState", "Rcost", "Tcost"]

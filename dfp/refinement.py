@@ -8,7 +8,6 @@ from typing import Any, Never
 import numpy as np
 
 from dfp import checks
-from dfp.analysis.evaluation import Costs, affordable, spread
 from dfp.arrays import Array, Mean
 from dfp.devices.machine import computing
 from dfp.problem.base import BaseGame
@@ -16,8 +15,9 @@ from dfp.problem.grid import Stream, generator
 from dfp.problem.options import Play, Training, refuse_misplaced
 from dfp.runs.storage import COARSE, RunFolder
 from dfp.solution import Solution
-from dfp.solver import planned, solve_plan
+from dfp.solving import planned, solve_plan
 from dfp.tolerances import SAMPLE_PATHS
+from dfp.verify.costs.evaluation import Costs, affordable, spread
 
 FIRST_PATHS = 2 * SAMPLE_PATHS
 """The least number of shared paths."""
@@ -57,7 +57,7 @@ class Refinement:
         return self.coarse.status if self.fine.status == "converged" else self.fine.status
 
     def __repr__(self) -> str:
-        from dfp.analysis.summary import shown
+        from dfp.plots.summary import shown
 
         columns = {
             "cost": self.costs,
@@ -65,9 +65,7 @@ class Refinement:
             "grid error": self.grid_errors,
         }
         table = shown(self.fine.game, columns)
-        grids = f"{self.coarse.steps} and {self.fine.steps} steps"
-        if self.fine.game.stationary:
-            grids = f"dt = {self.coarse.dt:g} and {self.fine.dt:g}"
+        grids = self.coarse._plan.grid.horizon.beside(self.fine._plan.grid.horizon)
         return f"Refinement: {self.status} ({grids})\n{table}"
 
 
@@ -97,17 +95,16 @@ def refine(
     if game.transition:
         expected = "in continuous time, since a DiscreteGame has no grid to refine"
         raise ValueError(checks.complaint("game", expected, game))
-    steps, dt = (None, plan.grid.dt / 2) if game.stationary else (2 * plan.grid.steps, None)
-    finer = planned(game, steps, dt, seed, play, training)
+    finer = planned(game, *plan.grid.horizon.halved, seed, play, training)
     folder = None if out is None else RunFolder(out, "out")
     coarser = folder.path / COARSE if folder else None
     # A finer run that has begun goes first, so that a folder that is refused stays untouched.
-    if plan.probed == "direct" or (folder and not folder.vacant()):
+    if not plan.probed.own_start or (folder and not folder.vacant()):
         fine = solve_plan(finer, strategy, out, progress)
         coarse = solve_plan(plan, strategy, coarser, progress)
     else:
         coarse = solve_plan(plan, strategy, coarser, progress)
-        finer = finer.started_from(coarse._profile, coarse._saved.state)
+        finer = finer.started_from(coarse._policy, coarse._saved.solver_state)
         fine = solve_plan(finer, strategy, out, progress)
     if not game.stationary:
         return Refinement(coarse, fine, *_extrapolate(coarse, fine, seed))
@@ -118,7 +115,7 @@ def refine(
 def _extrapolate(coarse: Solution, fine: Solution, seed: int) -> tuple[Array, Array, Array, int]:
     grid, costs, excess = fine._plan.grid, Mean(), Mean()
     on_fine, on_coarse = (
-        Costs(s._plan.model, s._profile, s._saved.stage, seed) for s in (fine, coarse)
+        Costs(s._plan.model, s._policy, s._saved.stage, seed) for s in (fine, coarse)
     )
     rng, least = generator(seed, Stream.EVALUATION, 1), grid.thinned(FIRST_PATHS)
     chunks = grid.chunks(rng, least), grid.chunks(rng, affordable(grid, MOST_PATHS) - least)

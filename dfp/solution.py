@@ -2,9 +2,8 @@
 
 import math
 import os
-import reprlib
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import keras
@@ -12,23 +11,23 @@ import numpy as np
 import tensorflow as tf
 
 from dfp import checks, games
-from dfp.analysis.paths import Paths
-from dfp.analysis.valuation import Valuation
 from dfp.arrays import Array, section
+from dfp.core.paths import Simulation
+from dfp.core.rollout import user_controls
 from dfp.devices.cluster import Cluster
 from dfp.devices.machine import computing
 from dfp.errors import RunFolderError
 from dfp.plan import Plan
-from dfp.play.checkpoint import Checkpoint, Result
 from dfp.policies.fixed_path import MULTIPLIERS
-from dfp.policies.model import FrozenOpponents, player_model
-from dfp.policies.policy import Profile
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.functions import digests
 from dfp.problem.grid import Grid, Stream, generator
 from dfp.problem.options import Play, Solved, Training
+from dfp.runs.checkpoint import Checkpoint, Result
 from dfp.runs.identity import game_differences, play_differences
 from dfp.runs.storage import RunFolder
+from dfp.stored import TRAINING, by_field
+from dfp.verify.values.valuation import Valuation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,18 +59,28 @@ class Solution(Solved):
     """
 
     def __init__(
-        self, plan: Plan, saved: Checkpoint, cluster: Cluster, digests: dict[str, bytes] | None
+        self,
+        plan: Plan,
+        saved: Checkpoint,
+        cluster: Cluster,
+        digests: dict[str, bytes] | None,
+        valuation: Valuation | None = None,
     ) -> None:
-        """``digests`` are those of the game as it was solved, if that was in this process."""
+        """``digests`` are those of the game as it was solved, if that was in this process.
+
+        ``valuation`` is that of the saved policy, if one has been made.
+        """
         assert saved.result is not None
         self._result = saved.result
         self._cluster = cluster.here()
-        self._plan, self._saved, self._profile = plan, saved, plan.profile(saved)
+        self._plan = plan
+        self._saved = saved
+        self._valuation = valuation or plan.valuation(saved, cluster)
+        self._policy = self._valuation.policy
         self.method: str = saved.method
         self._gap: pd.DataFrame | None = None
-        self._played: Profile | None = None
         self.game, self.dt = plan.grid.game, plan.grid.dt
-        self.steps: Any = None if self.game.stationary else plan.grid.steps
+        self.steps: Any = plan.grid.horizon.stated_steps
         self.status: str = saved.result.status
         self.reason: str = saved.result.reason
         self.costs = np.array(saved.result.costs)
@@ -95,7 +104,7 @@ class Solution(Solved):
         now = digests(self.game, grid.graphs)
         if self._digests is None:
             changed = game_differences(self._saved.settings["game"], grid)
-            changed = changed or play_differences(self._saved, self._profile, self._cluster)
+            changed = changed or play_differences(self._saved, self._policy, self._cluster)
         else:
             changed = [f"`{n}`" for n in now | self._digests if now.get(n) != self._digests.get(n)]
         if changed:
@@ -108,15 +117,14 @@ class Solution(Solved):
         self._digests = now
 
     def __repr__(self) -> str:
-        from dfp.analysis.summary import shown
+        from dfp.plots.summary import shown
 
         columns = {"cost": self.costs, "std. error": self.cost_errors, "residual": self.residuals}
         table = shown(self.game, columns)
         formats = ["{:.6g}".format, "{:.2g}".format, "{:.2%}".format]
-        grid = f"{self.steps} steps" if self.steps else f"stationary, dt = {self.dt:g}"
-        grid += ", cooperative" * bool(self._plan.weights)
+        grid = str(self._plan.grid.horizon) + ", cooperative" * bool(self._plan.cost_weights)
         return (
-            f"Solution: {self.status} ({self._plan.play.information}, {grid})\n"
+            f"Solution: {self.status} ({self._plan.rules.information}, {grid})\n"
             f"{self.reason}\n{table.to_string(formatters=formats, max_rows=30)}"
         )
 
@@ -129,7 +137,7 @@ class Solution(Solved):
         seed: int = 0,
         x0: Any = None,
         steps: int | None = None,
-    ) -> Paths:
+    ) -> Simulation:
         """Play the policies on the given noise, or on ``paths`` new paths (1,000 by default).
 
         ``noise`` is ``[P, steps, N + 1, m]`` Brownian increments of variance dt, with the
@@ -141,10 +149,12 @@ class Solution(Solved):
         else until what follows hardly matters to the first control. Its costs are of those steps.
         """
         self._require_same_game()
-        profile, draw = self._profile_for(noise, steps), self.game.random_start
-        grid = profile.grid
+        steps = steps if steps is None else checks.integer("steps", steps)
+        policy = self._valuation.playing_for(steps, noise)
+        draw = self.game.random_start
+        grid = policy.grid
         rng = generator(checks.integer("seed", seed, 0), Stream.SIMULATION)
-        starts, single = (None, True) if x0 is None else self._starts(x0)
+        starts, single = (None, True) if x0 is None else grid.check_states("x0", x0)
         if noise is None:
             default = 1000 if starts is None or single else len(starts)
             noise = grid.noise(rng, checks.integer("paths", default if paths is None else paths))
@@ -154,46 +164,19 @@ class Solution(Solved):
             noise = grid.flat_noise(noise)
             noise = grid.starting(noise, draw(rng, len(noise))) if draw else noise
         if starts is not None:
+            self._plan.information.require_seen(starts, x0)
             if not single and len(starts) != len(noise):
                 expected = f"one state, or one for each of the {len(noise)} paths"
                 raise ValueError(f"`x0` must be {expected}. Received: {len(starts)} states")
             noise = grid.starting(noise, starts)
         with tf.device(self._cluster.local[0]):
-            return Paths._of(grid, profile.simulate(noise))
-
-    def _profile_for(self, noise: Any, steps: int | None) -> Profile:
-        """The policy, on a grid as long as `simulate` is asked for."""
-        steps = steps if steps is None else checks.integer("steps", steps)
-        if not self.game.stationary:
-            if steps not in (None, self.steps):
-                expected = f"left out, or the game's {self.steps}, since its horizon is finite"
-                raise ValueError(checks.complaint("steps", expected, steps))
-            return self._profile
-        if steps is None and noise is not None:
-            steps = (*checks.array("noise", noise).shape, 1, 1)[1] or 1
-        steps = steps or self._valuation.length
-        if self._played is None or self._played.grid.steps != steps:
-            longer = replace(self._plan, grid=replace(self._plan.grid, steps=steps))
-            self._played = longer.profile(self._saved)
-        return self._played
+            return Simulation._of(grid, policy.simulate(noise))
 
     @cached_property
-    def _valuation(self) -> Valuation:
+    def _values(self) -> Valuation:
+        """The valuation, which traces the game when it is first used."""
         self._require_same_game()
-        return self._plan.valuation(self._saved, self._cluster)
-
-    def _starts(self, x0: Any) -> tuple[Array, bool]:
-        grid, draw = self._plan.grid, self.game.random_start
-        starts, single = grid.check_states("x0", x0)
-        unseen = draw.spread == 0 if draw else slice(None)
-        usual = np.allclose(starts[:, unseen], grid.start[unseen], 1e-5, 0)
-        if not usual and not self._plan.information.reactive:
-            raise ValueError(
-                "`x0` must be the game's own wherever that is fixed, since an open-loop policy "
-                "cannot see it there. Solve with a function as the game's `x0`, or in closed "
-                f"loop. Received: {reprlib.repr(x0)}"
-            )
-        return starts, single
+        return self._valuation
 
     @computing()
     def control(self, t: float, x: Any) -> Array:
@@ -204,9 +187,9 @@ class Solution(Solved):
         """
         step = self._step("control", t)
         states, single = self._plan.grid.check_states("x", x)
-        controls = self._plan.grid.user_controls(
-            self._profile.react(step, tf.constant(states)).numpy()
-        )
+        controls = user_controls(
+            self._plan.grid, self._policy.react(step, tf.constant(states))
+        ).numpy()
         return controls[0] if single else controls
 
     @computing()
@@ -225,16 +208,12 @@ class Solution(Solved):
     def _cost_to_go(self, method: str, t: float, x: Any) -> Array:
         step = self._step(method, t, final=True)
         states, single = self._plan.grid.check_states("x", x, np.float64)
-        found = getattr(self._valuation, method)(step, states)
+        found = getattr(self._values, method)(step, states)
         return found[0] if single else found
 
     def _step(self, method: str, t: float, final: bool = False) -> int:
         """The step whose feedback holds at ``t``. The horizon may count as a ``final`` one."""
-        if not self._plan.information.reactive:
-            raise ValueError(
-                f"`{method}` needs Play(information='closed-loop'). An open-loop control is a "
-                "function of the noise: use `simulate`."
-            )
+        self._plan.information.require_feedback(method)
         time = checks.number("t", t, 0, self.game.horizon) / self._plan.grid.dt
         return min(math.floor(time + 1e-4), self._plan.grid.policy_steps - (not final))
 
@@ -249,11 +228,7 @@ class Solution(Solved):
         if checks.integer("i", i, 0) >= self.game.players:
             raise ValueError(checks.complaint("i", f"below {self.game.players}", i))
         self._require_same_game()
-        policy, weights = self._profile.policy.of_player(self._saved.weights, int(i))
-        subnets = policy.trained_subnets(weights)
-        opponents = partial(FrozenOpponents.at, policy, self._saved.weights)
-        reactive = self._plan.information.reactive
-        return player_model(policy, int(i), subnets, opponents if reactive else None)
+        return self._policy.model(int(i), reacting=self._plan.information.reactive)
 
     @computing()
     def nash_gap(self) -> "pd.DataFrame":
@@ -262,49 +237,49 @@ class Solution(Solved):
 
         if self._gap is None:
             self._require_same_game()
-            self._gap = solution_gap(self._plan, self._profile, self._saved, self._cluster)
+            self._gap = solution_gap(self._plan, self._saved, self._valuation, self._cluster)
         return self._gap.copy()
 
     def plot(self, players: Any = None, *, gap: bool = False) -> "Figure":
         """Convergence, and fan charts of the states and controls of ``players`` (up to five,
         evenly spread, or all of a crowd together). With ``gap``, also the Nash gap by player."""
-        from dfp.analysis import plots
+        from dfp.plots import overview
 
-        chosen = plots.choose_players(self.game, players, or_crowd=True)
-        gaps, tolerance = self.nash_gap() if gap else None, self._plan.play.tolerance
-        return plots.overview(self.status, self.history, tolerance, self._drawn(), chosen, gaps)
+        chosen = overview.choose_players(self.game, players, or_crowd=True)
+        gaps, tolerance = self.nash_gap() if gap else None, self._plan.rules.tolerance
+        return overview.overview(self.status, self.history, tolerance, self._drawn(), chosen, gaps)
 
-    def _drawn(self) -> Paths:
+    def _drawn(self) -> Simulation:
         """The paths behind a plot."""
-        grid = self._profile_for(None, None).grid
+        grid = self._valuation.playing_for(None, None).grid
         return self.simulate(paths=min(grid.thinned(1000), grid.chunk * (self.steps or 1)))
 
     @computing()
     def plot_policy(self, t: float = 0.0, coordinate: int = 0, players: Any = None) -> "Figure":
         """The closed-loop controls of ``players`` at ``t``, against one ``coordinate`` of the flat
         state. The others keep their means at that time."""
-        from dfp.analysis import plots, state_plots
+        from dfp.plots import overview, states
 
-        step, chosen = self._step("plot_policy", t), plots.choose_players(self.game, players)
-        line = state_plots.Section.of(self._drawn(), step, coordinate)
-        return state_plots.policy(line, self._profile, chosen)
+        step, chosen = self._step("plot_policy", t), overview.choose_players(self.game, players)
+        line = states.Section.of(self._drawn(), step, coordinate)
+        return states.policy(line, self._policy, chosen)
 
     @computing()
     def plot_value(self, t: float = 0.0, coordinate: int = 0, players: Any = None) -> "Figure":
         """The `value` of ``players`` and its slope, in the manner of `plot_policy`."""
-        from dfp.analysis import plots, state_plots
+        from dfp.plots import overview, states
 
         step = self._step("plot_value", t, final=True)
-        chosen = plots.choose_players(self.game, players)
-        line = state_plots.Section.of(self._drawn(), step, coordinate)
-        return state_plots.value(line, self._valuation, chosen)
+        chosen = overview.choose_players(self.game, players)
+        line = states.Section.of(self._drawn(), step, coordinate)
+        return states.value(line, self._values, chosen)
 
     def plot_paths(self, coordinates: Any = (0, 1), paths: int = 20) -> "Figure":
         """Some paths in the plane of two ``coordinates``: of each player's state if it has two or
         more, and otherwise of the flat state."""
-        from dfp.analysis import state_plots
+        from dfp.plots import states
 
-        return state_plots.plane(self.simulate(paths=paths), coordinates)
+        return states.plane(self.simulate(paths=paths), coordinates)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a run folder. ``folder`` must be new or empty."""
@@ -328,19 +303,21 @@ def load(folder: str | os.PathLike[str], game: BaseGame | None = None) -> Soluti
         plan = _stored_plan(saved.settings, game or _rebuilt(saved, run))
         if game is not None:
             _refuse(run, game_differences(saved.settings["game"], plan.grid))
-        profile = plan.profile(saved)
-        profile.policy.check_weights(saved.weights)  # the checksums vouch only for the bytes
+        valuation = plan.valuation(saved, cluster)
+        valuation.policy.architecture.check_weights(
+            saved.weights
+        )  # the checksums vouch only for the bytes
         if game is not None:
-            _refuse(run, play_differences(saved, profile, cluster))
+            _refuse(run, play_differences(saved, valuation.policy, cluster))
     except RunFolderError:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise RunFolderError(f"{run.path} is damaged: {error}") from error
     if saved.result is None:
-        costs = plan.costs(saved, cluster)
+        costs = valuation.costs(saved.stage)
         reason = f"The run was interrupted after stage {saved.stage}. Run it again to resume."
         saved.result = Result("max_stages", reason, [None] * plan.grid.players, None, **vars(costs))
-    return Solution(plan, saved, cluster, digests(plan.grid.game, plan.grid.graphs))
+    return Solution(plan, saved, cluster, digests(plan.grid.game, plan.grid.graphs), valuation)
 
 
 @computing()
@@ -366,7 +343,13 @@ def _stored_plan(settings: dict[str, Any], game: BaseGame) -> Plan:
         raise RunFolderError("`game` is not the game that was solved: it differs in horizon.")
     grid = Grid.checked(game, settings["steps"], settings["dt"], settings["symmetric"])
     weights = settings["weights"] and tuple(settings["weights"])
-    return Plan(grid, Play(**play), Training(**settings["training"]), settings["seed"], weights)
+    return Plan(
+        grid,
+        Play(**play),
+        Training(**by_field(settings["training"], TRAINING)),
+        settings["seed"],
+        weights,
+    )
 
 
 def _refuse(run: RunFolder, differences: list[str]) -> None:

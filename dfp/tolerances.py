@@ -23,7 +23,7 @@ SAMPLE_PATHS = 1024
 """The least paths behind a mean or a regression. Its standard error is then known to about 2%."""
 ESCAPES = 6
 """How often play may be moved off a saddle. Play that needs more keeps returning to one."""
-JUMPS = 2 * ESCAPES
+HOPS = 2 * ESCAPES
 """The most moves of single players to lower minima. Play that needs more goes in circles."""
 LARGEST_ARRAY = 2**26
 """The most numbers in an array that is kept throughout a stage: 256 MiB in single precision."""

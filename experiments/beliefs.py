@@ -1,4 +1,4 @@
-"""Error by stage for last, averaged and alternating play: ``python experiments/beliefs.py``."""
+"""Error by stage for last, averaged and alternating play: ``python -m experiments.beliefs``."""
 
 from pathlib import Path
 
@@ -6,9 +6,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import dfp
-from dfp.analysis.plots import style
 from dfp.experiments.examples import EXAMPLES
 from dfp.experiments.scores import errors_by_stage
+from dfp.plots.overview import style
 
 HERE, STAGES = Path(__file__).resolve().parent, 16
 RULES = {

@@ -1,4 +1,4 @@
-"""Benchmarks: ``python experiments/benchmark.py [part ...]``, on an otherwise idle machine.
+"""Benchmarks: ``python -m experiments.benchmark [part ...]``, on an otherwise idle machine.
 
 Each measurement runs in a process of its own, so that start-up and peak memory are its own.
 Tables go to experiments/results and docs/performance.md, and the plot to figures/scaling.png.
@@ -43,7 +43,7 @@ def timed(*command: Any, python: str = sys.executable) -> tuple[str, dict[str, f
 
 def measure(*arguments: Any) -> dict[str, Any]:
     """Run one function of experiments/measurements.py."""
-    output, usage = timed(HERE / "measurements.py", json.dumps(arguments))
+    output, usage = timed("-m", "experiments.measurements", json.dumps(arguments))
     return usage | json.loads(output.splitlines()[-1])
 
 
@@ -181,10 +181,10 @@ def newton() -> None:
 def nonlinear() -> None:
     """Games that the backward method solves."""
     games = {
-        "five banks, proportional noise": ("cases.banks", "open-loop"),
-        "the unicycle, closed loop": ("cases.unicycle", "closed-loop"),
-        "two nonlinear players": ("cases.pairs", "open-loop", 2),
-        "ten nonlinear players": ("cases.pairs", "open-loop", 10),
+        "five banks, proportional noise": ("finite.banks", "open-loop"),
+        "the unicycle, closed loop": ("finite.unicycle", "closed-loop"),
+        "two nonlinear players": ("finite.pairs", "open-loop", 2),
+        "ten nonlinear players": ("finite.pairs", "open-loop", 10),
         "a hundred like banks with bounds": ("crowds.bounded_banks", "open-loop", 100),
     }
     rows = [{"game": game} | measure("nonlinear", *case) for game, case in games.items()]
@@ -238,12 +238,13 @@ def peers() -> None:
     """Each peer's own example, by it and by dfp in turns. PEERS_PYTHON may name their Python."""
     import numpy as np
     import pandas as pd
-    from peer_answers import answer
+
+    from experiments.peer_answers import answer
 
     def turn(game: str, package: str) -> dict[str, Any]:
         python = os.environ.get("PEERS_PYTHON") if package != "dfp" else None
         output, usage = timed(
-            HERE / "peers.py", f"{game}_{package}", python=python or sys.executable
+            "-m", "experiments.peers", f"{game}_{package}", python=python or sys.executable
         )
         found = json.loads(output.splitlines()[-1]) | {"game": game, "package": package}
         if "missing" in found:

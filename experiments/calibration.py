@@ -1,11 +1,10 @@
-"""Holds the reported limit against the true error: ``python experiments/calibration.py``.
+"""Holds the reported limit against the true error: ``python -m experiments.calibration``.
 
 Games with known answers are solved with the defaults, stopped early, starved, and forced through
 methods that do not suit them. It takes about ten minutes on two cores.
 """
 
 import os
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -19,37 +18,31 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import dfp
-from dfp.analysis.plots import style
 from dfp.experiments.markdown import markdown, write_section
+from dfp.plots.overview import style
+from tests.cases import endless, feedback_games, finite, oracles, periods, plans
 
 HERE = Path(__file__).resolve().parent
-sys.path.append(str(HERE.parent / "tests"))
 
-import cases  # noqa: E402
-import endless  # noqa: E402
-import feedback_games  # noqa: E402
-import oracles  # noqa: E402
-import periods  # noqa: E402
-import plans  # noqa: E402
 
 OPEN, CLOSED = "open-loop", "closed-loop"
 PLANS = ("Drones", "SharedCeiling", "RobotArm", "SwingUp")
 FEEDBACK = ("CartPendulum", "Patent", "Capacity", "Sharing", "Commons", "Lake")
 CASES: dict[str, Any] = {
-    "random LQ": lambda: cases.linear_quadratic(dfp.games.LinearQuadratic.random(), 20),
-    "tug of war": lambda: cases.linear_quadratic(oracles.tug_of_war(), 20),
-    "followers": lambda: cases.followers(0.9, 20),
-    "traders": cases.traders,
-    "duopoly": cases.duopoly,
-    "pollution": cases.pollution,
-    "zero-sum": cases.zero_sum,
-    "unicycle": cases.unicycle,
-    "advertising": cases.advertising,
-    "banks": cases.banks,
-    "pair": cases.pairs,
-    "bounded pair": lambda: cases.pairs(bounds=(-0.5, 0.4)),
-    "investors": cases.investors,
-    "CARA": cases.portfolios,
+    "random LQ": lambda: finite.linear_quadratic(dfp.games.LinearQuadratic.random(), 20),
+    "tug of war": lambda: finite.linear_quadratic(oracles.tug_of_war(), 20),
+    "followers": lambda: finite.followers(0.9, 20),
+    "traders": finite.traders,
+    "duopoly": finite.duopoly,
+    "pollution": finite.pollution,
+    "zero-sum": finite.zero_sum,
+    "unicycle": finite.unicycle,
+    "advertising": finite.advertising,
+    "banks": finite.banks,
+    "pair": finite.pairs,
+    "bounded pair": lambda: finite.pairs(bounds=(-0.5, 0.4)),
+    "investors": finite.investors,
+    "CARA": finite.portfolios,
 }
 STATED: dict[str, Any] = {
     "endless duopoly": lambda loop: endless.Duopoly(),

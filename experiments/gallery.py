@@ -1,4 +1,4 @@
-"""Runs the pages that draw pictures, and keeps those: ``python experiments/gallery.py``."""
+"""Runs the pages that draw pictures, and keeps those: ``python -m experiments.gallery``."""
 
 import contextlib
 import re

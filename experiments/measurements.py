@@ -1,13 +1,12 @@
 """The single measurements behind experiments/benchmark.py. Each prints one line of JSON."""
 
-import importlib
 import json
+import pkgutil
 import resource
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from dfp.experiments import command
@@ -22,15 +21,14 @@ import dfp  # noqa: E402
 from dfp.devices.cluster import Cluster  # noqa: E402
 from dfp.experiments.examples import preset, start  # noqa: E402
 from dfp.plan import Plan  # noqa: E402
-from dfp.play.stages import Stages  # noqa: E402
 from dfp.policies.model import player_model  # noqa: E402
+from dfp.solvers.direct.method import Direct  # noqa: E402
+from dfp.solvers.direct.sizes import Sizes  # noqa: E402
 
 
 def _of_tests(name: str) -> Any:
-    """``module.name``, from the tests' folder."""
-    sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
-    module, member = name.split(".")
-    return getattr(importlib.import_module(module), member)
+    """``module.name``, from the package of test games."""
+    return pkgutil.resolve_name(f"tests.cases.{name}")
 
 
 def _plan(n: int, steps: int, training: dfp.Training) -> Plan:
@@ -59,7 +57,7 @@ def sgemm() -> dict[str, float]:
 def literal() -> dict[str, float]:
     """Epochs of one player's functional model through `Model.fit`, times 24 players."""
     plan, paths = _plan(24, 20, dfp.Training.paper()), 48 * 1024
-    policy, rng = plan.policy, np.random.default_rng(0)
+    policy, rng = Sizes.of(plan).networks, np.random.default_rng(0)
     weights = {n: w[None].astype("float32") for n, w in policy.initial(rng, hidden=True).items()}
     subnets = policy.subnets(hidden=True)
     for subnet, values in zip(subnets, policy.values(weights), strict=True):
@@ -79,8 +77,11 @@ def literal() -> dict[str, float]:
 def step(n: int, steps: int, options: dict[str, Any], paper: bool = False) -> dict[str, float]:
     """One optimiser step of all players. The keras engine is timed on two, and scaled."""
     plan = _plan(n, steps, preset("paper" if paper else "fast", **options))
-    learner, count = plan.direct(), 48 if paper else 20
-    belief, paths = Stages(learner, plan.play, Cluster()).belief, count * learner.sizes.batch
+    direct = Direct(plan, Cluster())
+    learner = direct.learner
+    belief = direct.belief
+    count = 48 if paper else 20
+    paths = count * learner.sizes.batch
     belief.draw(np.random.default_rng(0), paths)
     belief.observe(0, learner.weights, np.arange(n))
     sample, placement = belief.sample("training"), learner.placement
@@ -110,7 +111,7 @@ def evaluation(paths: int) -> dict[str, float]:
 
 
 def nonlinear(name: str, information: str, *arguments: Any) -> dict[str, Any]:
-    """A default solve of a game of tests/cases.py or tests/crowds.py."""
+    """A default solve of a game of tests/cases/finite.py or tests/cases/crowds.py."""
     case = _of_tests(name)(*arguments)
     wall, cpu = time.perf_counter(), time.process_time()
     play = dfp.Play(information=information)
@@ -120,7 +121,7 @@ def nonlinear(name: str, information: str, *arguments: Any) -> dict[str, Any]:
 
 
 def one_path(name: str, steps: int | None = None) -> dict[str, Any]:
-    """A default solve of a game of tests/plans.py, and what it adds to the peak memory."""
+    """A default solve of a game of tests/cases/plans.py, and what it adds to the peak memory."""
     case = _of_tests(f"plans.{name}")(**{"steps": steps} if steps else {})
     game, solve = case.game(), dfp.solve
     peak, cpu = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
@@ -136,7 +137,7 @@ def one_path(name: str, steps: int | None = None) -> dict[str, Any]:
 
 
 def stated(name: str, changes: dict[str, Any]) -> dict[str, Any]:
-    """A default solve of a game of tests/endless.py or tests/periods.py."""
+    """A default solve of a game of tests/cases/endless.py or tests/cases/periods.py."""
     case, solve = _of_tests(name)(**changes), dfp.solve
     game, play = case.game(), dfp.Play(information=case.information)
     wall, cpu = time.perf_counter(), time.process_time()
@@ -147,7 +148,7 @@ def stated(name: str, changes: dict[str, Any]) -> dict[str, Any]:
 
 
 def warm(name: str, parameter: str, changes: dict[str, Any], turns: int) -> dict[str, float]:
-    """A game of tests/feedback_games.py with the ``parameter`` raised, from no guess and warm."""
+    """A game of `feedback_games` with the ``parameter`` raised, from no guess and warm."""
     usual, solutions = _of_tests(f"feedback_games.{name}")(**changes), list[Any]()
     changed = replace(usual, **{parameter: 1.1 * getattr(usual, parameter)})
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from peers import OUTPUTS, WEALTH
 from scipy import optimize
+
+from experiments.peers import OUTPUTS, WEALTH
 
 RUNGE_KUTTA = {0.0: 1 / 6, 0.5: 4 / 6, 1.0: 1 / 6}
 """For the unicycle that scheme is Simpson's rule: the weights by share of a step."""

@@ -1,4 +1,4 @@
-"""Four packages' own examples, solved by each and by dfp: ``python experiments/peers.py NAME``.
+"""Four packages' own examples, solved by each and by dfp: ``python -m experiments.peers NAME``.
 
 A function here imports its package, and returns two others. The first states the game and solves
 it, and the second reads the controls from that result. The script prints one line of JSON.

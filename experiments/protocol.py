@@ -12,8 +12,8 @@ import pandas as pd
 import dfp
 from dfp.experiments.examples import EXAMPLES
 from dfp.experiments.scores import score, theory_of
-from dfp.learning.direct.paper import PATHS, VALIDATION_SHARE
 from dfp.problem.grid import Grid, Stream, generator
+from dfp.solvers.direct.sizes import PaperSizes
 
 RESULTS = Path(__file__).parent / "results" / "protocol.csv"
 EXAMPLE, STAGES = EXAMPLES[10], 3
@@ -22,8 +22,8 @@ EXAMPLE, STAGES = EXAMPLES[10], 3
 def measure(solution: dfp.Solution) -> dict[str, float]:
     """Errors on fresh paths, and the mean excess over the exact costs on both sets of paths."""
     theory, grid = theory_of(solution), Grid(solution.game, solution.steps)
-    noise = grid.noise(generator(0, Stream.TRAINING, 0), PATHS)
-    seen = grid.user_noise(noise[: int(PATHS * (1 - VALIDATION_SHARE))])
+    noise = grid.noise(generator(0, Stream.TRAINING, 0), PaperSizes.paths)
+    seen = grid.user_noise(noise[: int(PaperSizes.paths * (1 - PaperSizes.validation_share))])
     exact = theory.simulate(theory.gains(grid.steps), seen)[2].mean(dtype=float)
     scores = score(solution, EXAMPLE.paths)
     return {

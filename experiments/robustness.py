@@ -1,6 +1,6 @@
-"""Solves games from the field on fresh numbers: ``python experiments/robustness.py [game ...]``.
+"""Solves games from the field on fresh numbers: ``python -m experiments.robustness [game ...]``.
 
-Each game of tests/plans.py and tests/feedback_games.py is solved with the defaults and no first
+Each game of `plans` and `feedback_games` in tests/cases is solved with the defaults and no first
 guess: as stated, in other units, and on five draws in which its numbers change by up to a half.
 """
 
@@ -17,13 +17,10 @@ import pandas as pd
 
 import dfp
 from dfp.experiments.markdown import markdown, write_section
+from tests.cases import draws, feedback_games, plans
 
 HERE = Path(__file__).resolve().parent
-sys.path.append(str(HERE.parent / "tests"))
 
-import draws  # noqa: E402
-import feedback_games  # noqa: E402
-import plans  # noqa: E402
 
 GAMES = {
     **dict.fromkeys(("Drones", "SharedCeiling", "RobotArm", "SwingUp"), plans),

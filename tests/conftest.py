@@ -3,6 +3,7 @@
 import gc
 import os
 from importlib.metadata import packages_distributions, version
+from unittest import mock
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -20,8 +21,9 @@ import pytest  # noqa: E402
 import tensorflow as tf  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-import dfp.solver  # noqa: E402
+import dfp  # noqa: E402
 from dfp.devices import compiled  # noqa: E402
+from dfp.methods import METHODS  # noqa: E402
 
 tf.config.set_visible_devices([], "GPU")
 tf.config.set_logical_device_configuration(
@@ -36,6 +38,13 @@ compiled.KEPT = 1000  # tests of one game share what XLA compiled for it
 def short_collections():
     """A direct solve ends by collecting garbage, which need not visit what earlier tests left."""
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def own_registry():
+    """A method that a test registers is gone after it."""
+    with mock.patch.dict(METHODS):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -55,7 +64,7 @@ def solved(banks, folder):
 
 @pytest.fixture(scope="session")
 def feedback():
-    from oracles import tug_of_war
+    from tests.cases.oracles import tug_of_war
 
     play, training = dfp.Play(information="closed-loop"), dfp.Training(method="direct")
     return dfp.solve(tug_of_war(), 6, play=play, training=training, progress=False)

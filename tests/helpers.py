@@ -1,11 +1,15 @@
 """Ways to run the solver in tests."""
 
+import math
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import dfp
 
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
 DIRECT = dfp.Training(method="direct")
 
 
@@ -33,3 +37,9 @@ def python(*arguments, **options):
 
 def snapshot(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def known_limit(solution):
+    """Its error limit, which must be finite: an infinite one is above any error."""
+    assert solution.error_limit < math.inf, solution.reason
+    return solution.error_limit

@@ -1,12 +1,12 @@
 """The examples in the docs run. Each page's Python blocks share one namespace."""
 
 import re
-from pathlib import Path
 
 import pytest
 from matplotlib import pyplot as plt
 
-ROOT = Path(__file__).parent.parent
+from tests.helpers import ROOT
+
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LONG = ("crowds", "gallery", "periods", "planner", "stationary", "tutorial")

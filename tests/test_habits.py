@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
-from helpers import DIRECT, solve
 from keras import ops
-from test_slips import joint, plain
 
 import dfp
+from dfp.core.rollout import replay
+from dfp.core.transition import model_of
 from dfp.experiments import lq
-from dfp.model.model import Model
-from dfp.plan import Plan
-from dfp.policies.simulation import replay
+from dfp.plan import Plan, solver_class
 from dfp.runs import storage
+from tests.cases.small import joint, plain
+from tests.helpers import DIRECT, solve
 
 COPIES = [lambda value: pickle.loads(pickle.dumps(value)), copy.deepcopy]
 
@@ -30,10 +30,10 @@ COPIES = [lambda value: pickle.loads(pickle.dumps(value)), copy.deepcopy]
 def played(game):
     """The states and costs under fixed noise and controls, once the game has passed the probe."""
     plan = Plan.checked(game, 4, dfp.Play(), DIRECT, 0)
-    assert plan.probed == "direct"
+    assert plan.probed is solver_class("direct")
     grid, rng = plan.grid, np.random.default_rng(0)
-    paths = replay(grid, grid.noise(rng, 2), rng.random((2, *grid.play_shape), "f"))
-    model = Model(grid)
+    paths = replay(grid, grid.noise(rng, 2), rng.random((4, 2, len(grid.slots)), "f"))
+    model = model_of(grid)
     double = model.step.value(model.times, rng.random((4, model.step.inputs)))
     return np.r_[paths.states.ravel(), paths.costs.ravel(), double[:, :4].ravel()]
 

@@ -7,14 +7,14 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from draws import relative_error
-from helpers import solve
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from keras import ops
 
 import dfp
+from tests.cases.draws import relative_error
+from tests.helpers import solve
 
 START, PRICE, GOAL = np.array([[1.0, -0.5, 2.0], [1.0, 2.0, 0.5], [0.5, 1.0, -1.0]])[..., None]
 NOISE = np.random.default_rng(0).normal(0, 0.5, (50, 4, 4, 1))

@@ -4,12 +4,12 @@ import keras
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DIRECT, solve
 from matplotlib import pyplot as plt
-from oracles import brownian, error_of, nonlinear_game, own_game
 
 import dfp
 from dfp.arrays import Mean
+from tests.cases.oracles import brownian, error_of, nonlinear_game, own_game
+from tests.helpers import DIRECT, solve
 
 
 def test_it_finds_the_discrete_equilibrium(solved):

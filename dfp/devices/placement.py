@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 import numpy as np
 import tensorflow as tf
 
-from dfp.arrays import Array, Arrays, Record, join, prefixed, section, select
+from dfp.arrays import Array, Arrays, Fields, join, prefixed, section, select
 from dfp.devices.cluster import Cluster
 from dfp.devices.machine import cores
 from dfp.devices.shard import Shard
@@ -60,8 +60,8 @@ class Placement:
         return join(self.each(work, players))
 
     def gather(
-        self, kind: type[Record], work: Callable[[Shard], Record], players: Array | None = None
-    ) -> Record:
+        self, kind: type[Fields], work: Callable[[Shard], Fields], players: Array | None = None
+    ) -> Fields:
         """`map`, for results that are dataclasses of arrays."""
         return kind(**self.map(lambda shard: vars(work(shard)), players))
 

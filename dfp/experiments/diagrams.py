@@ -7,9 +7,10 @@ import keras
 from matplotlib.figure import Figure
 
 from dfp.games.interbank import InterBank
-from dfp.plan import Plan
 from dfp.policies.model import player_model
-from dfp.problem.options import Play, Training
+from dfp.policies.published import Published
+from dfp.problem.grid import Grid
+from dfp.problem.options import Training
 
 KINDS = {
     "InputLayer": "#FFFFFF",
@@ -77,8 +78,8 @@ def layer_graph(model: keras.Model) -> dict[str, tuple[str, list[str]]]:
 
 def architecture() -> Figure:
     """The graph of a real model with three steps, under the paper's preset."""
-    plan = Plan.checked(InterBank([1, 5, 7], horizon=3.0), 3, Play(), Training.paper(), 0)
-    graph = layer_graph(player_model(plan.policy, 0, plan.policy.subnets(hidden=True)))
+    networks = Published(Grid(InterBank([1, 5, 7], horizon=3.0), 3), Training.paper().widths)
+    graph = layer_graph(player_model(networks, 0, networks.subnets(hidden=True)))
     places = {
         "x0": (-0.8, 2.0),
         "noise": (1.0, 4.1),

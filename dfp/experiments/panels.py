@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from dfp.analysis.plots import COLOURS, style
 from dfp.arrays import Array
 from dfp.experiments.examples import Example
 from dfp.experiments.scores import Scores, errors_by_stage, stage_costs, theory_of
 from dfp.games.interbank import InterBank
+from dfp.plots.overview import COLOURS, style
 from dfp.problem.grid import Stream, generator
 from dfp.solution import Solution
 

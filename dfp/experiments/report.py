@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
 
-from dfp.analysis import plots
-from dfp.analysis.gap import worded
-from dfp.analysis.summary import shown
 from dfp.experiments.scores import score, theory_of
 from dfp.games.theory import REFERENCES
+from dfp.plots import overview
+from dfp.plots.summary import shown
 from dfp.refinement import Refinement
 from dfp.runs import files
 from dfp.runs.storage import RunFolder
 from dfp.solution import Solution
+from dfp.stored import RESULT, stored
+from dfp.verify.gap.bounds import worded
 
 PATHS = 2**12
 """Paths behind the reported control error, which is then good to about 1% of itself."""
@@ -33,7 +34,7 @@ def report(solution: Solution, refined: Refinement | None, out: Path) -> None:
 
 def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> dict[str, Any]:
     theory, plan, path = theory_of(solution), solution._plan, folder / "summary.json"
-    result = vars(solution._result)
+    result = stored(solution._result, RESULT)
     try:
         summary = json.loads(path.read_text())
     except (OSError, ValueError):
@@ -46,11 +47,11 @@ def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> 
         start = time.perf_counter()
         gap, scores = solution.nash_gap(), score(solution, plan.grid.thinned(PATHS, most=32))
         scored = time.perf_counter()
-        players = plots.choose_players(solution.game, None, or_crowd=True)
-        figure = plots.overview(
+        players = overview.choose_players(solution.game, None, or_crowd=True)
+        figure = overview.overview(
             solution.status,
             solution.history,
-            plan.play.tolerance,
+            plan.rules.tolerance,
             solution._drawn(),
             players,
             gap,
@@ -69,7 +70,7 @@ def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> 
     names = REFERENCES[2:] if plan.information.reactive else REFERENCES
     summary["convergence_factor"] = theory.convergence_factor()
     summary["references"] = {
-        n: theory.costs(solution.steps, n, plan.play.information).tolist() for n in names
+        n: theory.costs(solution.steps, n, plan.rules.information).tolist() for n in names
     }
     if refined:
         summary |= {
@@ -100,7 +101,7 @@ def _text(solution: Solution, refined: Refinement | None, summary: dict[str, Any
     small = {name: "{:.1e}".format for name in ("s.e.", "its s.e.")}
     factor, closed = summary["convergence_factor"], solution._plan.information.reactive
     theorem = "applies" if factor < 1 else "does not apply (it is sufficient, not necessary)"
-    play = solution._plan.play
+    play = solution._plan.rules
     if closed or play.belief != "last" or play.order != "simultaneous":
         theorem = "covers only simultaneous open-loop answers to the last stage"
     control, state = summary["control_error"], summary["l1_state_error"]

@@ -10,11 +10,13 @@ from dfp.devices.cluster import Cluster
 from dfp.games.interbank import InterBank
 from dfp.games.theory import InterBankTheory
 from dfp.plan import Plan
-from dfp.play.stages import Stages
 from dfp.problem.game import Game
 from dfp.problem.grid import Stream, generator
 from dfp.problem.options import Play, Training
 from dfp.solution import Solution
+from dfp.solvers.direct.method import Direct
+from dfp.solvers.loop import StageLoop
+from dfp.verify.deviations.residual import validation_noise
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ def theory_of(solution: Solution) -> InterBankTheory:
 def score(solution: Solution, paths: int) -> Scores:
     """Compare a solution with the references."""
     theory, plan, steps = theory_of(solution), solution._plan, solution.steps
-    information = plan.play.information
+    information = plan.rules.information
     gains = theory.gains(steps, "discrete", information)
     closed_form = gains if plan.information.reactive else theory.gains(steps, "grid")
     squares, sizes, largest, distances, states, excess = (Mean() for _ in range(6))
@@ -71,7 +73,9 @@ def stage_costs(solution: Solution) -> Array:
     That error is measured on the discrete equilibrium, whose true costs are known.
     """
     theory, steps = theory_of(solution), solution.steps
-    noise = solution._plan.grid.user_noise(solution._plan.direct().evaluator.validation_noise())
+    noise = solution._plan.grid.user_noise(
+        validation_noise(solution._plan.grid, solution._plan.seed)
+    )
     sampled = theory.simulate(theory.gains(steps), noise)[2].mean(0)
     table = solution.history.pivot(index="stage", columns="player", values="cost").to_numpy()
     return table - sampled + theory.costs(steps)
@@ -83,10 +87,10 @@ def errors_by_stage(
     """The worst player's relative L2 control error after each of ``stages`` default stages."""
     plan = Plan.checked(game, steps, play, Training(method="direct"), 0)
     noise = plan.grid.noise(generator(0, Stream.SIMULATION, 1), 2048)
-    run = Stages(plan.direct(), play, Cluster().here())
+    run = StageLoop(Direct(plan, Cluster().here()))
     target, errors = exact(plan.grid.user_noise(noise)), []
     for _ in range(stages):
         run.play()
-        miss = run.profile.controls(noise) - target
+        miss = plan.grid.batched(run.policy.controls(noise)) - target
         errors.append((rms(miss, (0, 1, 3)) / rms(target, (0, 1, 3))).max())
     return np.array(errors)

@@ -5,26 +5,30 @@ A belief is ``rivals``: C frozen profiles stacked under ``weights/``, and ``shar
 holds its initial states ``start``.
 """
 
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, rms, section
-from dfp.information.beliefs import Belief, Memory, PathSample, Playback
-from dfp.information.information import Information
-from dfp.information.rollout import Act
-from dfp.policies.feedback import Feedback
-from dfp.policies.policy import Controller, Policy
-from dfp.policies.simulation import (
+from dfp.core.rollout import (
     Reaction,
     bounded,
     clip,
     owned_play,
     replay,
-    roll_out,
+    side_by_side,
+    simulate,
     time_at,
     user_states,
 )
-from dfp.problem.grid import Grid, Stream, generator
+from dfp.information.beliefs import Belief, Memory, PathSample, Playback
+from dfp.information.information import Information
+from dfp.information.rollout import Deviation
+from dfp.policies.architecture import Controller, Networks
+from dfp.policies.feedback import Feedback
+from dfp.policies.policy import Policy
+from dfp.problem.grid import Stream, generator
 from dfp.problem.promotion import call
 
 STILL = 0.03
@@ -35,10 +39,29 @@ class ClosedLoop(Information):
     """Controls are functions of time and the whole state."""
 
     reactive = True
+    state_copies = 1
 
     @property
     def arguments(self) -> tuple[str, ...]:
         return "t", "x"
+
+    @property
+    def initial_feedback(self) -> Reaction | None:
+        return self.initial_reaction if callable(self.initial) else None
+
+    @property
+    def initial_rivals(self) -> Arrays:
+        return {"shares": np.ones((1, self.grid.players), np.float32)}
+
+    def as_initial(self, policy: Policy) -> Any:
+        return policy.feedback
+
+    def planner_initial(self, seed: int) -> Any:
+        def joint(t: Tensor, x: Tensor) -> Tensor:
+            play = call(self.initial, t, user_states(self.grid, x))
+            return tf.reshape(play, [-1, len(self.grid.slots)])
+
+        return joint if callable(self.initial) else super().planner_initial(seed)
 
     def initial_reaction(self, step: Tensor, states: Tensor) -> Tensor:
         return bounded(self.grid, self._given)(step, states)
@@ -48,10 +71,10 @@ class ClosedLoop(Information):
         if not callable(self.initial):
             return tf.gather(grid.fixed_play("initial", self.initial), step)
         play = call(self.initial, time_at(grid, step), user_states(grid, states))
-        return clip(grid, owned_play(grid, play))
+        return side_by_side(grid, clip(grid, owned_play(grid, play)))
 
     def _play_policy(self, noise: Array) -> Array:
-        return roll_out(self.grid, noise, self.initial_reaction).controls
+        return simulate(self.grid, noise, self.initial_reaction).controls
 
     def belief(self, memory: Memory, validation: Array, playback: Playback, seed: int) -> Belief:
         return PolicyBelief(self, memory, validation, self._exploration(seed))
@@ -61,7 +84,7 @@ class ClosedLoop(Information):
         grid = self.grid
         noise = grid.noise(generator(seed, Stream.EXPLORATION), paths)
         states = replay(grid, noise, self.initial_play(noise)).states
-        return np.nan_to_num(states[:, min(grid.steps, max(2, grid.steps // 4))])
+        return np.nan_to_num(states[min(grid.steps, max(2, grid.steps // 4))])
 
     def _exploration(self, seed: int) -> Array:
         """How far each coordinate moves early on, or a stand-in."""
@@ -77,8 +100,10 @@ class ClosedLoop(Information):
     def initial_batch(self, noise: Array) -> Arrays:
         return {"noise": noise, "start": self.grid.starts(noise)}
 
-    def _act(self, policy: Policy, own: Controller, batch: Tensors, rivals: Tensors) -> Act:
-        react = self.believed(policy, batch, rivals)
+    def _act(
+        self, networks: Networks, own: Controller, batch: Tensors, rivals: Tensors
+    ) -> Deviation:
+        react = self.believed(networks, batch, rivals)
 
         def act(step: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
             count, paths, size = states.shape
@@ -87,22 +112,19 @@ class ClosedLoop(Information):
 
         return act
 
-    def believed(self, policy: Policy, batch: Tensors, rivals: Tensors) -> Reaction:
-        assert isinstance(policy, Feedback)
+    def believed(self, networks: Networks, batch: Tensors, rivals: Tensors) -> Reaction:
+        assert isinstance(networks, Feedback)
 
         def react(step: Tensor, states: Tensor) -> Tensor:
-            shares, first = rivals["shares"][..., None], self.initial_reaction(step, states)
+            shares = rivals["shares"][..., None]
+            first = self.initial_reaction(step, states)
+            first = owned_play(self.grid, tf.reshape(first, [-1, len(self.grid.slots)]))
             if shares.shape[0] == 1:
                 return first
-            past = policy.profiles(section("weights", rivals), step, states)
+            past = networks.profiles(section("weights", rivals), step, states)
             return shares[0] * first + tf.reduce_sum(shares[1:] * past, axis=1)
 
         return react
-
-
-def holding_to_initial(grid: Grid) -> Arrays:
-    """The ``rivals`` who all play the initial belief."""
-    return {"shares": np.ones((1, grid.players), np.float32)}
 
 
 class PolicyBelief(Belief):

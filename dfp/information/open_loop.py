@@ -5,22 +5,26 @@ A belief is an array of controls, ``belief`` in a batch. Only such arrays pass b
 
 import contextlib
 import math
+import reprlib
+from typing import Any
 
 import numpy as np
 
 from dfp import checks
 from dfp.arrays import Array, Arrays, Tensor, Tensors
+from dfp.core.rollout import Reaction
 from dfp.information.beliefs import Belief, Memory, PathSample, Playback
 from dfp.information.information import Information
-from dfp.information.rollout import Act, at_step
-from dfp.policies.policy import Controller, Policy
-from dfp.policies.simulation import Reaction
+from dfp.information.rollout import Deviation, at_step
+from dfp.policies.architecture import Controller, Networks
+from dfp.policies.policy import Policy
 
 
 class OpenLoop(Information):
     """Controls are functions of the initial state and the past noise."""
 
     reactive = False
+    state_copies = 2
 
     @property
     def arguments(self) -> tuple[str, ...]:
@@ -30,6 +34,25 @@ class OpenLoop(Information):
             if self.grid.drawn_size:
                 return both
         return ("noise",)
+
+    def as_initial(self, policy: Policy) -> Any:
+        return policy.open_loop
+
+    def require_feedback(self, method: str) -> None:
+        raise ValueError(
+            f"`{method}` needs Play(information='closed-loop'). An open-loop control is a "
+            "function of the noise: use `simulate`."
+        )
+
+    def require_seen(self, starts: Array, x0: Any) -> None:
+        draw = self.grid.game.random_start
+        unseen = draw.spread == 0 if draw else slice(None)
+        if not np.allclose(starts[:, unseen], self.grid.start[unseen], 1e-5, 0):
+            raise ValueError(
+                "`x0` must be the game's own wherever that is fixed, since an open-loop policy "
+                "cannot see it there. Solve with a function as the game's `x0`, or in closed "
+                f"loop. Received: {reprlib.repr(x0)}"
+            )
 
     def ask(self, name: str, noise: Array) -> Array:
         """The unclipped controls of the initial policy, which errors call ``name``."""
@@ -43,21 +66,23 @@ class OpenLoop(Information):
 
     def _play_policy(self, noise: Array) -> Array:
         parts = np.array_split(noise, math.ceil(len(noise) / self.grid.chunk))
-        return np.clip(np.concatenate([self.ask("initial", p) for p in parts]), *self.grid.limits)
+        return self.grid.clip(np.concatenate([self.ask("initial", part) for part in parts], 1))
 
     def belief(self, memory: Memory, validation: Array, playback: Playback, seed: int) -> Belief:
         return PlayedBelief(self, memory, validation, playback)
 
     def initial_batch(self, noise: Array) -> Arrays:
-        return {"noise": noise, "belief": self.initial_play(noise)}
+        return {"noise": noise, "belief": self.grid.batched(self.initial_play(noise))}
 
-    def _act(self, policy: Policy, own: Controller, batch: Tensors, rivals: Tensors) -> Act:
+    def _act(
+        self, networks: Networks, own: Controller, batch: Tensors, rivals: Tensors
+    ) -> Deviation:
         def act(step: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
             return own(step, states), at_step(batch["belief"], step)[None]
 
         return act
 
-    def believed(self, policy: Policy, batch: Tensors, rivals: Tensors) -> Reaction:
+    def believed(self, networks: Networks, batch: Tensors, rivals: Tensors) -> Reaction:
         return lambda step, _: batch["belief"][:, step]
 
 
@@ -92,7 +117,7 @@ class PlayedBelief(Belief):
             total *= kept if recursive else 0
             for stage in stages:
                 if stage == 0:
-                    play = self._information.initial_play(noise)[:, :, columns]
+                    play = self._information.initial_batch(noise)["belief"][:, :, columns]
                 else:
                     played = weights if stage == newest else self.memory.weights(stage)
                     play = self._playback(played, noise, players)

@@ -15,10 +15,10 @@ from typing import Any
 import tensorflow as tf
 
 from dfp.arrays import Tensor, Tensors
-from dfp.policies.simulation import Dynamics, clip
+from dfp.core.rollout import Dynamics, clip, side_by_side
 from dfp.problem.grid import Grid
 
-Act = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+Deviation = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From the step and the states ``[n, P, D]`` to the deviating players' unclipped controls
 ``[n, P, k]`` and the belief about everyone's ``[n or 1, P, N, k]``."""
 Costate = Callable[[Tensor, Tensor], Tensor]
@@ -28,7 +28,7 @@ BESIDE_ZERO = 1e-15
 
 
 def deviate(
-    grid: Grid, players: Tensor, act: Act, batch: Tensors, costate: Costate | None = None
+    grid: Grid, players: Tensor, act: Deviation, batch: Tensors, costate: Costate | None = None
 ) -> Tensors:
     """Roll out one deviation for each of ``players`` on the batch's ``noise``.
 
@@ -66,7 +66,8 @@ def deviate(
             control = moved + (control - tf.stop_gradient(control))
         if "shift" in batch:
             belief = clip(grid, belief + at_step(batch["shift"], step))
-        return fold(tf.where(own[..., None], (control + zero)[:, :, None], belief), rank=2), control
+        play = fold(tf.where(own[..., None], (control + zero)[:, :, None], belief), rank=2)
+        return side_by_side(grid, play), control
 
     def advance(step: Tensor, state: Tensor, play: Tensor) -> tuple[Tensor, Tensor]:
         state, cost = dynamics.advance(step, state, play, fold(at_step(noise, step)))

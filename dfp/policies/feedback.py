@@ -9,11 +9,12 @@ import tensorflow as tf
 from keras import ops
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
+from dfp.core.inputs import ConcatenateState
+from dfp.core.paths import Paths
+from dfp.core.rollout import Reaction, bounded, clip, scan, side_by_side, simulate
 from dfp.devices.compiled import Compiled, present_device
+from dfp.policies.architecture import Controller, Pass, Reader, pullback
 from dfp.policies.feedforward import FeedForward, shared_product
-from dfp.policies.inputs import ConcatenateState
-from dfp.policies.policy import Controller, Pass, Reader, pullback
-from dfp.policies.simulation import Reaction, Trajectories, bounded, clip, roll_out, scan
 from dfp.problem.grid import Grid
 
 READERS = {"linear": "bias", "first.0": "shift.0"}
@@ -69,8 +70,11 @@ class Feedback(FeedForward):
         return clip(grid, tf.reshape(tf.transpose(raw, [1, 0, 2]), shape))
 
     def reaction(self, weights: Tensors) -> Reaction:
-        timed = int(not self.grid.game.stationary)
-        return bounded(self.grid, lambda step, x: self.profiles(weights, step * timed, x)[:, 0])
+        def react(step: Tensor, states: Tensor) -> Tensor:
+            play = self.profiles(weights, self.grid.horizon.policy_step(step), states)
+            return side_by_side(self.grid, play[:, 0])
+
+        return bounded(self.grid, react)
 
     def controller(self, weights: Tensors, noise: Tensor) -> Controller:
         return lambda step, states: self.at(weights, step, states)
@@ -84,11 +88,11 @@ class Feedback(FeedForward):
             raw = self.stacked(weights, result["states"])[0]
         return Pass(result["cost"], raw, result["gradient"], {}, pullback(tape, raw, weights))
 
-    def simulate(self, weights: Tensors, noise: Array) -> Trajectories:
+    def simulate(self, weights: Tensors, noise: Array) -> Paths:
         """Chunks are filled up to one size, so that one graph serves every call on this grid."""
         grid, paths = self.grid, len(noise)
         if grid.steps < LONG and not grid.game.stationary:
-            return roll_out(grid, noise, self.reaction(weights))
+            return simulate(grid, noise, self.reaction(weights))
         size = min(grid.thinned(CHUNK, most=32), grid.chunk)
         if grid.game.stationary and paths <= 2 * size:  # it may have very many steps
             size = paths
@@ -98,7 +102,7 @@ class Feedback(FeedForward):
         graph = grid.simulations[key]
         chunks = np.resize(np.arange(paths), (-(-paths // size), size))
         parts = [graph(present_device(), weights, np.float32(noise[rows])) for rows in chunks]
-        return Trajectories(*(np.concatenate(part)[:paths] for part in zip(*parts, strict=True)))
+        return Paths.joined([Paths.of(*map(np.asarray, part)) for part in parts]).on(slice(paths))
 
     def _trace(self, weights: Tensors, noise: Tensor) -> tuple[Tensor, ...]:
         return scan(self.grid, noise, self.reaction(weights))

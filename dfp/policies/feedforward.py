@@ -1,4 +1,4 @@
-"""One subnet for each step: a linear path beside hidden layers of SiLU units.
+"""One subnet for each step: a linear path beside hidden layers of SiLU neurons.
 
 Weights, for n players, S steps, D inputs and hidden widths H0, H1, ...:
 
@@ -15,8 +15,8 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
-from dfp.policies.inputs import SingleLayer, single_input
-from dfp.policies.policy import Policy
+from dfp.core.inputs import SingleLayer, single_input
+from dfp.policies.architecture import Networks
 
 
 @keras.saving.register_keras_serializable("dfp")
@@ -48,12 +48,12 @@ class Shortcut(SingleLayer):
         return cls(**config | parts)
 
 
-def dense(units: int, **options: Any) -> Any:
-    """A layer whose weights will come from `Policy.values`."""
-    return keras.layers.Dense(units, kernel_initializer="zeros", dtype="float32", **options)
+def dense(neurons: int, **options: Any) -> Any:
+    """A layer whose weights will come from `Networks.values`."""
+    return keras.layers.Dense(neurons, kernel_initializer="zeros", dtype="float32", **options)
 
 
-class FeedForward(Policy):
+class FeedForward(Networks):
     """The subnets of all steps. A subclass says what they read."""
 
     linear_path = True
@@ -130,17 +130,17 @@ class FeedForward(Policy):
         raw = weights["bias"][..., None] + self._read(weights["linear"], inputs, range(self.steps))
         if not self.has_hidden(weights):
             return raw, {}
-        return raw + weights["out"] @ self.units(weights, inputs), {}
+        return raw + weights["out"] @ self.neurons(weights, inputs), {}
 
-    def units(self, weights: Tensors, inputs: Tensor) -> Tensor:
+    def neurons(self, weights: Tensors, inputs: Tensor) -> Tensor:
         """The last hidden layer ``[n, S, H, P]``, for inputs as `_read` takes them."""
-        units = self._first_layer(weights, inputs)
+        neurons = self._first_layer(weights, inputs)
         for j in range(len(self.widths)):
             if j:
-                units = weights[f"kernel.{j}"] @ units
-            units += weights[f"shift.{j}"][..., None]
-            units *= tf.sigmoid(units)
-        return units
+                neurons = weights[f"kernel.{j}"] @ neurons
+            neurons += weights[f"shift.{j}"][..., None]
+            neurons *= tf.sigmoid(neurons)
+        return neurons
 
     def _prepare(self, inputs: Tensor) -> Tensor:
         """The inputs as `_read` takes them."""

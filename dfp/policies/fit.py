@@ -6,7 +6,7 @@
     v = bias + u linear + ramp(u kernel + shift) out
     y = v                               or log_out exp(v) where log_out is not zero
 
-A unit is a ramp smoothed by a Gaussian, ramp(s) = E max(s + Z, 0). So its mean under Gaussian
+A neuron is a ramp smoothed by a Gaussian, ramp(s) = E max(s + Z, 0). So its mean under Gaussian
 noise of variance w is the same ramp, rescaled: c ramp(s / c), with c^2 = 1 + w.
 """
 
@@ -27,7 +27,7 @@ TINY = 1e-30
 
 
 def ramp(s: Array) -> tuple[Array, Array]:
-    """The unit, and its slope."""
+    """The neuron, and its slope."""
     slope = ndtr(s)
     return s * slope + np.exp(-0.5 * s * s) / math.sqrt(2 * math.pi), slope
 
@@ -50,7 +50,7 @@ def from_logs(values: Array, signs: Array) -> Array:
 
 @dataclass(frozen=True)
 class Fit:
-    """From I inputs to O outputs, by H units. Its methods take rows ``[..., I]``.
+    """From I inputs to O outputs, by H neurons. Its methods take rows ``[..., I]``.
 
     ``spread`` ``[I]`` is that of the inputs that it was fitted on, and serves only the next fit.
     """
@@ -71,8 +71,13 @@ class Fit:
         hidden = np.zeros((inputs, 0)), np.zeros(0), np.zeros((0, count))
         return cls(zeros, zeros, zeros + 1, np.zeros((inputs, count)), value, *hidden, 0 * value)
 
+    @classmethod
+    def line(cls, centre: Array, value: Array, gains: Array) -> "Fit":
+        """With that ``value`` at the ``centre``, and the slopes ``gains`` ``[O, I]``."""
+        return replace(cls.constant(len(centre), value), centre=centre, linear=gains.T)
+
     @property
-    def units(self) -> int:
+    def neurons(self) -> int:
         return len(self.shift)
 
     @property
@@ -83,7 +88,7 @@ class Fit:
     @property
     def smoothable(self) -> bool:
         """Whether `smoothed` holds. It does for the exponential of a line too."""
-        return self.plain or not (self.log_in.any() or self.units)
+        return self.plain or not (self.log_in.any() or self.neurons)
 
     @property
     def coefficients(self) -> Array:
@@ -101,7 +106,7 @@ class Fit:
         )
 
     def features(self, x: Array) -> Array:
-        """``[P, 1 + I + H]``: one, u, and the units."""
+        """``[P, 1 + I + H]``: one, u, and the neurons."""
         u = to_logs(x, self.log_in) - self.centre
         return np.c_[np.ones(len(u)), u, ramp(u @ self.kernel + self.shift)[0]]
 
@@ -116,19 +121,19 @@ class Fit:
         return ((x * self.log_in > 0) | (self.log_in == 0)).all(-1)
 
     def __call__(self, x: Array) -> Array:
-        rows, size = x.reshape(-1, x.shape[-1]), CACHE // (self.units + x.shape[-1])
+        rows, size = x.reshape(-1, x.shape[-1]), CACHE // (self.neurons + x.shape[-1])
         parts = [
             self._forward(rows[start : start + size])[0] for start in range(0, len(rows), size)
         ]
         return np.concatenate(parts).reshape(*x.shape[:-1], -1)
 
     def _forward(self, x: Array) -> tuple[Array, Array]:
-        """The values at rows ``[P, I]``, and the units' slopes."""
+        """The values at rows ``[P, I]``, and the neurons' slopes."""
         u = to_logs(x, self.log_in) - self.centre
         value, slopes = self.bias + u @ self.linear, u[:, :0]
-        if self.units:
-            units, slopes = ramp(u @ self.kernel + self.shift)
-            value += units @ self.out
+        if self.neurons:
+            neurons, slopes = ramp(u @ self.kernel + self.shift)
+            value += neurons @ self.out
         return from_logs(value, self.log_out), slopes
 
     def pull_back(self, x: Array, seeds: Array) -> Array:
@@ -138,7 +143,7 @@ class Fit:
             seeds = seeds * np.where(self.log_out != 0, value, 1)[:, None]
         rows = seeds.reshape(-1, seeds.shape[2])
         found = rows @ self.linear.T
-        if self.units:
+        if self.neurons:
             found += ((rows @ self.out.T) * slopes.repeat(seeds.shape[1], 0)) @ self.kernel.T
         found = found.reshape(*seeds.shape[:2], -1)
         return found / np.where(self.log_in != 0, x, 1)[:, None] if self.log_in.any() else found
@@ -156,11 +161,11 @@ class Fit:
                 logs = self.log_out != 0
                 value = from_logs(value + logs * np.square(moments).sum(1) / 2, self.log_out)
                 moments = moments * np.where(logs, value, 1)[:, None]
-        if self.units:
-            reach = (flat @ self.kernel).reshape(*root.shape[:2], self.units)
+        if self.neurons:
+            reach = (flat @ self.kernel).reshape(*root.shape[:2], self.neurons)
             width = np.sqrt(1 + np.square(reach).sum(1))
-            units, slopes = ramp((u @ self.kernel + self.shift) / width)
-            value += (width * units) @ self.out
+            neurons, slopes = ramp((u @ self.kernel + self.shift) / width)
+            value += (width * neurons) @ self.out
             if covary:
                 moments = moments + (reach * slopes[:, None]) @ self.out
         return value, moments
@@ -169,14 +174,14 @@ class Fit:
 def stack(fits: Sequence[Sequence[Fit]], inputs: int = 0, outputs: int = 0) -> Arrays:
     """Arrays ``[rows, steps, ...]`` of fits by row and step, padded with zeros to one size.
 
-    Without units and further ``inputs``, the arrays of the hidden layer are left out.
+    Without neurons and further ``inputs``, the arrays of the hidden layer are left out.
     """
     flat = [fit for row in fits for fit in row]
-    units = max(int(inputs > 0), *(fit.units for fit in flat))
+    neurons = max(int(inputs > 0), *(fit.neurons for fit in flat))
     inputs = max(inputs, *(len(fit.centre) for fit in flat))
     outputs = max(outputs, *(len(fit.bias) for fit in flat))
     arrays = {}
-    for name, shape in shapes(inputs, units, outputs).items():
+    for name, shape in shapes(inputs, neurons, outputs).items():
         arrays[name] = whole = np.zeros((len(fits), len(fits[0]), *shape))
         for place, fit in zip(np.ndindex(whole.shape[:2]), flat, strict=True):
             value = getattr(fit, name)
@@ -188,16 +193,16 @@ def unstack(arrays: Arrays, row: int, step: int, outputs: int | None = None) -> 
     """One fit of `stack`, without its padding."""
     one = {name: value[row, step] for name, value in arrays.items()}
     inputs, outputs = int(np.count_nonzero(one["spread"])), outputs or len(one["bias"])
-    units = int(one["kernel"].any(0).sum()) if "kernel" in one else 0
+    neurons = int(one["kernel"].any(0).sum()) if "kernel" in one else 0
     parts = {}
-    for name, shape in shapes(inputs, units, outputs, always=True).items():
+    for name, shape in shapes(inputs, neurons, outputs, always=True).items():
         parts[name] = one[name][tuple(map(slice, shape))].copy() if name in one else np.zeros(shape)
     return Fit(**parts)
 
 
-def shapes(inputs: int, units: int, outputs: int, always: bool = False) -> dict[str, tuple]:
-    """Those of a fit's arrays. The hidden layer's are there if it has units, or ``always``."""
+def shapes(inputs: int, neurons: int, outputs: int, always: bool = False) -> dict[str, tuple]:
+    """Those of a fit's arrays. The hidden layer's are there if it has neurons, or ``always``."""
     found: dict[str, tuple] = dict.fromkeys(("log_in", "centre", "spread"), (inputs,))
     found |= {"linear": (inputs, outputs), "bias": (outputs,), "log_out": (outputs,)}
-    hidden = zip(HIDDEN, ((inputs, units), (units,), (units, outputs)), strict=True)
-    return found | (dict(hidden) if units or always else {})
+    hidden = zip(HIDDEN, ((inputs, neurons), (neurons,), (neurons, outputs)), strict=True)
+    return found | (dict(hidden) if neurons or always else {})

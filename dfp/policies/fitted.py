@@ -5,7 +5,6 @@ in double precision and played in single. Like players have one row, which reads
 with that step's ``pool.kernel`` and ``pool.shift`` beside any hidden layer.
 """
 
-import copy
 import math
 from typing import Any
 
@@ -15,13 +14,12 @@ import tensorflow as tf
 from keras import ops
 
 from dfp.arrays import Arrays, Tensor, Tensors
+from dfp.core.inputs import SingleLayer
+from dfp.core.rollout import clip
 from dfp.policies.feedback import Feedback
 from dfp.policies.feedforward import Shortcut, dense
 from dfp.policies.fit import TINY, shapes
-from dfp.policies.inputs import SingleLayer
 from dfp.policies.shared import POOL, Shared, Surroundings, one_step, surroundings
-from dfp.policies.simulation import clip
-from dfp.problem.grid import Grid
 
 
 @keras.saving.register_keras_serializable("dfp")
@@ -110,13 +108,7 @@ class Fitted(Feedback):
 
 
 class SharedFitted(Fitted):
-    """One fit for all of a crowd. ``player`` is the one whose Keras subnets it makes."""
-
-    player = 0
-
-    @property
-    def rows(self) -> int:
-        return 1
+    """One fit for all of a crowd."""
 
     @property
     def _layout(self) -> Shared:
@@ -138,16 +130,6 @@ class SharedFitted(Fitted):
         raw = evaluate({name: value[None] for name, value in now.items()}, rows)
         return clip(self.grid, tf.reshape(raw, [-1, 1, *self.grid.play_shape[1:]]))
 
-    def of_player(self, weights: Arrays, player: int) -> tuple["SharedFitted", Arrays]:
-        hers = copy.copy(self)
-        hers.player = player
-        return hers, weights
-
     def _layers(self, hidden: bool) -> list[Any]:
         first = Surroundings(self.grid.players, self.player, self._layout.features * hidden)
         return [first, *super()._layers(hidden)]
-
-
-def fitted_policy(grid: Grid, weights: Arrays, jit: bool) -> Fitted:
-    """The policy that a sweep's ``weights`` are for."""
-    return (SharedFitted if grid.shared else Fitted)(grid, Fitted.widths_of(weights), jit)

@@ -6,32 +6,26 @@ find those states again. Under constraints it also has ``multipliers/constraints
 and ``multipliers/terminal_constraints`` ``[C]``.
 """
 
-import copy
-
 import keras
 import numpy as np
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
+from dfp.core.inputs import ConcatenateState, single_input
+from dfp.core.paths import Paths
+from dfp.policies.architecture import Architecture, Reader
 from dfp.policies.feedforward import dense
-from dfp.policies.inputs import ConcatenateState, single_input
-from dfp.policies.policy import BasePolicy, Reader
-from dfp.policies.simulation import Trajectories
 
 MULTIPLIERS = "multipliers"
 
 
-class FixedPath(BasePolicy):
-    """Its subnets read x0 with a kernel of zero. ``player`` is the one whose subnets it makes."""
+class FixedPath(Architecture):
+    """Its subnets read x0 with a kernel of zero."""
 
     ARRAYS = ("states", "controls", "costs")
-    player = 0
 
-    def _by_owner(self, controls: Array) -> Array:
-        return self.grid.by_owner(np.reshape(controls, (-1, *self.grid.game.control_shape)))
-
-    def simulate(self, weights: Tensors, noise: Array) -> Trajectories:
-        parts = weights["states"], self._by_owner(weights["controls"]), weights["costs"]
-        return Trajectories(*(np.asarray(v, "f")[None].repeat(len(noise), 0) for v in parts))
+    def simulate(self, weights: Tensors, noise: Array) -> Paths:
+        parts = (np.asarray(weights[name], np.float32)[..., None, :] for name in self.ARRAYS)
+        return Paths.of(*(part.repeat(len(noise), -2) for part in parts))
 
     def exact_costs(self, weights: Tensors) -> Array:
         return np.array(weights["costs"])
@@ -42,14 +36,9 @@ class FixedPath(BasePolicy):
         path = {name: value for name, value in weights.items() if not name.startswith(MULTIPLIERS)}
         self._require(path, dict(zip(self.ARRAYS, shapes, strict=True)), np.float64)
 
-    def of_player(self, weights: Arrays, player: int) -> tuple["FixedPath", Arrays]:
-        hers = copy.copy(self)
-        hers.player = player
-        return hers, weights
-
     def trained_subnets(self, weights: Arrays) -> list[keras.Sequential]:
         subnets, size = [], self.grid.state_size
-        for step, control in enumerate(self._by_owner(weights["controls"])[:, self.player]):
+        for step, control in enumerate(self.grid.by_owner(weights["controls"])[:, self.player]):
             layers = [single_input((size,)), dense(len(control))]
             subnets.append(keras.Sequential(layers, name=f"subnet_{step}"))
             subnets[-1].set_weights([np.zeros((size, len(control))), control])

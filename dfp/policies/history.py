@@ -13,15 +13,15 @@ import keras
 import tensorflow as tf
 
 from dfp.arrays import Tensor
+from dfp.core.inputs import ConcatenateState
+from dfp.policies.architecture import NoiseNetworks, Reader
 from dfp.policies.feedforward import FeedForward, shared_product
-from dfp.policies.inputs import ConcatenateState
-from dfp.policies.policy import NoisePolicy, Reader
 
 BLOCKS = 4
 """That many blocks hold 5/8 of the square, where the triangle itself is a half."""
 
 
-class History(FeedForward, NoisePolicy):
+class History(FeedForward, NoiseNetworks):
     """The open-loop policy of the ``"fast"`` preset."""
 
     @property

@@ -7,14 +7,14 @@ import keras
 from keras import ops
 
 from dfp.arrays import Arrays, Tensor, select
-from dfp.policies.costs import GameLayer, Rcost, Tcost
+from dfp.core.cost_layers import GameLayer, Rcost, Tcost
+from dfp.core.inputs import single_input
+from dfp.core.rollout import Reaction, side_by_side, user_controls, within_moving_bounds
+from dfp.policies.architecture import Architecture
 from dfp.policies.feedback import Feedback
 from dfp.policies.fitted import Fitted, SharedFitted
-from dfp.policies.inputs import single_input
-from dfp.policies.policy import BasePolicy
 from dfp.policies.repeated import Repeated
 from dfp.policies.shared import Shared
-from dfp.policies.simulation import Reaction, user_play, within_moving_bounds
 from dfp.problem.base import BaseGame
 from dfp.problem.grid import Grid, Stream, generator
 
@@ -22,13 +22,17 @@ from dfp.problem.grid import Grid, Stream, generator
 class Opponents(GameLayer):
     """Everyone's play at one step, by ``react``. It answers the state, not ``belief``."""
 
-    def __init__(self, game: BaseGame, react: Reaction, step: int = 0, **kwargs: Any) -> None:
+    def __init__(
+        self, game: BaseGame, react: Reaction, step: int = 0, shared: bool = False, **kwargs: Any
+    ) -> None:
         super().__init__(game, **kwargs)
-        self._grid, self._react, self._step = Grid(game, 1), react, step
+        self._grid = Grid(game, 1, shared)
+        self._react = react
+        self._step = step
 
     def call(self, state: Tensor, belief: Tensor = None) -> Tensor:
         flat = ops.reshape(state, (-1, self._grid.state_size))
-        return user_play(self._grid, self._react(self._step, flat))
+        return user_controls(self._grid, self._react(self._step, flat))
 
     def compute_output_spec(self, state: Tensor, belief: Tensor = None) -> Tensor:
         return keras.KerasTensor((state.shape[0], *self.game.control_shape), "float32")
@@ -46,23 +50,31 @@ class FrozenOpponents(Opponents):
         fitted: bool = False,
         **kwargs: Any,
     ) -> None:
-        super().__init__(game, self._play, **kwargs)
+        super().__init__(game, self._play, shared=shared, **kwargs)
         self.widths, self.shared, self.fitted = tuple(widths), shared, fitted
         kinds = (Fitted, SharedFitted) if fitted else (Feedback, Shared)
-        self._policy = kinds[shared](self._grid, widths)
-        shapes = self._policy.initial(generator(0, Stream.WEIGHTS), hidden=bool(widths))
+        self._networks = kinds[shared](self._grid, widths)
+        shapes = self._networks.initial(generator(0, Stream.WEIGHTS), hidden=bool(widths))
         self._names = tuple(shapes)
         for name, value in shapes.items():
-            self.add_weight((self._policy.rows, *value.shape), "zeros", trainable=False, name=name)
+            self.add_weight(
+                (self._networks.rows, *value.shape), "zeros", trainable=False, name=name
+            )
         self.built = True
 
     @classmethod
-    def at(cls, policy: BasePolicy, weights: Arrays, step: int, **kwargs: Any) -> "FrozenOpponents":
+    def at(
+        cls, architecture: Architecture, weights: Arrays, step: int, **kwargs: Any
+    ) -> "FrozenOpponents":
         """The layer for one step of everyone's ``weights``."""
-        assert isinstance(policy, Feedback)
-        widths = policy.widths * policy.has_hidden(weights)
+        assert isinstance(architecture, Feedback)
+        widths = architecture.widths * architecture.has_hidden(weights)
         layer = cls(
-            policy.grid.game, widths, policy.grid.shared, isinstance(policy, Fitted), **kwargs
+            architecture.grid.game,
+            widths,
+            architecture.grid.shared,
+            isinstance(architecture, Fitted),
+            **kwargs,
         )
         now = select(weights, (slice(None), [step]))
         layer.set_weights([now[name] for name in layer._names])
@@ -70,7 +82,7 @@ class FrozenOpponents(Opponents):
 
     def _play(self, step: Tensor, states: Tensor) -> Tensor:
         weights = dict(zip(self._names, map(ops.convert_to_tensor, self.weights), strict=True))
-        return self._policy.profiles(weights, step, states)[:, 0]
+        return side_by_side(self._grid, self._networks.profiles(weights, step, states)[:, 0])
 
     def get_config(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("widths", "shared", "fitted")}
@@ -132,7 +144,7 @@ def _inputs(game: BaseGame, steps: int | None, reacting: bool) -> dict[str, Tens
 
 
 def player_model(
-    policy: BasePolicy,
+    architecture: Architecture,
     player: int,
     subnets: list[keras.Sequential],
     opponents: Callable[..., Opponents] | None = None,
@@ -146,15 +158,15 @@ def player_model(
     clipping, as a function of the weights alone. A game with no end has a model of one step,
     inside a layer that repeats it.
     """
-    grid, game = policy.grid, policy.grid.game
-    inputs = _inputs(game, policy.steps, bool(opponents))
+    grid, game = architecture.grid, architecture.grid.game
+    inputs = _inputs(game, architecture.steps, bool(opponents))
     if nudged:
         inputs["nudge"] = single_input((grid.steps, grid.control_dim), name="nudge")
     size = game.control_dims[player]
     low, high = (side[player, :size] for side in grid.limits)
-    state, read = inputs["x0"], policy.wire(subnets, inputs["x0"], inputs["noise"])
+    state, read = inputs["x0"], architecture.wire(subnets, inputs["x0"], inputs["noise"])
     costs, controls, raws = [], [], []
-    for step in range(policy.steps):
+    for step in range(architecture.steps):
         noise = inputs["noise"][:, step]
         raw, detached = read(step, state)
         control = raw[:, :size] if size < grid.control_dim else raw

@@ -12,9 +12,9 @@ import tensorflow as tf
 from keras import ops
 
 from dfp.arrays import Arrays, Tensor, Tensors
+from dfp.policies.architecture import Reader
 from dfp.policies.feedforward import dense
 from dfp.policies.history import History
-from dfp.policies.policy import Reader
 
 MOMENTUM = 0.99
 """Keras's default for the moving statistics of batch normalisation."""
@@ -45,20 +45,20 @@ class Published(History):
     def stacked(
         self, weights: Tensors, inputs: Tensor, training: bool = False
     ) -> tuple[Tensor, Tensors]:
-        units = self._first_layer(weights, self._prepare(tf.cumsum(inputs, axis=1)))
+        neurons = self._first_layer(weights, self._prepare(tf.cumsum(inputs, axis=1)))
         moving: Tensors = {}
         for j in range(len(self.widths)):
             if j:
-                units = weights[f"kernel.{j}"] @ units
+                neurons = weights[f"kernel.{j}"] @ neurons
             mean, variance = weights[f"mean.{j}"], weights[f"variance.{j}"]
             if training:
-                mean, variance = tf.nn.moments(units, axes=[3])
+                mean, variance = tf.nn.moments(neurons, axes=[3])
                 for name, value in ((f"mean.{j}", mean), (f"variance.{j}", variance)):
                     moving[name] = MOMENTUM * weights[name] + (1 - MOMENTUM) * value
             gain = weights[f"gain.{j}"] * tf.math.rsqrt(variance + EPSILON)
-            units = (units - mean[..., None]) * gain[..., None]
-            units = tf.nn.relu(units + weights[f"shift.{j}"][..., None])
-        return weights["bias"][..., None] + weights["out"] @ units, moving
+            neurons = (neurons - mean[..., None]) * gain[..., None]
+            neurons = tf.nn.relu(neurons + weights[f"shift.{j}"][..., None])
+        return weights["bias"][..., None] + weights["out"] @ neurons, moving
 
     def _layers(self, hidden: bool) -> list[Any]:
         layers = []

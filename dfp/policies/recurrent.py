@@ -3,7 +3,7 @@
 At each step the cell reads the previous increment, the time and any random X0. The control is a
 linear readout of its state, with coefficients that are polynomials in time.
 
-Weights, for n players, H units, G = 3 H or 4 H gates in Keras's order and J polynomials:
+Weights, for n players, H neurons, G = 3 H or 4 H gates in Keras's order and J polynomials:
 ``kernel`` ``[n, G, M + 1]``, ``recurrent`` ``[n, G, H]``, ``shift`` ``[n, G]``,
 ``out`` ``[n, J, k, H]`` and ``bias`` ``[n, J, k]``.
 """
@@ -17,9 +17,9 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
+from dfp.core.inputs import SingleLayer, single_input
+from dfp.policies.architecture import NoiseNetworks, Reader
 from dfp.policies.feedforward import dense
-from dfp.policies.inputs import SingleLayer, single_input
-from dfp.policies.policy import NoisePolicy, Reader
 
 POLYNOMIALS = 6
 """Legendre polynomials in time, up to degree five. They follow a Riccati gain closely. Stored
@@ -74,7 +74,7 @@ class PolynomialInTime(SingleLayer):
         return (*shape[:2], shape[2] // POLYNOMIALS)
 
 
-class Recurrent(NoisePolicy):
+class Recurrent(NoiseNetworks):
     """One cell for all steps. A subclass is a kind of cell.
 
     Attributes:
@@ -89,7 +89,7 @@ class Recurrent(NoisePolicy):
 
     @abstractmethod
     def _shifts(self, memory: Array) -> Array:
-        """The gates' first biases ``[gates, H]``, under which units last ``exp(memory)`` steps."""
+        """The gates' first biases ``[gates, H]``, so that neurons last ``exp(memory)`` steps."""
 
     @abstractmethod
     def _gate(self, new: Tensor, old: Tensor, state: list[Tensor]) -> list[Tensor]:
@@ -102,7 +102,7 @@ class Recurrent(NoisePolicy):
         return (16,)
 
     @property
-    def units(self) -> int:
+    def neurons(self) -> int:
         return self.widths[0]
 
     @property
@@ -115,11 +115,11 @@ class Recurrent(NoisePolicy):
 
     @property
     def weight_count(self) -> int:
-        return 4 * (self.units**2 + self.units * self.inputs * 3 // 4)
+        return 4 * (self.neurons**2 + self.neurons * self.inputs * 3 // 4)
 
     @property
     def activations(self) -> int:
-        return 8 * self.units
+        return 8 * self.neurons
 
     def shifted(self, bias: Array, level: Array) -> Array:
         """It takes the polynomial that is nearest to ``level``."""
@@ -130,14 +130,14 @@ class Recurrent(NoisePolicy):
 
     def initial(self, rng: np.random.Generator, hidden: bool) -> Arrays:
         """One player's weights: a control of zero, and memories as long as the grid."""
-        units, size = self.units, self.inputs + 1
-        shift = self._shifts(np.log(np.geomspace(2, 2 * max(self.steps, 2), units)))
+        neurons, size = self.neurons, self.inputs + 1
+        shift = self._shifts(np.log(np.geomspace(2, 2 * max(self.steps, 2), neurons)))
         gates = len(shift)
         return {
-            "kernel": rng.normal(0, 0.3 / math.sqrt(size), (gates * units, size)),
-            "recurrent": rng.normal(0, 0.1 / math.sqrt(units), (gates * units, units)),
+            "kernel": rng.normal(0, 0.3 / math.sqrt(size), (gates * neurons, size)),
+            "recurrent": rng.normal(0, 0.1 / math.sqrt(neurons), (gates * neurons, neurons)),
             "shift": shift.ravel(),
-            "out": np.zeros((POLYNOMIALS, self.grid.control_dim, units)),
+            "out": np.zeros((POLYNOMIALS, self.grid.control_dim, neurons)),
             "bias": np.zeros((POLYNOMIALS, self.grid.control_dim)),
         }
 
@@ -176,7 +176,7 @@ class Recurrent(NoisePolicy):
         The gradient is written out, since XLA's version of TensorFlow's own copies the whole
         record at each step, which takes time quadratic in the steps.
         """
-        steps, shape = sequence.shape[0], [weights[0].shape[0], self.units, sequence.shape[2]]
+        steps, shape = sequence.shape[0], [weights[0].shape[0], self.neurons, sequence.shape[2]]
         zeros = [tf.zeros(shape)] * self.carried
 
         @tf.custom_gradient
@@ -220,7 +220,7 @@ class Recurrent(NoisePolicy):
         layers = [
             single_input((self.steps, *((self.inputs,) if drawn else self.grid.game.noise_shape))),
             PastAndTime(self.scale, drawn),
-            self.layer(self.units, return_sequences=True, use_cudnn=False, dtype="float32"),
+            self.layer(self.neurons, return_sequences=True, use_cudnn=False, dtype="float32"),
             dense(POLYNOMIALS * self.grid.control_dim),
             PolynomialInTime(),
         ]
@@ -230,7 +230,7 @@ class Recurrent(NoisePolicy):
         """One player's weights, in the order of the subnet's ``weights``."""
         own = {name: value[0] for name, value in weights.items()}
         shift = self._keras_shift(own["shift"])
-        out = tf.transpose(tf.reshape(own["out"], [-1, self.units]))
+        out = tf.transpose(tf.reshape(own["out"], [-1, self.neurons]))
         cell = [tf.transpose(own["kernel"]), tf.transpose(own["recurrent"]), shift]
         return [[*cell, out, tf.reshape(own["bias"], [-1])]]
 

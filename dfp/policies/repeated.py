@@ -6,7 +6,7 @@ import keras
 import tensorflow as tf
 
 from dfp.arrays import Tensor
-from dfp.policies.inputs import SingleLayer
+from dfp.core.inputs import SingleLayer
 
 
 @keras.saving.register_keras_serializable("dfp")

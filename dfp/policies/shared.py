@@ -8,7 +8,6 @@ of `Feedback` on these inputs, with a first axis of length one, and ``pool.kerne
 ``[1, S, F, d]`` and ``pool.shift`` ``[1, S, F]`` beside the hidden layers.
 """
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,10 +16,10 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Arrays, Tensor, Tensors
+from dfp.core.inputs import SingleLayer
+from dfp.core.rollout import clip
+from dfp.policies.architecture import Controller
 from dfp.policies.feedback import Feedback
-from dfp.policies.inputs import SingleLayer
-from dfp.policies.policy import Controller
-from dfp.policies.simulation import clip
 
 FEATURES = 6
 """For each coordinate of a player's state: steps about one deviation apart, across the crowd.
@@ -56,8 +55,8 @@ def subnet(now: Tensors, parts: Sequence[Tensor]) -> Tensor:
     if "out" not in now:
         return value
     for j in range(sum(name.startswith("shift.") for name in now)):
-        units = now[f"shift.{j}"] + _read(now[f"kernel.{j}" if j else "first.0"], parts)
-        parts = [units * tf.sigmoid(units)]
+        neurons = now[f"shift.{j}"] + _read(now[f"kernel.{j}" if j else "first.0"], parts)
+        parts = [neurons * tf.sigmoid(neurons)]
     return value + _read(now["out"], parts)
 
 
@@ -109,14 +108,9 @@ class Surroundings(SingleLayer):
 
 
 class Shared(Feedback):
-    """The policy of a grid that is ``shared``. It has no stacked form.
-
-    Attributes:
-        player: The one whose Keras subnets it makes.
-    """
+    """The policy of a grid that is ``shared``. It has no stacked form."""
 
     whitens = False
-    player = 0
 
     @property
     def size(self) -> int:
@@ -131,10 +125,6 @@ class Shared(Feedback):
     @property
     def inputs(self) -> int:
         return 2 * self.size + self.features
-
-    @property
-    def rows(self) -> int:
-        return 1
 
     def by_player(self, states: Tensor) -> Tensor:
         """Flat states as ``[P, N, d]``."""
@@ -164,11 +154,6 @@ class Shared(Feedback):
 
     def input_scales(self, deviations: Arrays) -> Arrays:
         return {}
-
-    def of_player(self, weights: Arrays, player: int) -> tuple["Shared", Arrays]:
-        hers = copy.copy(self)
-        hers.player = player
-        return hers, weights
 
     def _subnet_inputs(self, step: int) -> int:
         return self.grid.state_size

@@ -12,8 +12,8 @@ import numpy as np
 from dfp import checks
 from dfp.arrays import Array, Tensor
 from dfp.problem.limits import limit_arrays
+from dfp.problem.noise import Brownian, Shocks
 from dfp.problem.pickling import dumps, loads
-from dfp.problem.shocks import Shocks
 from dfp.problem.starts import RandomStart
 
 Coefficient = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -145,6 +145,19 @@ class BaseGame(ABC):
         """The discount on a cost at ``time``."""
         return math.exp(-self.discount * time)
 
+    def noise_law(self, dt: float) -> Brownian | Shocks:
+        """That of one step."""
+        sources = {
+            f"noise in `{name}`": not callable(weight)
+            for name, weight, _ in self.volatilities()
+            if callable(weight) or np.any(weight)
+        }
+        return Brownian(math.prod(self.noise_shape), dt, sources)
+
+    def steps_and_dt(self, steps: Any, dt: Any) -> tuple[Any, Any]:
+        """Those of its grid, given a caller's."""
+        return steps, dt
+
     def get_config(self) -> dict[str, Any]:
         """What Keras saves of it: enough to refuse a game of another shape, and no code."""
         sizes = self.sizes | {"horizon": self.horizon, "discount": self.discount}
@@ -157,9 +170,7 @@ class BaseGame(ABC):
         return checks.array(name, array[:, None] if flat else array, self.x0.shape)
 
     def _set_costs(self, running: Any, terminal: Any) -> None:
-        if self.stationary and terminal is not None:
-            expected = "left out, since the game has no last period"
-            raise ValueError(checks.complaint("terminal_cost", expected, terminal))
+        self._require_end("terminal_cost", terminal)
         if running is None and terminal is None:
             raise ValueError(
                 "`running_cost` or `terminal_cost` must be given, or both. Received: neither"
@@ -183,14 +194,15 @@ class BaseGame(ABC):
         self.bounds = low, high
 
     def _set_constraints(self, running: Any, terminal: Any) -> None:
+        cure = ". Use `bounds`, which may be a function of the state, or add a penalty to the costs"
         for name, given in (("constraints", running), ("terminal_constraints", terminal)):
-            if given is not None and self.stationary:
-                expected = (
-                    "left out, since the game has no last period. Use `bounds`, which may be a "
-                    "function of the state, or add a penalty to the costs"
-                )
-                raise ValueError(checks.complaint(name, expected, given))
+            self._require_end(name, given, cure)
             setattr(self, name, given if given is None else function(name, given))
+
+    def _require_end(self, name: str, given: Any, cure: str = "") -> None:
+        if given is not None and self.stationary:
+            expected = f"left out, since the game has no last period{cure}"
+            raise ValueError(checks.complaint(name, expected, given))
 
     def _set_domain(self, domain: Any) -> None:
         if domain is None:

@@ -8,7 +8,7 @@ from dfp import checks
 from dfp.arrays import Tensor
 from dfp.problem.base import Coefficient, function
 from dfp.problem.joint import JointGame
-from dfp.problem.shocks import Shocks
+from dfp.problem.noise import Shocks
 
 
 class DiscreteGame(JointGame):
@@ -82,3 +82,14 @@ class DiscreteGame(JointGame):
 
     def volatilities(self, noise: Any = None) -> Iterator[tuple[str, Any, Any]]:
         yield from ()
+
+    def noise_law(self, dt: float) -> Shocks:
+        return self.shocks
+
+    def steps_and_dt(self, steps: Any, dt: Any) -> tuple[Any, Any]:
+        if steps not in (None, self.horizon) or dt not in (None, 1):
+            raise ValueError(
+                "`steps` and `dt` must be left out, since a DiscreteGame has its `periods`. "
+                f"Received: steps={steps!r}, dt={dt!r}"
+            )
+        return None, 1.0

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
-from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +14,10 @@ from dfp import checks
 from dfp.arrays import Array
 from dfp.problem.base import BaseGame, Coefficient
 from dfp.problem.clock import settled_times
-from dfp.problem.delegates import choose_delegates
 from dfp.problem.functions import as_given, probe_paths, trace
+from dfp.problem.grouping import Crowd, Grouping
+from dfp.problem.horizon import Endless, Horizon
+from dfp.problem.noise import Brownian, Shocks
 
 CHUNK_NUMBERS = 2**22
 """Paths are simulated in chunks of about this many numbers per array."""
@@ -59,14 +60,16 @@ class Grid:
     """A game with ``steps`` equal Euler steps, as the solver sees it.
 
     Whatever shapes the game's functions take, the solver has one flat state ``[P, D]``, one flat
-    noise ``[P, steps, M]``, and controls ``[P, steps, N, k]`` whose axis N says who owns them.
-    A control smaller than k is padded with entries that their bounds hold at zero.
+    noise ``[P, steps, M]``, and everyone's controls side by side, ``[P, K]``. Only arithmetic that
+    stacks the players has them `by_owner`, ``[N, k]``. It pads a control smaller than k with
+    entries that their bounds hold at zero.
 
     An array of noise holds all that is random on a path. Paths with their own initial states have
     D more columns, with those states in the first step's and zeros in the rest.
 
     If ``shared``, the players are alike and use one policy. A game with no end has steps of the
-    given ``length``, and the grid covers only the first of them.
+    given ``length``, and the grid covers only the first of them. What follows from those belongs to
+    the `grouping` and the `horizon`.
     """
 
     game: BaseGame
@@ -81,13 +84,7 @@ class Grid:
     @classmethod
     def checked(cls, game: BaseGame, steps: Any, dt: Any, shared: bool = False) -> "Grid":
         """From a caller's ``steps`` or ``dt``, of which she gives one."""
-        if game.transition:
-            if steps not in (None, game.horizon) or dt not in (None, 1):
-                raise ValueError(
-                    "`steps` and `dt` must be left out, since a DiscreteGame has its `periods`. "
-                    f"Received: steps={steps!r}, dt={dt!r}"
-                )
-            steps, dt = None, 1.0
+        steps, dt = game.steps_and_dt(steps, dt)
         if game.stationary:
             if steps is not None or dt is None:
                 raise ValueError(
@@ -109,17 +106,28 @@ class Grid:
     def dt(self) -> float:
         return self.length or self.game.horizon / self.steps
 
+    @cached_property
+    def horizon(self) -> Horizon:
+        return (Endless if self.game.stationary else Horizon)(self.game, self.steps, self.dt)
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        return (Crowd if self.shared else Grouping)(self.game)
+
+    @cached_property
+    def noise_law(self) -> Brownian | Shocks:
+        return self.game.noise_law(self.dt)
+
     @property
     def policy_steps(self) -> int:
         """How many steps have a policy of their own."""
-        return 1 if self.game.stationary else self.steps
+        return self.horizon.stated_steps or 1
 
     @cached_property
     def times(self) -> Array:
-        """``[steps + 1]``. With a horizon of 0.7 on 7 steps, the fourth is the number 0.3."""
-        span, count = (self.length, 1) if self.length else (self.game.horizon, self.steps)
-        top, bottom = Fraction(repr(span)).as_integer_ratio()
-        return np.array([top * step / (bottom * count) for step in range(self.steps + 1)])
+        """``[steps + 1]``, each correctly rounded."""
+        top, bottom = self.horizon.exact_step.as_integer_ratio()
+        return np.array([top * step / bottom for step in range(self.steps + 1)])
 
     @cached_property
     def clock(self) -> Array:
@@ -141,19 +149,9 @@ class Grid:
     def players(self) -> int:
         return self.game.players
 
-    @cached_property
-    def delegates(self) -> Array:
-        """``[N]``: the player who is examined for each. Unless ``shared``, it is herself."""
-        return choose_delegates(self.game) if self.shared else np.arange(self.players)
-
-    @property
-    def examined(self) -> Array:
-        """The players who are delegates."""
-        return np.unique(self.delegates)
-
     def thinned(self, paths: int, most: int = THINNEST) -> int:
         """The size of a sample, divided by a power of two if each path holds a large crowd."""
-        factor = 2 ** round(math.log2(max(1, self.shared * self.players / CROWD)))
+        factor = 2 ** round(math.log2(max(1, self.grouping.copies / CROWD)))
         return paths // min(factor, most)
 
     @cached_property
@@ -224,11 +222,7 @@ class Grid:
 
     def noise(self, rng: np.random.Generator, paths: int) -> Array:
         """Brownian increments or shocks ``[paths, steps, M]``, with any random initial states."""
-        if self.game.shocks:
-            noise = self.game.shocks.draw(rng, (paths, self.steps))
-        else:
-            noise = rng.standard_normal((paths, self.steps, self.step_noises), dtype=np.float32)
-            noise *= np.float32(math.sqrt(self.dt))
+        noise = self.noise_law.draw(rng, (paths, self.steps))
         draw = self.game.random_start
         return self.starting(noise, draw(rng, paths)) if draw else noise
 
@@ -283,35 +277,50 @@ class Grid:
         return states.reshape(len(states), -1).astype(dtype), single
 
     def check_play(self, name: str, controls: Any, paths: int) -> Array:
-        """The controls that a caller's policy returned, by owner."""
-        legend, shape = f"[P, steps, {self.game.axes['play']}]", self.game.control_shape
-        return self.by_owner(checks.shaped(name, controls, legend, (paths, self.steps, *shape)))
+        """The controls that a caller's policy returned, as ``[steps, P, K]``."""
+        legend = f"[P, steps, {self.game.axes['play']}]"
+        play = checks.shaped(name, controls, legend, (paths, self.steps, *self.game.control_shape))
+        return play.reshape(paths, self.steps, -1).swapaxes(0, 1)
+
+    def user_play(self, controls: Array) -> Array:
+        """Its inverse."""
+        return controls.swapaxes(0, 1).reshape(-1, self.steps, *self.game.control_shape)
 
     def fixed_play(self, name: str, controls: Any) -> Array:
-        """A caller's number or array, as controls ``[steps, N, k]`` within the bounds."""
+        """A caller's number or array, as controls ``[steps, K]`` within the bounds."""
         play = checks.array(name, controls, (self.policy_steps, *self.game.control_shape))
-        return np.clip(self.by_owner(play), *self.limits).repeat(self.steps // len(play), 0)
+        play = self.clip(play.reshape(len(play), -1).astype(np.float32))
+        return play.repeat(self.steps // len(play), 0)
+
+    def clip(self, controls: Array) -> Array:
+        """``[..., K]`` in single precision, within any bounds that do not move."""
+        return np.clip(controls, *self.game.control_limits.astype(np.float32))
 
     def by_owner(self, controls: Array) -> Array:
-        """Controls in the user's shape, as float32 ``[..., N, k]``."""
-        lead = controls.shape[: controls.ndim - len(self.game.control_shape)]
-        flat = controls.reshape(*lead, -1).astype(np.float32, copy=False)
+        """Controls ``[..., K]``, as float32 ``[..., N, k]``."""
+        lead = controls.shape[:-1]
         if self.padded:
-            flat, given = np.zeros((*lead, self.players * self.control_dim), np.float32), flat
-            flat[..., self.slots] = given
-        return flat.reshape(*lead, self.players, self.control_dim)
+            padded = np.zeros((*lead, self.players * self.control_dim), np.float32)
+            padded[..., self.slots] = controls
+            controls = padded
+        return controls.astype(np.float32, copy=False).reshape(
+            *lead, self.players, self.control_dim
+        )
 
-    def user_controls(self, controls: Array) -> Array:
+    def batched(self, controls: Array) -> Array:
+        """Controls ``[steps, P, K]`` as a batch of deviations holds them, ``[P, steps, N, k]``."""
+        return self.by_owner(controls.swapaxes(0, 1))
+
+    def side_by_side(self, controls: Array) -> Array:
         """The inverse of `by_owner`."""
         flat = controls.reshape(*controls.shape[:-2], -1)
-        flat = flat[..., self.slots] if self.padded else flat
-        return flat.reshape(*controls.shape[:-2], *self.game.control_shape)
+        return flat[..., self.slots] if self.padded else flat
 
     @property
     def limits(self) -> tuple[Array, Array]:
         """The bounds on the controls, each ``[N, k]``, infinite where there are none."""
-        low, high = self.game.control_limits.reshape(2, *self.game.control_shape)
-        return self.by_owner(low), self.by_owner(high)
+        low, high = self.by_owner(self.game.control_limits)
+        return low, high
 
 
 def sample(grid: Grid, seed: int) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dfp import checks
+from dfp.methods import METHODS
 
 INFORMATION = ("open-loop", "closed-loop")
 PROMISE = 0.02
@@ -98,11 +99,11 @@ class Training:
         preset: The ``"fast"`` recipe, or the ``"paper"``'s. Use `Training.paper` to get the
             published sizes as well.
         widths: Hidden layer sizes. A recurrent network has one. In a sweep, their sum is the most
-            units of a fit.
+            neurons of a fit.
         batch_size: Paths per optimiser step of the direct method.
         learning_rate: The direct method's rate for Adam; under ``"fast"``, the highest it takes.
         iterations: Optimiser steps per stage under ``"fast"``. In a sweep, the steps on the
-            units that a fit takes over from another.
+            neurons that a fit takes over from another.
         paths: Train on one fixed set of this many paths, rather than on fresh ones. In a sweep,
             the number of states for each time step.
         epochs: The most epochs per stage under ``"paper"``.
@@ -129,11 +130,11 @@ class Training:
     jit: bool = True
 
     def __post_init__(self) -> None:
-        checks.choice("method", self.method, ("auto", "direct", "backward", "newton"))
+        checks.choice("method", self.method, ("auto", *METHODS))
         checks.choice("engine", self.engine, ("fused", "keras"))
         checks.choice("network", self.network, ("feedforward", "gru", "lstm"))
         checks.choice("preset", self.preset, ("fast", "paper"))
-        if self.method in ("backward", "newton") and (option := self._direct_only):
+        if self.method not in ("auto", "direct") and (option := self._direct_only):
             raise ValueError(
                 checks.complaint("method", f"'direct' or 'auto' with {option}", self.method)
             )

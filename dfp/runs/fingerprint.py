@@ -14,8 +14,9 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, rms, section
+from dfp.core.paths import Paths
+from dfp.core.rollout import side_by_side, user_controls, user_states
 from dfp.devices.compiled import Compiled
-from dfp.policies.simulation import Trajectories, user_play, user_states
 from dfp.problem.base import describe_entry
 from dfp.problem.functions import functions, is_terminal
 from dfp.problem.grid import Grid, Stream, generator
@@ -44,14 +45,18 @@ class Fingerprint:
             for name, function in functions(grid.game).items()
         }
 
-    def record(self, play: Callable[[Array], Trajectories], seed: int) -> Arrays:
+    def record(self, play: Callable[[Array], Paths], seed: int) -> Arrays:
         """Around the paths that ``play`` makes of some noise."""
         grid, rng = self.grid, generator(seed, Stream.FINGERPRINT)
         paths = int(np.clip(NUMBERS // (grid.steps * grid.state_size), *PATHS))
-        states, controls, _ = play(grid.noise(rng, paths))
-        controls = np.concatenate([controls, controls[:, -1:]], 1)
-        states = _scattered(states.reshape(paths, grid.steps + 1, -1, grid.game.x0.shape[-1]), rng)
-        states, controls = states.reshape(grid.steps + 1, paths, -1), _scattered(controls, rng)
+        played = play(grid.noise(rng, paths))
+        states = _scattered(
+            played.states.reshape(grid.steps + 1, paths, -1, grid.game.x0.shape[-1]), rng
+        )
+        states = states.reshape(grid.steps + 1, paths, -1)
+        controls = _scattered(
+            grid.by_owner(np.concatenate([played.controls, played.controls[-1:]])), rng
+        )
         record = {"states": states, "controls": np.clip(controls, *grid.limits)}
         record["times"] = grid.clock
         for name in self._functions:
@@ -96,10 +101,9 @@ class Fingerprint:
 
     def _rows(self, name: str, points: Arrays) -> int:
         """The function's outputs, counted first so that one trace serves all weights."""
-        grid, function = self.grid, functions(self.grid.game)[name]
         with tf.device("/CPU:0"):
-            x, a = user_states(grid, points["states"][0]), user_play(grid, points["controls"][0])
-            return function(tf.zeros([]), x, a).shape[1]
+            point = _point(self.grid, points["states"][0], points["controls"][0])
+            return functions(self.grid.game)[name](tf.zeros([]), *point).shape[1]
 
     def _evaluate(self, name: str, points: Arrays, weights: Array | None = None) -> Arrays:
         """``weights`` has a row for each step, by default such that all outputs count alike.
@@ -119,9 +123,19 @@ class Fingerprint:
         return found | {"weights": weights}
 
 
-def _trace(grid: Grid, function: Callable[..., Tensor], *given: Tensor) -> Tensors:
-    t, states, a, weights = given
-    x, a = user_states(grid, states), user_play(grid, a)
+def _point(grid: Grid, states: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
+    return user_states(grid, states), user_controls(grid, side_by_side(grid, controls))
+
+
+def _trace(
+    grid: Grid,
+    function: Callable[..., Tensor],
+    t: Tensor,
+    states: Tensor,
+    controls: Tensor,
+    weights: Tensor,
+) -> Tensors:
+    x, a = _point(grid, states, controls)
     with tf.GradientTape() as tape:
         tape.watch([x, a])
         value = function(t, x, a)
@@ -134,8 +148,8 @@ def _trace(grid: Grid, function: Callable[..., Tensor], *given: Tensor) -> Tenso
 
 
 def _scattered(values: Array, rng: np.random.Generator) -> Array:
-    """``[steps + 1, P, N, size]``, from ``[P, steps + 1, N, size]``. Zeros move as others do."""
-    values = np.nan_to_num(values.swapaxes(0, 1), posinf=0, neginf=0)
+    """Points around ``values`` ``[steps + 1, P, N, size]``. Zeros move as others do."""
+    values = np.nan_to_num(values, posinf=0, neginf=0)
     own, kin = rms(values, (0, 1)), rms(values, (0, 1, 3))[:, None]
     least = np.where(own > 1e-4 * kin, own, np.where(kin > 0, kin, rms(values) or 1))
     shares = np.resize(OFFSETS, values.shape[1])[:, None, None]

@@ -8,22 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from dfp.analysis.evaluation import evaluate
-from dfp.arrays import Arrays
+from dfp.arrays import Arrays, prefixed, section
+from dfp.core.transition import model_of
 from dfp.devices.cluster import Cluster
 from dfp.errors import DivergenceError
-from dfp.model.model import Model
-from dfp.play.checkpoint import Checkpoint
 from dfp.policies.feedback import Feedback
-from dfp.policies.policy import Profile
+from dfp.policies.policy import Policy
 from dfp.policies.shared import Shared
 from dfp.problem.grid import Grid
 from dfp.problem.options import Training
+from dfp.runs.checkpoint import Checkpoint
 from dfp.tolerances import RESOLUTION
+from dfp.verify.costs.evaluation import evaluate
 
 SIGMAS = 6
 """Standard errors by which an old run's costs may differ when they are found again. So wide a
 margin practically never refuses the right game."""
+
+
+# Format 5 leaves the first out of the direct method's state, and has the second, which is not read.
+_IMPLIED = {"version": np.array(1), "idle": np.array(0)}
+_UNREAD = {"referee/cost_floor": np.array(0.0), "referee/change": np.array(np.nan)}
 
 
 def upgraded_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
@@ -37,12 +42,26 @@ def upgraded_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
     return {"method": "direct"} | manifest | {"settings": settings, "result": result}
 
 
-def upgraded_state(state: Arrays, settings: dict[str, Any]) -> Arrays:
-    """The fingerprint of format 3 was taken at multiples of the step, which it did not store."""
+def upgraded_state(state: Arrays, saved: Checkpoint) -> Arrays:
+    """With the direct method's under ``solver/``, as every other's is, and with ``game/times``.
+
+    The fingerprint of format 3 was taken at multiples of the step, which it did not store.
+    """
+    if saved.method == "direct":
+        own = {key: value for key, value in state.items() if not key.startswith("game/")}
+        state = prefixed("game", section("game", state)) | prefixed("solver", own | _IMPLIED)
     if "game/states" not in state or "game/times" in state:
         return state
     steps = len(state["game/states"]) - 1
-    return {"game/times": settings["game"]["horizon"] / steps * np.arange(steps + 1)} | state
+    return {"game/times": saved.settings["game"]["horizon"] / steps * np.arange(steps + 1)} | state
+
+
+def written_state(saved: Checkpoint) -> Arrays:
+    """The inverse, as format 5 has it."""
+    if saved.method != "direct":
+        return saved.state
+    own = {key: value for key, value in saved.solver_state.items() if key not in _IMPLIED}
+    return prefixed("game", section("game", saved.state)) | _UNREAD | own
 
 
 def implied_training(given: dict[str, Any]) -> dict[str, Any]:
@@ -55,21 +74,22 @@ def policy_settings(settings: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if name == "backward_widths"}
 
 
-def older_policy(grid: Grid, saved: Checkpoint, jit: bool) -> Feedback | None:
+def older_policy(grid: Grid, saved: Checkpoint, jit: bool) -> Policy | None:
     """The backward method's in formats 2 and 3, which has two hidden layers."""
     if saved.method != "backward" or "centre" in saved.weights:
         return None
-    return (Shared if grid.shared else Feedback)(grid, saved.settings["backward_widths"], jit)
+    kind = Shared if grid.shared else Feedback
+    return Policy(kind(grid, saved.settings["backward_widths"], jit), saved.weights)
 
 
-def cost_differences(saved: Checkpoint, profile: Profile, cluster: Cluster) -> list[str]:
+def cost_differences(saved: Checkpoint, policy: Policy, cluster: Cluster) -> list[str]:
     """Formats 1 and 2 have no fingerprint, but a finished run must still give its costs."""
     if saved.result is None:
         return []
     paths = min(saved.settings["training"]["evaluation_paths"], Training.evaluation_paths)
     try:
-        model, seed = Model(profile.grid), saved.settings["seed"]
-        found = evaluate(model, profile, saved.stage, paths, seed, cluster)
+        model, seed = model_of(policy.grid), saved.settings["seed"]
+        found = evaluate(model, policy, saved.stage, paths, seed, cluster)
     except DivergenceError:
         return ["costs, which are no longer finite"]
     old, new = np.array(saved.result.costs), np.array(found.costs)

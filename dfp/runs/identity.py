@@ -4,7 +4,6 @@ Code is never stored. A function is recognised by its values: at a few fixed poi
 and where play goes once there is some.
 """
 
-import dataclasses
 import math
 from typing import Any
 
@@ -15,15 +14,15 @@ from dfp import games
 from dfp.arrays import Array, section
 from dfp.devices.cluster import Cluster
 from dfp.information.beliefs import stage_shares
-from dfp.information.information import Information
-from dfp.play.checkpoint import Checkpoint
-from dfp.policies.policy import Profile
+from dfp.policies.policy import Policy
 from dfp.problem.base import DATA
 from dfp.problem.functions import functions
 from dfp.problem.grid import Grid
-from dfp.problem.options import Play, Training
+from dfp.runs.checkpoint import Checkpoint
 from dfp.runs.fingerprint import Fingerprint
 from dfp.runs.formats import cost_differences, implied_training
+from dfp.stored import PLAY, TRAINING, stored
+from dfp.task import Task
 
 FREE = ("max_stages", "max_seconds", "memory_limit", "jit")
 """Options that may change when a run resumes."""
@@ -78,39 +77,39 @@ def describe_game(grid: Grid, on_grid: bool = True) -> dict[str, Any]:
     }
 
 
-def describe_run(
-    information: Information, rules: Play, training: Training, seed: int
-) -> dict[str, Any]:
-    """The game and every setting. ``training`` has its sizes filled in."""
-    grid = information.grid
-    play = {field.name: getattr(rules, field.name) for field in dataclasses.fields(rules)}
+def describe_run(task: Task) -> dict[str, Any]:
+    """The game and every setting."""
+    grid = task.grid
+    play = stored(task.rules, PLAY)
     noise = _waves((2, grid.steps, grid.step_noises), 3) * math.sqrt(grid.dt)
-    samples = {"initial": [_listed(information.initial_play(noise).mean(1, dtype=np.float64))]}
+    initial = grid.batched(task.information.initial_play(noise))
+    samples = {"initial": [_listed(initial.mean(1, dtype=np.float64))]}
     if callable(play["belief"]):
-        samples["belief"] = [_listed(stage_shares(rules, stage)) for stage in (1, 2, 3)]
+        samples["belief"] = [_listed(stage_shares(task.rules, stage)) for stage in (1, 2, 3)]
         play["belief"] = "function"
     play["initial"] = (
         "function" if callable(play["initial"]) else np.asarray(play["initial"], float).tolist()
     )
     return {
         "game": describe_game(grid),
-        "steps": None if grid.game.stationary else grid.steps,
+        "steps": grid.horizon.stated_steps,
         "dt": grid.length,
-        "seed": seed,
+        "seed": task.seed,
         "symmetric": grid.shared,
         "play": play | {"samples": samples},
-        "training": dataclasses.asdict(training) | {"widths": list(training.widths or ())},
+        "training": stored(task.training, TRAINING) | {"widths": list(task.training.widths or ())},
+        "weights": task.cost_weights and list(task.cost_weights),
     }
 
 
-def game_differences(stored: dict[str, Any], grid: Grid) -> list[str]:
+def game_differences(saved: dict[str, Any], grid: Grid) -> list[str]:
     """Where the grid's game disagrees with a description."""
-    if stored["sizes"] != (sizes := list(grid.game.sizes.values())):
-        return [f"sizes: stored {stored['sizes']}, given {sizes}"]
-    given = describe_game(grid, stored["on_grid"])
-    plain = [name for name in DATA if not _equal(stored[name], given[name])]
-    found = list(dict.fromkeys(plain + _sample_differences(stored["samples"], given["samples"])))
-    old, new = stored["builtin"], given["builtin"]
+    if saved["sizes"] != (sizes := list(grid.game.sizes.values())):
+        return [f"sizes: stored {saved['sizes']}, given {sizes}"]
+    given = describe_game(grid, saved["on_grid"])
+    plain = [name for name in DATA if not _equal(saved[name], given[name])]
+    found = list(dict.fromkeys(plain + _sample_differences(saved["samples"], given["samples"])))
+    old, new = saved["builtin"], given["builtin"]
     if found or not old or not new or old["name"] != new["name"]:
         return found
     return [
@@ -121,24 +120,22 @@ def game_differences(stored: dict[str, Any], grid: Grid) -> list[str]:
     ]
 
 
-def play_differences(saved: Checkpoint, profile: Profile, cluster: Cluster) -> list[str]:
+def play_differences(saved: Checkpoint, policy: Policy, cluster: Cluster) -> list[str]:
     """Where the profile's game differs from the one that the checkpoint was made with."""
     if record := section("game", saved.state):
-        return Fingerprint(profile.grid).differences(record)
-    return cost_differences(saved, profile, cluster)
+        return Fingerprint(policy.grid).differences(record)
+    return cost_differences(saved, policy, cluster)
 
 
-def run_differences(stored: dict[str, Any], given: dict[str, Any], grid: Grid) -> list[str]:
+def run_differences(saved: dict[str, Any], given: dict[str, Any], grid: Grid) -> list[str]:
     """Where two descriptions of a run disagree, apart from `FREE`. ``given`` is the grid's."""
-    comparable = stored["steps"] == given["steps"]
-    found = (
-        [f"the game's {n}" for n in game_differences(stored["game"], grid)] if comparable else []
-    )
+    comparable = saved["steps"] == given["steps"]
+    found = [f"the game's {n}" for n in game_differences(saved["game"], grid)] if comparable else []
     old, new = (
         {name: run[name] for name in ("steps", "dt", "seed", "symmetric", "weights")}
         | run["play"]
         | run["training"]
-        for run in (stored, given)
+        for run in (saved, given)
     )
     old = implied_training(new) | old
     for name in old:
@@ -160,10 +157,10 @@ def _same(old: Any, new: Any) -> bool:
     return old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-5 * size, equal_nan=True)
 
 
-def _sample_differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
+def _sample_differences(saved: dict[str, Any], given: dict[str, Any]) -> list[str]:
     return [
         name
-        for name in stored | given
-        if len(rows := stored.get(name, [])) != len(given.get(name, []))
+        for name in saved | given
+        if len(rows := saved.get(name, [])) != len(given.get(name, []))
         or not all(map(_same, rows, given[name]))
     ]

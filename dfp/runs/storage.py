@@ -12,7 +12,6 @@ import os
 import platform
 import re
 from collections.abc import Iterator
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +20,15 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-import dfp
 from dfp import checks
 from dfp.arrays import Arrays
 from dfp.devices.machine import say_once
 from dfp.errors import RunFolderError
-from dfp.play.checkpoint import COLUMNS, Checkpoint, Result
 from dfp.runs import files
-from dfp.runs.formats import upgraded_manifest, upgraded_state
+from dfp.runs.checkpoint import COLUMNS, Checkpoint, Result
+from dfp.runs.formats import upgraded_manifest, upgraded_state, written_state
+from dfp.stored import RESULT, by_field, stored
+from dfp.version import __version__
 
 FORMAT = "dfp-run"
 """Marks a manifest as ours."""
@@ -125,7 +125,7 @@ class RunFolder:
         if isinstance(version, int) and version > VERSION:
             raise RunFolderError(
                 f"{self.path} has format version {version}, newer than the version {VERSION} that "
-                f"dfp {dfp.__version__} reads. Upgrade dfp."
+                f"dfp {__version__} reads. Upgrade dfp."
             )
         if manifest.pop("checksum", None) != _checksum(manifest):
             raise RunFolderError(f"{path} is damaged: its checksum does not match.")
@@ -145,7 +145,7 @@ class RunFolder:
 
     def _read(self, manifest: dict[str, Any]) -> Checkpoint:
         history = [dict(zip(COLUMNS, row, strict=False)) for row in manifest["history"]]
-        result = manifest["result"] and Result(**manifest["result"])
+        result = manifest["result"] and Result(**by_field(manifest["result"], RESULT))
         saved = Checkpoint(manifest["settings"], history, result=result, method=manifest["method"])
         self._entries = manifest["files"]
 
@@ -155,7 +155,7 @@ class RunFolder:
 
         if saved.stage:
             saved.weights = arrays("policy", saved.stage)
-            saved.state = upgraded_state(arrays("state", saved.stage), saved.settings)
+            saved.state = upgraded_state(arrays("state", saved.stage), saved)
         for stage in manifest["past"]:
             saved.past[stage] = arrays("policy", stage)
         return saved
@@ -165,7 +165,7 @@ class RunFolder:
         entries: dict[str, Any] = {}
         try:
             if saved.stage:
-                for kind, arrays in (("policy", saved.weights), ("state", saved.state)):
+                for kind, arrays in (("policy", saved.weights), ("state", written_state(saved))):
                     name = _name(kind, saved.stage)
                     entries[name] = self._entries.get(name) or files.write_arrays(
                         self.path / name, arrays
@@ -195,7 +195,7 @@ class RunFolder:
                 if saved.stage:
                     summary.unlink(missing_ok=True)
             elif replace or not summary.exists():
-                files.write_json(summary, asdict(saved.result) | {"stages": saved.stage})
+                files.write_json(summary, stored(saved.result, RESULT) | {"stages": saved.stage})
 
 
 def _name(kind: str, stage: int) -> str:
@@ -203,13 +203,13 @@ def _name(kind: str, stage: int) -> str:
 
 
 def _manifest(saved: Checkpoint, entries: dict[str, Any]) -> dict[str, Any]:
-    libraries = {module.__name__: module.__version__ for module in (dfp, tf, keras, np)}
+    libraries = {module.__name__: module.__version__ for module in (tf, keras, np)}
     return {
         "format": FORMAT,
         "format_version": VERSION,
-        "versions": libraries | {"python": platform.python_version()},
+        "versions": {"dfp": __version__} | libraries | {"python": platform.python_version()},
         "method": saved.method,
-        "result": saved.result and asdict(saved.result),
+        "result": saved.result and stored(saved.result, RESULT),
         "files": entries,
         "past": list(saved.past),
         "settings": saved.settings,

@@ -1,1 +1,0 @@
-"""What can be said about a profile: its costs, its Nash gap and its plots."""

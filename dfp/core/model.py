@@ -1,0 +1,281 @@
+"""The discretised game as two differentiable functions of flat arrays.
+
+With the state x ``[D]``, everyone's controls a ``[K]`` side by side, and increments w ``[M]``::
+
+    next state = mean(t, x, a) + volatility(t, x, a) w
+    J_i = sum over steps k of beta^k cost_i(t_k, x_k, a_k)  +  beta^steps terminal_i(x_steps)
+
+``step`` maps z = (x, a) to (mean ``[D]``, cost ``[N]``, the volatility's varying entries ``[S]``),
+and ``terminal`` maps x to ``[N]``. These are the equations of `Rcost` and `Tcost`.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import tensorflow as tf
+
+from dfp.arrays import Array, Tensor
+from dfp.core.function import Differentiable
+from dfp.core.jumps import Jumps
+from dfp.problem.functions import functions
+from dfp.problem.grid import Grid, Stream, generator
+
+PROBES = 16
+"""Points at each step on which a volatility is tried, to see which noises act. Their distances from
+x0 span seven decades."""
+FAR = 1e30
+"""Stands for an infinite bound, so that the row still counts as inside the domain."""
+
+
+class Model:
+    """One is made for each solve, and traces the user's functions when it is made.
+
+    The volatility is a sparse ``[D, M]`` matrix. Its entries are the varying ones and then the
+    ``constants``; entry j lies in ``rows[j]`` and ``columns[j]``.
+
+    Attributes:
+        owner: ``[K]``, whose each control is.
+        low, high: ``[K]``, the bounds if they do not move. `limits` has any kind.
+        moving_limits: If they do, maps x to the lower bounds and then the upper ones.
+        beta: One step's discount factor.
+        stride: How many of the game's steps a step of `advance` stands for.
+        shocked: In a game in periods, maps (x, a, shocks) to the next state.
+    """
+
+    stride = 1
+    shocked: Differentiable
+
+    def __init__(self, grid: Grid) -> None:
+        game = grid.game
+        self.grid, self.game, self.steps, self.players = grid, game, grid.steps, grid.players
+        self.states, self.controls = grid.state_size, sum(game.control_dims)
+        self.owner = np.repeat(np.arange(self.players), game.control_dims)
+        self.low, self.high = game.control_limits
+        self.x0, self.beta = game.x0.ravel(), game.weight(grid.dt)
+        self.times = grid.clock[:-1]
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        z = np.r_[self.x0, np.clip(0, self.low, self.high)]
+        self.step = self.traced(self._step, z)
+        if game.moving_bounds:
+            self.moving_limits = self.traced(self._bounds, self.x0)
+        self.terminal = self.traced(self._terminal, self.x0)
+        self.precision = max(self.step.precision, self.terminal.precision)
+        self.varying = self.step.outputs - self.states - self.players
+        self.rows, self.columns, self.constants = self._entries()
+        count = len(self.rows)
+        self._scatter = scipy.sparse.csr_array(
+            (np.ones(count), (self.rows, np.arange(count))), (self.states, count)
+        )
+
+    def over(self, steps: int, stride: int = 1) -> "Model":
+        """A game with no end, played for ``steps`` Euler steps that are ``stride`` times as long.
+
+        Only `advance` takes the longer steps, so the result serves for rollouts alone.
+        """
+        new = copy.copy(self)
+        new.grid = replace(self.grid, steps=steps, length=stride * self.grid.dt)
+        new.steps, new.stride, new.times = steps, stride, np.zeros(steps)
+        new.beta = self.beta**stride
+        return new
+
+    def advance(self, step: int, x: Array, a: Array, noise: Array) -> tuple[Array, Array]:
+        """The next states ``[..., P, D]`` under ``noise`` ``[..., P or 1, M]``, and the costs."""
+        t, z = self.times[step], np.hstack([x, a])
+        mean, cost, varying = self.split(self.step.value(t, z))
+        if self.stride > 1:
+            mean, cost = x + self.stride * (mean - x), self.stride * cost
+        return mean + self.shock(self.entries(varying), noise), cost
+
+    def path_costs(self, states: Array, controls: Array) -> Array:
+        """``[N]``, along one path ``[steps + 1, D]`` with the controls ``[steps, K]``."""
+        costs = self.split(self.step.value(self.times, np.hstack([states[:-1], controls])))[1]
+        costs = np.vstack([costs, self.terminal.value(0.0, states[-1])])
+        return self.beta ** np.arange(self.steps + 1) @ costs
+
+    @property
+    def seconds(self) -> float:
+        """Time spent so far on tracing."""
+        return self.step.seconds + self.terminal.seconds
+
+    @property
+    def bounds(self) -> Array:
+        """``[2, steps, K]``: ``low`` and ``high`` at each step."""
+        return np.tile(self.game.control_limits[:, None], (1, self.steps, 1))
+
+    @property
+    def resolution(self) -> float:
+        """The least relative change that is more than rounding (Dennis and Schnabel's)."""
+        return self.precision ** (2 / 3)
+
+    @staticmethod
+    def traced(function: Callable[..., Tensor], z: Array) -> Differentiable:
+        """An operation may refuse double precision only when it runs, so that is tried at z."""
+        double = Differentiable(partial(function, tf.float64), len(z))
+        try:
+            double.value(0.0, z)
+        except tf.errors.OpError:
+            return Differentiable(partial(function, tf.float32), len(z))
+        return double
+
+    def _step(self, dtype: Any, t: Tensor, z: Tensor) -> Tensor:
+        game, dt, (x, a) = self.game, self.grid.dt, tf.split(z, [self.states, self.controls], 1)
+        point = dtype, t, _shaped(x, game.x0.shape), _shaped(a, game.control_shape)
+        parts = [self._mean(x, a, point)]
+        parts.append(dt * _flat(self.user_value("running_cost", *point), self.players))
+        for name, weight, _ in game.volatilities():
+            if callable(weight):
+                value = self.user_value(name, *point)
+                shapes = (s for s in game.volatility_shapes.values() if len(s) + 1 == value.ndim)
+                self._shapes[name] = shape = next(shapes)
+                parts.append(_flat(value, math.prod(shape)))
+        return tf.concat(parts, 1)
+
+    def _mean(self, x: Tensor, a: Tensor, point: tuple[Any, ...]) -> Tensor:
+        return x + self.grid.dt * _flat(self.user_value("drift", *point), self.states)
+
+    def _terminal(self, dtype: Any, t: Tensor, x: Tensor) -> Tensor:
+        return _flat(self.user_value("terminal_cost", dtype, t, x), self.players)
+
+    def user_value(self, name: str, dtype: Any, t: Tensor, x: Tensor, a: Tensor = None) -> Tensor:
+        """A function's value at flat or shaped points, as float64. A missing cost is zero."""
+        if (function := functions(self.game).get(name)) is None:
+            return tf.zeros([tf.shape(x)[0], self.players], tf.float64)
+        x = _shaped(x, self.game.x0.shape)
+        point = t, x, x if a is None else _shaped(a, self.game.control_shape)
+        return tf.cast(function(*(tf.cast(v, dtype) for v in point)), tf.float64)
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        """Only a game in periods can have any."""
+        return Jumps(np.zeros(self.states, bool), np.zeros((1, 0)), [])
+
+    def admissible(self, controls: Array) -> Array:
+        """Whether the first step is finite at and around each of ``controls`` ``[G, K]``."""
+        z = np.hstack([np.tile(self.x0, (len(controls), 1)), controls])
+        moves = self.step.offset(z) * (np.arange(z.shape[1]) >= self.states)
+        return np.isfinite(self.step.value(0.0, np.stack([z, z - moves, z + moves]))).all((0, 2))
+
+    def _bounds(self, dtype: Any, t: Tensor, x: Tensor) -> Tensor:
+        zeros = tf.zeros_like(x[:, :1]) + np.zeros(self.controls)
+        sides = tf.split(self.user_value("bounds", dtype, t, x, zeros), 2, -1)
+        return tf.clip_by_value(tf.concat([_flat(v, self.controls) for v in sides], 1), -FAR, FAR)
+
+    def limits(self, step: int, x: Array) -> list[Array]:
+        """The lower and the upper bounds at states ``[P, D]``, each ``[P or 1, K]``."""
+        if self.game.moving_bounds:
+            return np.split(self.moving_limits.value(self.times[step], x), 2, 1)
+        return [self.low[None], self.high[None]]
+
+    def clip(self, step: int, x: Array, a: Array) -> Array:
+        return np.clip(a, *self.limits(step, x)) if self.grid.kinked else a
+
+    def pull_through_limits(self, step: int, x: Array, a: Array, seeds: Array) -> Array | float:
+        """``[P, n, D]``: the gradients of the bounds that hold ``a``, times ``[P, n, K]``."""
+        if not self.game.moving_bounds:
+            return 0.0
+        low, high = self.limits(step, x)
+        held = np.hstack([a <= low, (a >= high) & (a > low)])[:, None]
+        return self.moving_limits.gradient(self.times[step], x[:, None], np.tile(seeds, 2) * held)
+
+    def _entries(self) -> tuple[Array, Array, Array]:
+        game, varying, fixed = self.game, [], [np.zeros((3, 0))]
+        states = np.arange(self.states).reshape(game.x0.shape)
+        noises = np.arange(self.grid.step_noises).reshape(1, *game.noise_shape)
+        for name, weight, (columns,) in game.volatilities(noises):
+            shape = self._shapes[name] if callable(weight) else np.shape(weight)
+            full = len(shape) > states.ndim
+            places = (states[..., None], columns[..., None, :]) if full else (states, columns)
+            if callable(weight):
+                varying.append(np.reshape(np.broadcast_arrays(*places), (2, -1)))
+            elif np.any(weight):
+                entries = np.reshape(np.broadcast_arrays(*places, weight), (3, -1))
+                fixed.append(entries[:, entries[2] != 0])
+        constants = np.hstack(fixed)
+        rows, columns = np.hstack([*varying, constants[:2]]).astype(int)
+        return rows, columns, constants[2]
+
+    def split(self, values: Array) -> list[Array]:
+        """The mean, the costs and the varying entries, from the outputs of `step`."""
+        return np.split(values, [self.states, self.states + self.players], -1)
+
+    def entries(self, varying: Array) -> Array:
+        """All the volatility's entries."""
+        constants = np.broadcast_to(self.constants, (*varying.shape[:-1], len(self.constants)))
+        return np.concatenate([varying, constants], -1)
+
+    def shock(self, entries: Array, noise: Array) -> Array:
+        """``[..., D]``, the volatility times ``noise`` ``[..., M]``."""
+        terms = entries * noise[..., self.columns]
+        flat = terms.reshape(math.prod(terms.shape[:-1]), terms.shape[-1])
+        return (self._scatter @ flat.T).T.reshape(*terms.shape[:-1], self.states)
+
+    def seed(self, costates: Array, players: Array, loadings: Any = 0.0) -> Array:
+        """The weights on the outputs of `step` that sum to the Hamiltonians of ``players``.
+
+        ``costates`` is ``[..., n, D]``, and ``loadings`` weigh the varying entries.
+        """
+        seed = np.zeros((*costates.shape[:-1], self.step.outputs))
+        seed[..., : self.states] = costates
+        seed[..., np.arange(len(players)), self.states + players] = 1
+        seed[..., self.states + self.players :] = loadings
+        return seed
+
+    @cached_property
+    def _scattered(self) -> Array:
+        """Points ``[steps, PROBES, D + K]`` near and far from x0, half of them above it."""
+        rng, size = generator(0, Stream.EXPLORATION), self.step.inputs
+        centre = np.r_[self.x0, np.clip(0, self.low, self.high)]
+        reach = (np.abs(centre) + 1) * np.geomspace(1e-6, 10, PROBES)[:, None]
+        signs = np.where(np.arange(PROBES)[:, None] % 2, rng.choice([-1, 1], (PROBES, size)), 1)
+        return centre + signs * reach * rng.uniform(0, 1, (self.steps, PROBES, size))
+
+    @cached_property
+    def noises(self) -> Array:
+        """The columns of the noise that move the state, at any of some scattered points."""
+        acting = np.ones(len(self.rows), bool)
+        if self.varying:
+            found = self.split(self.step.value(self.times, self._scattered))[2]
+            acting[: self.varying] = ever_nonzero(found)
+        return np.unique(self.columns[acting])
+
+    @property
+    def random(self) -> bool:
+        """Whether paths differ."""
+        return len(self.noises) > 0 or self.grid.drawn_size > 0
+
+    def _steered(self, outputs: Array) -> Array:
+        """``[K]``: whether each control moves any of the chosen ``outputs`` of `step`."""
+        seed = outputs * np.linspace(1, 2, len(outputs)) ** 0.5
+        return ever_nonzero(self.step.gradient(self.times, self._scattered, seed))[self.states :]
+
+    @cached_property
+    def controlled(self) -> bool:
+        """Whether a control scales any noise."""
+        varying = np.arange(self.step.outputs) >= self.states + self.players
+        return self.varying > 0 and bool(self._steered(varying).any())
+
+    @cached_property
+    def moves_rivals(self) -> bool:
+        """In a `Game`, whether player 0's control enters the others' dynamics."""
+        rows = np.r_[np.arange(self.states), np.zeros(self.players), self.rows[: self.varying]]
+        return bool(self._steered(rows >= self.states // self.players)[self.owner == 0].any())
+
+
+def ever_nonzero(values: Array) -> Array:
+    """For each last index: whether a finite value is not zero, or none is finite."""
+    finite = np.isfinite(values)
+    return (finite & (values != 0)).any((0, 1)) | ~finite.any((0, 1))
+
+
+def _shaped(flat: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return flat if len(flat.shape) == 1 + len(shape) else tf.reshape(flat, [-1, *shape])
+
+
+def _flat(value: Tensor, size: int) -> Tensor:
+    return value if tuple(value.shape[1:]) == (size,) else tf.reshape(value, [-1, size])

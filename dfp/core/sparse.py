@@ -1,0 +1,59 @@
+"""Jacobians at many points, in as few reverse passes as their sparsity allows.
+
+Outputs that share no input are seeded together (Curtis, Powell and Reid). So one pass serves if
+each player's state depends only on her own state and control.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfp.arrays import Array
+from dfp.core.function import Differentiable
+
+TRIED = 64
+"""The points from which the pattern is taken. It is then verified at all."""
+
+
+@dataclass(frozen=True)
+class Jacobians:
+    """Output d depends on the inputs ``columns[d]``, with the slopes ``entries[d]``."""
+
+    columns: list[Array]
+    entries: list[Array]
+
+    @classmethod
+    def of(cls, function: Differentiable, t: float, z: Array, inputs: int) -> "Jacobians":
+        """In the first ``inputs`` of the points ``z``."""
+        flat, count = z.reshape(-1, z.shape[-1]), function.outputs
+        tried = flat[np.linspace(0, len(flat) - 1, TRIED).astype(int)]
+        pattern = np.nan_to_num(function.jacobian(t, tried, count))[..., :inputs].any(0)
+        if len(groups := _groups(pattern)) + 1 < count:
+            weights = np.linspace(1, 2, count) ** 0.5
+            *passes, check = (function.gradient(t, z, s)[..., :inputs] for s in (*groups, weights))
+            rebuilt = sum(
+                each * (group * weights @ pattern)
+                for each, group in zip(passes, groups, strict=True)
+            )
+            slack = function.precision**0.5 * np.abs(passes).max(0)
+            if not (np.abs(rebuilt - check) > slack).any():
+                columns = [np.flatnonzero(row) for row in pattern]
+                homes = groups.argmax(0)
+                return cls(
+                    columns, [passes[g][..., c] for g, c in zip(homes, columns, strict=True)]
+                )
+        rows = [function.gradient(t, z, seed)[..., :inputs] for seed in np.eye(count)]
+        return cls([np.arange(inputs)] * count, rows)
+
+    def __iter__(self) -> Iterator[tuple[int, Array, Array]]:
+        """Each output, with its columns and entries."""
+        return zip(range(len(self.columns)), self.columns, self.entries, strict=True)
+
+
+def _groups(pattern: Array) -> Array:
+    """``[groups, outputs]``: each output joins the first group with which it shares no input."""
+    groups = np.zeros((len(pattern), len(pattern)))
+    for output, row in enumerate(pattern):
+        groups[(groups @ (pattern @ row) == 0).argmax(), output] = 1
+    return groups[groups.any(1)]

@@ -1,0 +1,70 @@
+"""Rules for the mean over one step's Gaussian noise, where no closed form applies.
+
+With nodes w_q, weights c_q and the next costate p::
+
+    Y = sum of c_q p(mean + volatility w_q),    Z = sum of c_q p(mean + volatility w_q) w_q'
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from dfp.arrays import Array
+from dfp.core.model import Model
+from dfp.induction.shock_rules import shock_rule
+
+HERMITE_NODES = (1, 7, 5, 4, 3)
+"""Nodes on each axis, by the number of noises. Their product stays at or below 81."""
+PAIRS = 64
+"""The least pairs of opposite nodes for more noises, which costs about as much as the largest
+product."""
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Increments ``[Q, 1, M]`` with their ``weights`` ``[Q]``."""
+
+    noise: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, model: Model, columns: Array, rng: np.random.Generator, finer: int = 0) -> "Nodes":
+        """In the given ``columns`` of the noise. A ``finer`` rule has that many more on an axis.
+
+        Few noises get a Gauss-Hermite product. Many get a Latin hypercube and its mirror image,
+        scaled so that the rule is exact for cubics. Other shocks have `shock_rule`.
+        """
+        if model.game.shocks:
+            shocks, weights = shock_rule(model, rng, finer > 0)
+            return cls(shocks[:, None], weights)
+        count = len(columns)
+        if count < len(HERMITE_NODES):
+            axis, node_weights = np.polynomial.hermite_e.hermegauss(
+                max(2, HERMITE_NODES[count] + finer)
+            )
+            places = np.array(list(itertools.product(range(len(axis)), repeat=count)), int)
+            points, weights = axis[places], (node_weights / node_weights.sum())[places].prod(1)
+        else:
+            pairs = max(PAIRS, 2 * count)
+            sizes = np.tile(ndtri(0.5 + (np.arange(pairs) + 0.5) / (2 * pairs)), (count, 1))
+            half = rng.permuted(sizes, axis=1).T * rng.choice([-1, 1], (pairs, count))
+            left, _, right = np.linalg.svd(half, full_matrices=False)
+            half = left @ right * math.sqrt(pairs)
+            points, weights = np.vstack([half, -half]), np.full(2 * pairs, 0.5 / pairs)
+        noise = np.zeros((len(points), 1, model.grid.step_noises))
+        noise[:, 0, columns] = points * math.sqrt(model.grid.dt)
+        return cls(noise, weights)
+
+    def states(self, model: Model, mean: Array, entries: Array) -> Array:
+        """The next states ``[Q, P, D]``."""
+        return mean + model.shock(entries if model.varying else entries[:1], self.noise)
+
+    def average(self, model: Model, costates: Array) -> tuple[Array, Array]:
+        """Y ``[P, n, D]`` and Z ``[P, n, S]``, from the costates ``[Q, P, n, D]`` at `states`."""
+        varying = slice(model.varying)
+        weights = self.weights[:, None, None] * self.noise[..., model.columns[varying]]
+        covariances = (costates[..., model.rows[varying]] * weights[:, :, None]).sum(0)
+        return np.tensordot(self.weights, costates, 1), covariances

@@ -1,0 +1,285 @@
+"""Fits an affine function plus one hidden layer, by variable projection (Golub and Pereyra).
+
+With F(W) the features (1, the inputs, the neurons) at the hidden weights W, and y the targets::
+
+    C(W) = argmin over C of |y - F(W) C|^2,    r(W) = y - F(W) C(W)
+
+Levenberg-Marquardt steps minimise |r(W)|^2, with Kaufman's approximation of its Jacobian. Neurons
+are added until the fit meets its tolerance, or until more of them stop helping. In the code, "line"
+means the affine fit without neurons.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from dfp.arrays import Array
+from dfp.policies.fit import Fit, ramp, to_logs
+
+BATCH = 8
+"""Neurons are added this many at a time, so that five rounds reach the default of 40."""
+NEW_STEPS = 8
+"""Levenberg-Marquardt steps after neurons are added, since those start at random."""
+WARM_STEPS = 3
+"""The same for neurons that are taken over from a neighbouring fit, which start near their
+optimum."""
+HELPS = 0.8
+"""New neurons are kept if they leave at most this share of the misfit. A smaller gain may come from
+fitting the sample's own points."""
+RIDGE = 1e-9
+"""On the output layer. It keeps its weights small enough for single precision to add them up."""
+LEVEL = 0.1
+"""A misfit is measured against its target's variation, since slopes steer play. So that a constant
+target has a scale too, this share of its mean counts as variation."""
+EXACT = 1e-6
+"""An affine fit that misses by less is taken to be the function itself, since single precision
+could hardly play the difference."""
+GENTLE = 0.05
+"""A neuron with this slope in standardised inputs is a parabola, to 1% within three deviations."""
+QUADRATIC_DIRECTIONS = 16
+"""The most that a quadratic bends in. They take 136 neurons."""
+OUTLIER = 5
+"""A target this many median distances from the median gets half the weight."""
+
+
+@dataclass(frozen=True)
+class Data:
+    """Rows of inputs ``x`` ``[P, I]`` and targets ``y`` ``[P, O]``, with their ``weights``.
+
+    Attributes:
+        edges: ``[I]``, the sign of each input in which zero is an edge, or else zero.
+        worth: ``[O]``, what a unit of each target counts for.
+        floor: Targets that are worth less than this are rounding.
+        keeps: ``[O]``, the sign that a target must keep, or else zero. It is fitted in logarithms.
+        probes: Inputs and targets ``[2, R, I, ...]`` on both sides of R points, along each input.
+            If given, the neurons read only the directions in which the targets' slopes vary.
+        directions: If given, the most principal components of the inputs that the neurons read.
+    """
+
+    x: Array
+    y: Array
+    weights: Array
+    edges: Array
+    worth: Array
+    floor: float
+    probes: tuple[Array, Array] | None = None
+    directions: int | None = None
+    keeps: Array | int = 0
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The relative misfit to aim for, with at most ``neurons`` neurons and ``steps`` warm steps.
+
+    If ``quadratic``, the neurons are fixed ones that span the quadratics. A ``frozen`` fit keeps
+    the coordinates and the hidden weights of the one before, and so is linear in its targets.
+    """
+
+    tolerance: float
+    neurons: int
+    steps: int = WARM_STEPS
+    quadratic: bool = False
+    frozen: bool = False
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A ``fit``, its relative ``misfit``, and that of a line."""
+
+    fit: Fit
+    misfit: float
+    line: float
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """Hidden weights ``[1 + r, H]`` on (1, the r directions), with their least-squares solution."""
+
+    weights: Array
+    coefficients: Array
+    residual: Array
+    features: Array
+    factor: tuple[Array, bool]
+    slopes: Array
+    loss: float
+
+    @property
+    def misfit(self) -> float:
+        return float(np.linalg.norm(self.residual))
+
+
+class _Problem:
+    """The data in standardised coordinates, which are logarithms where the signs say so."""
+
+    def __init__(self, data: Data, log_in: Array, log_out: Array) -> None:
+        self.data, self.log_in, self.log_out = data, log_in, log_out
+        u, v = to_logs(data.x, log_in), to_logs(data.y, log_out)
+        self.centre, spread = u.mean(0), u.std(0)
+        self.spread = np.where(
+            spread > 1e-13 * np.abs(self.centre), spread, np.abs(self.centre) + 1
+        )
+        # A change in a logarithm is worth that share of the target's size.
+        worth = data.worth * np.where(log_out != 0, _median(np.abs(data.y)), 1)
+        distances = np.square((v - _median(v)) * worth).sum(1)
+        weights = data.weights / (1 + distances / (OUTLIER**2 * _median(distances) + 1e-300))
+        weights /= weights.sum()
+        self.level = weights @ v
+        squares = weights @ (v - self.level) ** 2 + (LEVEL * np.where(log_out, 1, self.level)) ** 2
+        self.scale = (np.hypot(np.sqrt(squares @ worth**2), data.floor) or 1.0) / np.where(
+            worth > 0, worth, 1
+        )
+        self.root = np.sqrt(weights)[:, None]
+        self.inputs = np.c_[np.ones(len(u)), (u - self.centre) / self.spread]
+        self.targets = (v - self.level) / self.scale * self.root
+        self.basis, self.seen = np.zeros((len(self.centre), 0)), self.inputs[:, :1]
+        self.line = self.solve(np.zeros((1, 0)))
+
+    def solve(self, weights: Array) -> _Layer:
+        neurons, slopes = ramp(self.seen @ weights)
+        features, known = np.hstack([self.inputs, neurons]) * self.root, self.inputs.shape[1]
+        gram = features.T @ features
+        ridge = np.where(np.arange(len(gram)) < known, 1e-13, RIDGE) + 1e-13 * np.diag(gram)
+        factor = scipy.linalg.cho_factor(gram + np.diag(ridge), check_finite=False)
+        found = scipy.linalg.cho_solve(factor, features.T @ self.targets, check_finite=False)
+        residual = self.targets - features @ found
+        loss = np.square(residual).sum() + RIDGE * np.square(found[known:]).sum()
+        return _Layer(weights, found, residual, features, factor, slopes, loss)
+
+    def choose_directions(self, tolerance: float) -> None:
+        """The leading eigenvectors of the variation in the targets' slopes (an active subspace)."""
+        data, inputs = self.data, self.inputs[:, 1:]
+        values, vectors = np.linalg.eigh(inputs.T @ inputs / len(inputs))
+        self.basis = vectors[:, values > 1e-10][:, -(data.directions or len(values)) :]
+        if data.probes is not None:
+            u, v = to_logs(data.probes[0], self.log_in), to_logs(data.probes[1], self.log_out)
+            steps, changes = (u[0] - u[1]) / self.spread, (v[0] - v[1]) / self.scale
+            usable = np.isfinite(changes).all((1, 2))
+            if usable.sum() > 1:
+                slopes = np.linalg.pinv(steps[usable], 1e-6) @ changes[usable]
+                slopes -= slopes.mean(0)
+                values, vectors = np.linalg.eigh((slopes @ slopes.mT).mean(0))
+                self.basis = vectors[:, values >= min(tolerance**2, values[-1])]
+        self.seen = np.c_[np.ones(len(inputs)), inputs @ self.basis]
+
+    def taken_over(self, other: Fit, moved: bool) -> Array:
+        """Another fit's hidden weights: in place, or ``moved`` with the sample."""
+        if moved:
+            return np.vstack([other.shift, self.basis.T @ (other.kernel * other.spread[:, None])])
+        shift = other.shift + (self.centre - other.centre) @ other.kernel
+        return np.vstack([shift, self.basis.T @ (other.kernel * self.spread[:, None])])
+
+    def drawn(self, layer: _Layer, count: int, rng: np.random.Generator) -> Array:
+        """New neurons of random direction, which bend where the residual is large."""
+        kernel = rng.standard_normal((self.basis.shape[1], count))
+        kernel *= rng.uniform(1, 3, count) / np.linalg.norm(kernel, axis=0)
+        squares = np.square(layer.residual).sum(1)
+        places = self.seen[rng.choice(len(squares), count, p=squares / squares.sum()), 1:]
+        return np.vstack([-(places * kernel.T).sum(1), kernel])
+
+    def parabolas(self) -> Array:
+        """Neurons so gentle that each is a parabola, along each direction and each sum of two."""
+        axes = np.eye(self.basis.shape[1])[-QUADRATIC_DIRECTIONS:]
+        axes /= np.maximum(axes @ self.seen[:, 1:].std(0), 1e-3)[:, None]
+        first, second = np.triu_indices(len(axes))
+        return np.vstack([np.zeros(len(first)), GENTLE * (axes[first] + axes[second]).T])
+
+    def descend(self, layer: _Layer, tolerance: float, steps: int) -> _Layer:
+        damping, size = 1e-3, self.seen.shape[1]
+        for _ in range(steps):
+            if layer.misfit <= tolerance:
+                break
+            out = layer.coefficients[self.inputs.shape[1] :]
+            moves = (self.seen * self.root)[:, :, None] * layer.slopes[:, None]
+            moves = moves.reshape(len(moves), -1)
+            cross = layer.features.T @ moves
+            explained = cross.T @ scipy.linalg.cho_solve(layer.factor, cross, check_finite=False)
+            normal = (moves.T @ moves - explained) * np.tile(out @ out.T, (size, size))
+            gradient = ((moves.T @ layer.residual) * np.tile(out, (size, 1))).sum(1)
+            unit = (np.trace(normal) / len(normal) + 1e-300) * np.eye(len(normal))
+            while damping < 1e3:
+                step = np.linalg.solve(normal + damping * unit, gradient)
+                trial = self.solve(layer.weights + step.reshape(layer.weights.shape))
+                if trial.loss < layer.loss:
+                    layer, damping = trial, damping / 4
+                    break
+                damping *= 10
+        return layer
+
+    def restated(self, layer: _Layer) -> Fit:
+        known, weights = self.inputs.shape[1], layer.weights
+        found = layer.coefficients * self.scale
+        kernel = self.basis @ weights[1:] if weights.size else np.zeros((known - 1, 0))
+        frame = self.log_in.astype(float), self.centre, self.spread
+        line = found[1:known] / self.spread[:, None], found[0] + self.level
+        hidden = kernel / self.spread[:, None], weights[0], found[known:]
+        return Fit(*frame, *line, *hidden, self.log_out.astype(float))
+
+
+def _median(rows: Array) -> Array:
+    """Along the first axis. On a few hundred rows, `np.median` takes five times as long."""
+    ordered = np.sort(rows, 0)
+    return (ordered[(len(rows) - 1) // 2] + ordered[len(rows) // 2]) / 2
+
+
+def _straightest(data: Data, tolerance: float) -> _Problem:
+    """The problem in the coordinates in which a line fits best.
+
+    Logarithms make lines of power laws and exponentials. Without an edge they are taken only if
+    that line is exact, since they rule out the expectation in closed form.
+    """
+    signs, sizes = np.sign(data.y[0]), np.abs(data.y * data.worth).mean(0)
+    signs = signs * (data.y * signs > 0).all(0)
+    best = _Problem(data, 0 * data.edges, 0 * signs)
+    if best.line.misfit < EXACT:
+        return best
+    if (kept := signs * (signs == data.keeps)).any():
+        best = _Problem(data, 0 * data.edges, kept)
+    log_in = data.edges * (data.x * data.edges > 0).all(0)
+    log_out = np.where(sizes > tolerance * sizes.max(), signs, kept)
+    if not (log_in.any() or log_out.any()):
+        return best
+    logs = _Problem(data, log_in, log_out)
+    return logs if logs.line.misfit < (best.line.misfit if log_in.any() else EXACT) else best
+
+
+def _refitted(old: Fit, data: Data) -> Fit:
+    """``old``, plus the least-squares fit of what it misses."""
+    x = data.x[:, : len(old.centre)]
+    usable = old.holds(x) & ((data.y * old.log_out > 0) | (old.log_out == 0)).all(1)
+    features, weights = old.features(x[usable]), data.weights[usable]
+    missed = to_logs(data.y[usable], old.log_out) - features @ old.coefficients
+    sizes = np.r_[1, old.spread, np.ones(old.neurons)]
+    root = np.sqrt(weights / weights.sum())[:, None]
+    change = np.linalg.lstsq(features / sizes * root, missed * root, RIDGE**0.5)[0]
+    return old.with_coefficients(old.coefficients + change / sizes[:, None])
+
+
+def fit(data: Data, goal: Goal, others: list[Fit], rng: np.random.Generator) -> Projection:
+    """Hidden weights start from whichever of the ``others`` fits best."""
+    if goal.frozen:
+        return Projection(_refitted(others[0], data), 0.0, 0.0)
+    problem = _straightest(data, goal.tolerance)
+    layer = line = problem.line
+    if line.misfit > goal.tolerance and goal.neurons:
+        problem.choose_directions(goal.tolerance)
+        if goal.quadratic:
+            layer = problem.solve(problem.parabolas())
+            return Projection(problem.restated(layer), layer.misfit, line.misfit)
+        starts = [
+            problem.taken_over(other, moved or not np.array_equal(other.log_in, problem.log_in))
+            for other, moved in zip(others, (False, True), strict=False)
+            if 0 < other.neurons <= goal.neurons and len(other.centre) == len(problem.centre)
+        ]
+        weights = np.zeros((problem.seen.shape[1], 0))
+        if starts:
+            best = min(map(problem.solve, starts), key=lambda each: each.loss)
+            layer = problem.descend(best, goal.tolerance, goal.steps)
+            weights = layer.weights
+        while layer.misfit > goal.tolerance and (room := goal.neurons - weights.shape[1]):
+            weights = np.hstack([weights, problem.drawn(layer, min(BATCH, room), rng)])
+            grown = problem.descend(problem.solve(weights), goal.tolerance, NEW_STEPS)
+            if grown.misfit > max(HELPS * layer.misfit, goal.tolerance):
+                break
+            layer, weights = grown, grown.weights
+    return Projection(problem.restated(layer), layer.misfit, line.misfit)

@@ -1,0 +1,84 @@
+"""The stage game under a `DiscreteGame`'s shocks, on which the next state may depend in any way.
+
+With nodes w_q, weights c_q, and Y_q the next costate at each node, held fixed in derivatives::
+
+    H_i(x, a) = cost_i(x, a) + beta sum of c_q Y_iq . transition(x, a, w_q)
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dfp.arrays import Array
+from dfp.core.model import Model
+from dfp.core.sparse import Jacobians
+from dfp.induction.stage_game import StageGame
+
+
+@dataclass(frozen=True)
+class ShockedGame(StageGame):
+    """Its seeds are the sum of beta c_q Y_q, and its "mean" the next states ``[P, Q, D]``.
+
+    An ``offset`` counts at each point's ``realised`` shocks ``[P, M]``, as one more node.
+    """
+
+    realised: Array | None = None
+
+    def _points(self, rows: Array, play: Array) -> tuple[Array, Array]:
+        """z = (x, a) ``[P, D + K]``, and the same with each node's shocks ``[P, Q, ...]``."""
+        z, shocks = np.hstack([self.x[rows], play]), self.nodes.noise[:, 0]
+        shocks = np.broadcast_to(shocks, (len(z), *shocks.shape))
+        if self.realised is not None:
+            shocks = np.concatenate([shocks, self.realised[rows, None]], 1)
+        return z, np.concatenate([z[:, None].repeat(shocks.shape[1], 1), shocks], 2)
+
+    def gradients(self, rows: Array, play: Array, own: bool = False) -> tuple[Array, Array, Array]:
+        model, t, (z, points) = self.model, self.model.times[self.step], self._points(rows, play)
+        following, weights = model.shocked.value(t, points), self.nodes.weights
+        costates = self.later(following[:, : len(weights)])
+        if self.offset is not None:
+            costates = np.concatenate([costates, self.offset[rows, None]], 1)
+            weights = np.r_[weights, 1]
+        seeds = model.seed(model.beta * np.einsum("q,pqnd->pnd", weights, costates), self.movers)
+        found = model.step.gradient(
+            t, z[:, None], model.seed(np.zeros(costates.shape[2:]), self.movers)
+        )
+        for output, columns, entries in Jacobians.of(model.shocked, t, points, z.shape[1]):
+            found[..., columns] += costates[..., output].mT @ (
+                model.beta * weights[:, None] * entries
+            )
+        return np.where(np.isfinite(seeds).all(2, keepdims=True), found, np.nan), seeds, following
+
+    def jacobian(self, rows: Array, play: Array, seeds: Array, mean: Array) -> Array:
+        """The transition's own curvature is taken at the shocks' centres, not averaged."""
+        model, t, (z, points) = self.model, self.model.times[self.step], self._points(rows, play)
+        places, weights = model.states + self.columns, self.nodes.weights
+        given = z[:, None], seeds[:, self._owners], np.eye(z.shape[1])[places]
+        total = model.step.curvature(t, *given)[0][..., places]
+        moves = np.zeros((len(z), len(places), len(weights), model.states))
+        for output, columns, entries in Jacobians.of(
+            model.shocked, t, points[:, : len(weights)], z.shape[1]
+        ):
+            moves[:, np.isin(places, columns), :, output] = entries[
+                ..., np.isin(columns, places)
+            ].transpose(2, 0, 1)
+        following = mean[:, : len(weights)].reshape(-1, model.states)
+        flat = moves.reshape(*total.shape[:2], -1)
+        for mover in range(len(self.movers)):
+            hers = moves[:, self._owners == mover].swapaxes(1, 2)
+            found = self.later.pull_back(
+                following, mover, hers.reshape(len(following), -1, model.states)
+            )
+            pulled = (model.beta * weights[:, None, None] * found.reshape(hers.shape)).swapaxes(
+                1, 2
+            )
+            total[:, self._owners == mover] += pulled.reshape(*pulled.shape[:2], -1) @ flat.mT
+        return np.nan_to_num(total, posinf=0, neginf=0)
+
+
+def stage_game(model: Model, realised: Array | None = None, **fields: Any) -> StageGame:
+    """The kind that suits the model, with the other ``fields`` of `StageGame`."""
+    if not model.game.shocks:
+        return StageGame(model, **fields)
+    return ShockedGame(model, realised=realised, **fields)

@@ -1,1 +1,0 @@
-"""Learning best responses, and measuring how well they were learned."""

@@ -1,1 +1,0 @@
-"""Backward induction on fitted functions of the state."""

@@ -1,1 +1,0 @@
-"""How far a profile is from an equilibrium, whichever learner found it."""

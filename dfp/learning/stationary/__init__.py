@@ -1,1 +1,0 @@
-"""Games with no last period: the fixed point of one step of the backward method."""

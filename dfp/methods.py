@@ -1,0 +1,14 @@
+"""The registry of methods, which is the one place that names them.
+
+An entry is a subclass of `Solver`, or where to find one. So options are checked without importing
+TensorFlow. docs/method.md says how to add an entry.
+"""
+
+METHODS: dict[str, str | type] = {
+    "direct": "dfp.solvers.direct.method:Direct",
+    "backward": "dfp.solvers.backward.method:Backward",
+    "newton": "dfp.solvers.newton.method:Newton",
+}
+
+# "auto" takes the first of these that supports the game, suits it, and fits in memory.
+AUTO = ("newton", "backward", "direct")

@@ -1,1 +1,0 @@
-"""Fictitious play: its stages, its progress and its verdict."""

@@ -1,0 +1,121 @@
+"""Plots whose axes are coordinates of the state."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dfp import checks
+from dfp.arrays import Array
+from dfp.core.paths import Simulation
+from dfp.plots.overview import choose_players, label, legend, numbered, style
+from dfp.policies.policy import Policy
+from dfp.problem.base import BaseGame
+from dfp.problem.grid import Grid
+from dfp.verify.values.valuation import Valuation
+
+REACH = 0.2
+"""A policy is drawn at least this share of the state to either side of where play is."""
+SIZE = (5.2, 3.8)
+"""A figure's width and height in inches, which fill a column of a paper."""
+
+
+@dataclass(frozen=True)
+class Section:
+    """``points`` along one ``coordinate`` of the state, with the others at their means.
+
+    ``visited`` is the range of play at the ``step`` or, for a stationary policy, at any step.
+    """
+
+    grid: Grid
+    step: int
+    coordinate: int
+    points: Array
+    visited: tuple[float, float]
+
+    @classmethod
+    def of(cls, paths: Simulation, step: int, coordinate: Any) -> "Section":
+        grid = paths._grid
+        j = _index("coordinate", coordinate, grid.state_size)
+        states = paths.states.reshape(len(paths.states), grid.steps + 1, -1)
+        now = states[:, grid.horizon.served(step)].reshape(-1, grid.state_size)
+        centre, (low, high) = now.mean(0), np.percentile(now[:, j], [1, 99])
+        reach = REACH * (abs(centre[j]) or np.abs(states[..., j]).max() or 1)
+        points = np.tile(centre, (101, 1))
+        ends = (low, high) if high - low > reach else (centre[j] - reach, centre[j] + reach)
+        points[:, j] = np.linspace(*ends, len(points))
+        return cls(grid, step, j, points, (low, high))
+
+    def draw(self, axes: Axes, name: str, curves: dict[str, Array]) -> None:
+        grid, across = self.grid, self.points[:, self.coordinate]
+        for index, (text, values) in enumerate(curves.items()):
+            axes.plot(across, values, label=text, markevery=20, **style(index))
+        band = axes.axvspan(
+            *self.visited, color="grey", alpha=0.15, linewidth=2, label="98% of play"
+        )
+        _label(axes, _name(grid.game, self.coordinate), name + grid.horizon.when(self.step))
+        legend(axes, [*axes.lines, band])
+
+
+def policy(section: Section, played: Policy, players: list[int]) -> Figure:
+    """Each control of the ``players``."""
+    game, controls = (
+        played.grid.game,
+        played.grid.by_owner(played.act(section.step, section.points)),
+    )
+    figure, axes = plt.subplots(figsize=SIZE, layout="constrained")
+    curves = {
+        label(game, i) + f", control {c + 1}" * (game.control_dims[i] > 1): controls[:, i, c]
+        for i in players
+        for c in range(game.control_dims[i])
+    }
+    section.draw(axes, "control", curves)
+    return figure
+
+
+def value(section: Section, valuation: Valuation, players: list[int]) -> Figure:
+    """Their costs-to-go, and beside them the slopes."""
+    game, point = section.grid.game, (section.step, section.points.astype(float))
+    figure, panels = plt.subplots(1, 2, figsize=(1.8 * SIZE[0], SIZE[1]), layout="constrained")
+    found = valuation.value(*point), valuation.costate(*point)[..., section.coordinate]
+    for axes, name, values in zip(panels, ("cost-to-go", "costate"), found, strict=True):
+        section.draw(axes, name, {label(game, i): values[:, i] for i in players})
+    return figure
+
+
+def plane(paths: Simulation, coordinates: Any) -> Figure:
+    """Each path, with a marker where it starts."""
+    game, states = paths._grid.game, paths.states
+    each = game.owned and states.shape[-1] > 1
+    states = states if each else states.reshape(*states.shape[:2], 1, -1)
+    if np.shape(coordinates) != (2,):
+        raise ValueError(checks.complaint("coordinates", "a pair of indices", coordinates))
+    pair = [_index("coordinates", j, states.shape[-1]) for j in coordinates]
+    figure, axes = plt.subplots(figsize=SIZE, layout="constrained")
+    for index, player in enumerate(choose_players(game, None) if each else [0]):
+        across, up = (states[:, :, player, j].T for j in pair)
+        lines = axes.plot(across, up, linewidth=0.8, alpha=0.6, markevery=[0], **style(index))
+        lines[0].set_label(label(game, player) if each else "the state")
+    names = [f"state {j + 1}" if each else _name(game, j) for j in pair]
+    _label(axes, *names)
+    legend(axes, list(axes.lines)[:: len(states)], title="markers: the start")
+    return figure
+
+
+def _label(axes: Axes, across: str, up: str) -> None:
+    axes.set_xlabel(across, parse_math=False, usetex=False)
+    axes.set_ylabel(up, parse_math=False, usetex=False)
+
+
+def _index(name: str, value: Any, size: int) -> int:
+    if checks.integer(name, value, 0) >= size:
+        raise ValueError(checks.complaint(name, f"below {size}, the state's size", value))
+    return int(value)
+
+
+def _name(game: BaseGame, coordinate: int) -> str:
+    player, j = divmod(coordinate, game.x0.shape[-1])
+    return numbered("state", j, game.x0.shape[-1]) + f" of {label(game, player)}" * game.owned

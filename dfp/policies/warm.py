@@ -1,0 +1,79 @@
+"""An earlier solution, moved to another grid, from which a solver may start.
+
+Each step takes the policy of the earlier step that holds the same share of the horizon.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dfp.arrays import Array, Arrays, section, select
+from dfp.policies.feedback import Feedback
+from dfp.policies.fixed_path import FixedPath
+from dfp.policies.policy import Policy
+from dfp.problem.base import BaseGame
+from dfp.problem.grid import Grid
+from dfp.stored import SWEEP
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """All is on the new grid. The arrays are empty unless its solver can take them as they are.
+
+    Attributes:
+        policy: The earlier feedback or, if the policy does not read the state, its mean plan.
+        fits, costates: A sweep's.
+        record: What its stages found out about the sample and the fits.
+        path: The ``states`` of Newton's method, and the ``gains`` that hold play to them.
+    """
+
+    policy: Policy
+    fits: Arrays
+    costates: Arrays
+    record: Arrays
+    path: Arrays
+
+    @classmethod
+    def of(cls, earlier: Policy, stored: Arrays, grid: Grid, planner: bool) -> "WarmStart":
+        """``stored`` is the earlier solver's state. A ``planner`` can use only another's arrays."""
+        _require_same_shapes(earlier.grid.game, grid.game)
+        steps, times = grid.horizon.places(earlier.grid.horizon)
+        weights = earlier.arrays
+        if planner:
+            weights, stored = section("planner/weights", stored), section("planner/state", stored)
+        fits, costates, path = {}, {}, {}
+        if "centre" in weights and (planner or earlier.grid.shared == grid.shared):
+            fits = select(weights, (slice(None), steps))
+            costates = select(section("costate", stored), (slice(None), times))
+        if "path/gains" in stored:
+            old, new = (np.linspace(0, 1, count) for count in (len(weights["states"]), len(times)))
+            states = np.transpose([np.interp(new, old, each) for each in weights["states"].T])
+            path = {"states": states, "gains": stored["path/gains"][steps]}
+        record = {SWEEP[key]: stored[key].item() for key in ("line", "doublings") if key in stored}
+        return cls(_moved(earlier, grid, steps), fits, costates, record, path)
+
+
+def _require_same_shapes(old: BaseGame, new: BaseGame) -> None:
+    for part, shapes in {
+        "the state": (old.x0.shape, new.x0.shape),
+        "the players' controls": (old.control_dims, new.control_dims),
+    }.items():
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                "`initial` must be the solution of a game with the same shapes, but for "
+                f"{part} this game has {list(shapes[1])}. Received one with {list(shapes[0])}"
+            )
+
+
+def _moved(earlier: Policy, grid: Grid, steps: Array) -> Policy:
+    old = earlier.architecture
+    if isinstance(old, Feedback):
+        moved = type(old)(replace(grid, shared=old.grid.shared), old.widths)
+        return Policy(moved, select(earlier.arrays, (slice(None), steps)))
+    plan = earlier.controls(old.grid.fixed_noise(0)).mean(1, np.float64)
+    path = {
+        "states": np.zeros((grid.steps + 1, grid.state_size)),
+        "controls": plan[np.resize(steps, grid.steps)],
+        "costs": np.zeros(grid.players),
+    }
+    return Policy(FixedPath(grid), path)

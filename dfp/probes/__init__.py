@@ -1,0 +1,1 @@
+"""Trials of the user's functions, before any training."""

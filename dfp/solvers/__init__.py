@@ -1,0 +1,1 @@
+"""The methods, their one interface, and the stage loop that plays them."""

@@ -1,0 +1,1 @@
+"""The backward method: sweeps of backward induction, until play settles."""

@@ -1,0 +1,183 @@
+"""The solver for a game with no end. A stage draws a sample, and finds the fixed point on it."""
+
+from dataclasses import astuple, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dfp.arrays import Arrays, prefixed, section
+from dfp.core.double_rollout import following, roll_out
+from dfp.core.model import Model
+from dfp.core.paths import Paths
+from dfp.induction.functions import Controls, Costates, Quality
+from dfp.induction.runner import SweepRunner
+from dfp.induction.state import Failure, SweepState
+from dfp.induction.stationary.backup import Backup, Iterate
+from dfp.induction.stationary.limit import LEAPS, Ending, with_lines
+from dfp.induction.stationary.neurons import with_neurons
+from dfp.induction.stationary.window import SPAN, Window, runs_away, visited
+from dfp.induction.sweep import SweepResult, Unsolved
+from dfp.policies.policy import Policy
+from dfp.problem.base import describe_player
+from dfp.solvers.backward.finite import FiniteBackward
+from dfp.solvers.backward.moves import Move
+from dfp.solvers.backward.review import DOUBLINGS, reviewed
+from dfp.solvers.backward.start import first_policy
+from dfp.solvers.backward.stationary_start import first_costates, first_window, steadying
+from dfp.solvers.proximal import refuse_overflow
+from dfp.stored import WINDOW, packed, unpacked
+from dfp.verify.assessment import Assessment
+from dfp.verify.sweep_limit import stationary_limit
+
+RICCATI_STEPS = 4096
+"""The most for a first feedback, which bounds its time."""
+LINE_STAGES = 30
+"""Neurons join after this many stages even if lines have not come near. Far from the answer, a
+stage may only double a control."""
+
+
+@dataclass(frozen=True)
+class StationaryState(SweepState):
+    """The ``policy`` and any ``costates`` have one entry. Play is followed over the ``window``."""
+
+    window: Window
+
+
+class Stationary(FiniteBackward):
+    """It shares its fits and its weights' layout with the method over a finite horizon."""
+
+    def _over(self, window: Window) -> SweepRunner:
+        return self._runner.over(window.steps, window.stride)
+
+    def _cold(self, earlier: Policy | None, stage: int) -> SweepState:
+        window = first_window(self._runner)
+        runner = self._over(window)
+        policy = first_policy(runner, earlier, own=False)
+        if runs_away(self.model, policy[0]) and not self.model.grid.shared:
+            steady = steadying(self.model, policy[0], min(SPAN * window.length, RICCATI_STEPS))
+            other, state = self._around([steady], [])
+            if other.play([steady] * state.window.steps).moderate.mean() >= 1 - runner.lost:
+                runner, window, policy = other, state.window, [steady] * state.window.steps
+        record = runner.measured(runner.play(policy))
+        return StationaryState(policy[:1], [], policy[:1], replace(record, first=stage), window)
+
+    def _around(self, policy: list[Controls], costates: list[Costates]) -> tuple[SweepRunner, Any]:
+        window = Window.of(self._runner, policy[0], self.model.x0[None])
+        states = visited(self._over(window).play(policy * window.steps))
+        window = Window.of(self._runner, policy[0], states)
+        state = super()._around(policy, costates)[1]
+        return self._over(window), StationaryState(**vars(state), window=window)
+
+    def _played(self, state: SweepState, model: Model) -> Paths:
+        assert isinstance(state, StationaryState)
+        runner, (steps, stride) = self._over(state.window), astuple(state.window)
+        act = following(state.policy * steps)
+        return roll_out(model.over(steps, stride), runner.domain, act, runner.noise)
+
+    def _advanced(self, state: SweepState, stage: int) -> SweepState:
+        assert isinstance(state, StationaryState)
+        runner, last = self._over(state.window), state
+        before = runner.play(state.policy * state.window.steps)
+        move = self._move(runner, state, before, stage)
+        if result := move.result:
+            state = replace(state, policy=result.policy, costates=result.costates)
+            window = Window.of(runner, state.policy[0], visited(move.played))
+            if not state.window.serves_for(window):
+                other = self._over(window)
+                old, new = (other.play(s.policy * window.steps) for s in (last, state))
+                if new.moderate.mean() < runner.lost:  # play leaves the domain after the old window
+                    move = replace(move, weight=1.0, failure=Failure.OUTSIDE)
+                else:
+                    runner, state = other, replace(state, window=window)
+                    before, move = old, replace(move, played=new)
+        goal = runner.goal(state.record)
+        record = reviewed(runner, state.record, stage, [move], move.played, before, goal)
+        refuse_overflow(self.model, stage, record.costs, record.units)
+        if record.settled and record.plain and self.model.beta == 1:
+            _require_free_rest(runner, move.played)
+        if not result and last.record.near and record.doublings < DOUBLINGS:
+            # A fit with neurons may have been at fault, where the sample was thin.
+            record = replace(record, doublings=record.doublings + 1, settled=False)
+        near = last.record.near or record.move < runner.near or stage - record.first >= LINE_STAGES
+        return replace(state, record=replace(record, weight=0.0, near=near))
+
+    def _move(self, runner: SweepRunner, state: StationaryState, old: Paths, stage: int) -> Move:
+        """To the last iterate whose play stays in the domain.
+
+        A short finite game may leave it, as when nobody invests, or may let an unstable plant run
+        away. The sample must not follow that, so the iteration goes on first. A move that ends
+        short of the fixed point gets a weight, as a proximal one has.
+        """
+        controls = state.policy[0]
+        sweep = runner.sweep(state.record, self._fits.movers, None, stage)
+        sampler = runner.sampler(state.policy * state.window.steps, state.record, sweep)
+        backup = Backup(sweep, sampler.draw(0, probed=sweep.goal.neurons > 0))
+        iterate, memory = (
+            with_neurons if sweep.goal.neurons else with_lines,
+            state.window.length / SPAN,
+        )
+        try:
+            costates = state.costates[0] if state.costates else first_costates(backup, controls)
+            path = [Iterate(controls, costates)]
+            while True:
+                found = iterate(backup, path[-1], memory)
+                path, far = path + found.path, found.ending is Ending.FAR
+                failure = Failure.UNSETTLED if found.ending is Ending.UNSETTLED else Failure.NONE
+                if failure and state.record.failure == failure:
+                    return Move(None, old, 0.0, failure)
+                more = far and len(path) <= LEAPS
+                if more and not sweep.goal.neurons and runs_away(self.model, path[-1].controls):
+                    continue
+                if move := _tried(runner, backup, path[-1], found.quality, old):
+                    return replace(move, weight=float(far or failure > 0), failure=failure)
+                if not more:
+                    break
+            for now in path[-2:0:-1]:
+                if move := _tried(runner, backup, now, found.quality, old):
+                    return move
+        except Unsolved as error:
+            return Move(None, old, 0.0, Failure.OUTSIDE if error.outside else Failure.RESTLESS)
+        return Move(None, old, 0.0, Failure.OUTSIDE)
+
+    def assess(self, state: SweepState, stage: int) -> Assessment:
+        assert isinstance(state, StationaryState)
+        return stationary_limit(self._over(state.window), state, stage)
+
+    def pack(self, state: SweepState) -> tuple[Arrays, Arrays]:
+        assert isinstance(state, StationaryState)
+        weights, rest = super().pack(state)
+        return weights, rest | prefixed("window", packed(state.window, WINDOW))
+
+    def unpack(self, weights: Arrays, rest: Arrays) -> SweepState:
+        window = unpacked(Window, section("window", rest), WINDOW)
+        return StationaryState(**vars(super().unpack(weights, rest)), window=window)
+
+
+def _tried(
+    runner: SweepRunner, backup: Backup, now: Iterate, quality: Quality, old: Paths
+) -> Move | None:
+    """The move to the controls that answer ``now``, as one that the domain has cut short."""
+    answer, controls, last, _ = backup(now)
+    new = runner.play([controls] * runner.model.steps)
+    if new.moderate.mean() < max(old.moderate.mean() - runner.lost, runner.lost):
+        return None
+    sizes = np.sqrt(np.median(np.square(answer.play[answer.solved]), 0))
+    worst = Quality(*np.maximum(astuple(quality), astuple(last)))
+    return Move(SweepResult([controls], [now.costates], worst, sizes), new, 1.0, Failure.OUTSIDE)
+
+
+def _require_free_rest(runner: SweepRunner, played: Paths) -> None:
+    """Without a discount, a cost is finite only if it dies away."""
+    model, inside = runner.model, played.inside
+    z = np.concatenate([played.states[:-1, inside], played.controls[:, inside]], 2)
+    rates = np.abs(model.split(model.step.value(0.0, z))[1]).mean(1)
+    # At rest for as long again, the cost would add this share to the total.
+    shares = np.nan_to_num(rates[-1] / rates.mean(0))
+    if shares.max() > runner.task.rules._promise:
+        player = int(shares.argmax())
+        raise ValueError(
+            "`discount` must be above 0 under an infinite horizon, unless play comes to rest at no "
+            f"cost. Received: 0, but the running cost of {describe_player(model.game, player)} "
+            f"stays near {rates[-1, player] / runner.fits.model.grid.dt:.3g} in size, so her total "
+            "is infinite. Give a discount, or subtract the cost at rest."
+        )

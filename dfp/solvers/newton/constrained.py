@@ -1,0 +1,215 @@
+"""Newton's method under constraints, by the method of multipliers (Hestenes and Powell).
+
+A stage solves the game in which the constraints are priced and penalised. It then sets each
+multiplier m to max(0, m + r c), and raises the penalty r of an entry that is closing in too slowly.
+The change in m over r, max(c, -m / r), vanishes only if c <= 0 and m c = 0. So that one residual
+covers feasibility and complementarity.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from dfp.arrays import Array, Arrays, prefixed, rms, section
+from dfp.core.constraints import Constraints, Prices
+from dfp.devices.cluster import Cluster
+from dfp.errors import DivergenceError
+from dfp.policies.fixed_path import MULTIPLIERS
+from dfp.policies.policy import Policy
+from dfp.solvers.newton.free import FreeNewton
+from dfp.solvers.newton.iteration import OFF_SADDLE, NewtonState, ProximalNewton
+from dfp.solvers.newton.one_path import OnePath
+from dfp.solvers.newton.paths import NominalPath
+from dfp.solvers.proximal import refuse_overflow
+from dfp.stored import CONSTRAINED, packed, unpacked
+from dfp.task import Task
+from dfp.verify.assessment import Assessment
+
+FEASIBLE = 1e-9
+"""The residual to reach, beside its entry's scale. Functions in single precision stop at five of
+its epsilons."""
+SLOW = 0.1
+"""A penalty rises tenfold if a stage leaves more than this share of its entry's residual."""
+RISES = 9
+"""An entry that is still broken after so many rises cannot be met. More would drown the costs in
+rounding."""
+MOVES = 10
+"""The most proximal moves at one set of prices, in a stage."""
+
+
+@dataclass(frozen=True)
+class ConstrainedState:
+    """``inner`` solves the game at the last prices, and ``prices`` are the next.
+
+    Attributes:
+        costs: ``[N]``, without the payments.
+        misses: ``[steps + 1, C]``, the residuals beside their scales.
+        rises: ``[C]``, of each penalty so far.
+        move: The relative change in the controls during the stage.
+    """
+
+    inner: NewtonState
+    prices: Prices
+    costs: Array
+    misses: Array
+    rises: Array
+    move: float = 1.0
+    settled: bool = False
+
+    @property
+    def spread(self) -> Array:
+        return self.inner.spread
+
+    @property
+    def residual(self) -> float:
+        return max(self.inner.residual, self.move * (not self.settled))
+
+
+class Constrained(OnePath[ConstrainedState]):
+    """It wraps the method without constraints, which solves the priced game."""
+
+    def __init__(self, task: Task, cluster: Cluster) -> None:
+        super().__init__(task, cluster)
+        self._constraints = Constraints(task.model)
+        self._inner = FreeNewton(task, cluster, self._constraints.priced)
+        self._tolerance = max(FEASIBLE, 5 * self._constraints.priced.precision)
+
+    def start(self, earlier: Policy | None = None, stage: int = 0) -> ConstrainedState:
+        """A first penalty curves a cost about as much as the controls themselves do."""
+        constraints, holds = self._constraints, self._constraints.holds
+        with tf.device("/CPU:0"), np.errstate(all="ignore"):
+            free = Prices(0.0 * holds, np.full(holds.shape[1], np.finfo(float).tiny))
+            newton, inner = self._at(free, self._inner.start(earlier), self.model.bounds)
+            path, rng = inner.path, self._inner.rng(0, 1)
+            units = OFF_SADDLE * newton.units(path)
+            before = constraints.values(path.states, path.controls)
+            shifts = units * rng.standard_normal((8, 1, len(units)))
+            near = [newton.follow(path, path.controls + shift) for shift in shifts]
+            changes = np.nan_to_num(
+                [constraints.values(p.states, p.controls) - before for p in near]
+            )
+            reach = np.square(changes).mean(0).sum(0) * np.where(holds[-1], 1, self.model.grid.dt)
+            curvature = self.model.steps * np.mean(newton.scales(newton.linearise(path)) * units**2)
+            penalties = curvature / np.where(reach > 0, reach, OFF_SADDLE**2)
+        prices = replace(free, penalties=penalties)
+        return ConstrainedState(inner, prices, path.costs, np.inf + before, 0 * penalties)
+
+    def _at(
+        self, prices: Prices, inner: NewtonState, bounds: Array
+    ) -> tuple[ProximalNewton, NewtonState]:
+        """The iteration at new prices, and the state with its costs at those."""
+        self._constraints.set(prices)
+        newton = self._inner.within(bounds)
+        path = replace(inner.path, costs=newton.follow(inner.path, inner.path.controls).costs)
+        return newton, replace(inner, path=path, settled=False, scales=0 * inner.scales)
+
+    def step(self, state: ConstrainedState, stage: int) -> ConstrainedState:
+        if state.settled:
+            return state
+        return self.on_chief(partial(self._step, state, stage), ConstrainedState)
+
+    def _step(self, state: ConstrainedState, stage: int) -> ConstrainedState:
+        """Once the constraints are met, other valleys are sought at those prices."""
+        state = self._round(state, stage, self.model.bounds)
+        if not state.settled or self._broken(state):
+            return state
+        inner = self._inner.searched(state.inner, self._inner.rng(stage, 2))
+        if inner.hops == state.inner.hops:
+            return replace(state, inner=inner)
+        # The valley may be lower only because it breaks a constraint, so the penalties rise.
+        prices = replace(state.prices, penalties=state.prices.penalties / SLOW)
+        return replace(
+            state, inner=inner, prices=prices, misses=np.inf + state.misses, settled=False
+        )
+
+    def _round(self, state: ConstrainedState, stage: int, bounds: Array) -> ConstrainedState:
+        constraints, prices, rng = self._constraints, state.prices, self._inner.rng(stage)
+        newton, inner = self._at(prices, state.inner, bounds)
+        for _ in range(MOVES):
+            inner = newton.advance(inner, rng)
+            refuse_overflow(self.model, stage, inner.costs, inner.path.controls)
+            if solved := inner.settled or inner.residual <= SLOW**2 * min(
+                1, np.abs(state.misses).max()
+            ):
+                break
+        path, move = inner.path, _distance(inner.path, state.inner.path)
+        state = replace(
+            state, inner=inner, move=move, costs=self.model.path_costs(path.states, path.controls)
+        )
+        if not solved:
+            return state
+        values = constraints.values(path.states, path.controls)
+        residuals = np.maximum(values, -prices.multipliers / prices.penalties)
+        misses = np.nan_to_num(residuals / constraints.scales(path.states, path.controls))
+        worst = np.abs(misses).max(0)
+        slow = worst > np.maximum(self._tolerance, SLOW * np.abs(state.misses).max(0))
+        multipliers = np.maximum(0, prices.multipliers + prices.penalties * residuals)
+        met = worst.max(initial=0) <= self._tolerance
+        settled = bool(inner.settled and met or (slow & (state.rises >= RISES)).any())
+        new = Prices(multipliers, prices.penalties / np.where(slow, SLOW, 1))
+        return replace(state, prices=new, misses=misses, rises=state.rises + slow, settled=settled)
+
+    def _broken(self, state: ConstrainedState) -> str:
+        """Which entry is furthest from holding, if any is not within the tolerance."""
+        misses = np.abs(state.misses)
+        if misses.max(initial=0) <= self._tolerance:
+            return ""
+        path, where = state.inner.path, "at the end"
+        step, entry = np.unravel_index(misses.argmax(), misses.shape)
+        if step < self.model.steps:
+            where = f"at step {step} (t = {self.model.grid.times[step]:g})"
+        value = self._constraints.values(path.states, path.controls)[step, entry]
+        text = f"{self._constraints.labels[entry]} is {value:.3g} {where}"
+        if not state.settled or value <= 0:
+            return f"The constraints and their prices do not yet agree: {text}."
+        return (
+            f"The game seems infeasible: {text}, though its penalty has risen a billion times. "
+            "Loosen it, or try another Play(initial=...)."
+        )
+
+    def assess(self, state: ConstrainedState, stage: int) -> Assessment:
+        """Newton's limit at the new prices, whose step is the way that the last ones left."""
+        if trouble := self._broken(state):
+            return Assessment(np.maximum(state.inner.residuals, state.move), np.inf, trouble)
+
+        def measured() -> NewtonState:
+            newton, inner = self._at(state.prices, state.inner, self.model.bounds)
+            inner = newton.measure(inner)
+            return replace(inner, limit=newton.limit(inner), settled=state.settled)
+
+        return self._inner.assess(self.on_chief(measured, NewtonState), stage)
+
+    def deviation(self, state: ConstrainedState, stages: int) -> tuple[Array, Array]:
+        gains, path = np.zeros(self.model.players), state.inner.path
+        found = np.full(len(gains), np.isfinite(self.assess(state, 0).limit))
+        with tf.device("/CPU:0"), np.errstate(all="ignore"):
+            for player in np.flatnonzero(~found).tolist():
+                bounds = np.where(self.model.owner == player, self.model.bounds, path.controls)
+                hers = replace(state, inner=NewtonState.at(self.model, path), settled=False)
+                for stage in range(stages):
+                    try:
+                        hers = self._round(hers, stage, bounds)
+                    except DivergenceError:
+                        break
+                    if hers.settled:
+                        found[player] = not self._broken(hers)
+                        break
+                gains[player] = found[player] * max(0, state.costs[player] - hers.costs[player])
+        return gains, found
+
+    def pack(self, state: ConstrainedState) -> tuple[Arrays, Arrays]:
+        stated: dict[str, Any] = self._constraints.stated(state.prices.multipliers)
+        weights = self._inner.weights(state.inner) | {"costs": state.costs}
+        return weights | prefixed(MULTIPLIERS, stated), prefixed(
+            "constrained", packed(state, CONSTRAINED)
+        )
+
+    def unpack(self, weights: Arrays, rest: Arrays) -> ConstrainedState:
+        return unpacked(ConstrainedState, section("constrained", rest), CONSTRAINED)
+
+
+def _distance(new: NominalPath, old: NominalPath) -> float:
+    return float(rms(new.controls - old.controls) / (rms(new.controls) or 1))

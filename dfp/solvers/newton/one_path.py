@@ -1,0 +1,72 @@
+"""What Newton's method is, with or without constraints."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from dfp.arrays import Array, Arrays, Fields, from_arrays, to_arrays
+from dfp.core.model import Model
+from dfp.core.paths import Paths
+from dfp.policies.fixed_path import FixedPath
+from dfp.policies.policy import Policy
+from dfp.solvers.newton.restarts import STARTS
+from dfp.solvers.solver import S, Solver
+from dfp.task import Task
+from dfp.tolerances import GIB
+
+
+class OnePath(Solver[S]):
+    """It runs on the chief worker's CPU: one path is too little work to share out."""
+
+    supports = {
+        "constraints",
+        "open-loop initial",
+        "cooperation",
+        "moving bounds",
+        "periods",
+        "crowd",
+    }
+    scope = (
+        "Newton's method, which alone takes constraints, solves for one open-loop path, with all "
+        "players moving at once"
+    )
+    clashes = {
+        ("constraints", "crowd"): "constraints may tell like players apart",
+        ("cooperation", "crowd"): "one planner sets all controls",
+    }
+    own_start = True
+    devices = ["CPU: all players, on one path"]
+
+    @classmethod
+    def suits(cls, task: Task) -> bool:
+        """A sweep is quicker on a large crowd, and under bounds that move."""
+        slow = task.grid.grouping.large or "moving bounds" in task.features
+        return "constraints" in task.features or not slow
+
+    @classmethod
+    def memory(cls, task: Task) -> int:
+        """A few copies of everyone's Hessians make up most."""
+        grid = task.grid
+        size = grid.state_size + len(grid.slots)
+        return GIB + 8 * grid.steps * size * (8 * grid.players * size + 16 * STARTS)
+
+    @classmethod
+    def policy(cls, task: Task, weights: Arrays) -> Policy:
+        return Policy(FixedPath(task.grid), weights)
+
+    def on_chief(self, work: Callable[[], Fields], kind: type[Fields]) -> Fields:
+        with tf.device("/CPU:0"), np.errstate(all="ignore"):
+            return from_arrays(kind, self.cluster.on_chief(lambda: to_arrays(work())))
+
+    def shared_out(self, state: S, model: Model) -> tuple[Paths, Arrays]:
+        path = self.weights(state)
+        costs = model.path_costs(path["states"], path["controls"])
+        return Paths.of(path["states"][:, None], path["controls"][:, None], costs[None]), path | {
+            "costs": costs
+        }
+
+    @abstractmethod
+    def deviation(self, state: S, stages: int) -> tuple[Array, Array]:
+        """What each player gains by her best feasible response, and whether that was found."""

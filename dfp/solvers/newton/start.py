@@ -1,0 +1,86 @@
+"""The path from which Newton's method starts."""
+
+import numpy as np
+
+from dfp.arrays import Array
+from dfp.core.diagnosis import diagnose
+from dfp.core.domain import Domain
+from dfp.core.model import Model
+from dfp.core.paths import Paths
+from dfp.errors import DivergenceError
+from dfp.information.information import Information
+from dfp.problem.guesses import constant_guesses
+from dfp.solvers.newton.iteration import NewtonState, ProximalNewton
+from dfp.solvers.newton.paths import NominalPath, Rollouts
+from dfp.solvers.newton.riccati import LinearGame
+from dfp.solvers.proximal import OVERFLOW
+
+
+def first_path(model: Model, information: Information, jit: bool) -> tuple[Rollouts, NominalPath]:
+    """That of the initial belief or, if it leaves the domain, of the first constant that does not.
+
+    On an unstable plant all of those run away. Then play starts from the feedback of the game
+    linearised about x0.
+    """
+    grid, noise = model.grid, np.zeros((1, model.steps, model.grid.step_noises), np.float32)
+    bounds = model.bounds
+    given = information.initial_play(noise)[:, 0]
+    constants = constant_guesses(model.game)[:, None].repeat(model.steps, 1)
+    plans = np.clip(np.concatenate([given[None], constants]), *bounds)
+    usable = model.admissible(plans[:, 0])
+    plans = plans[usable] if usable.any() else plans
+    rollouts = Rollouts(model, Domain.of(model, plans[0, 0]), jit)
+    finite = np.isfinite(rollouts.costs(plans.swapaxes(0, 1))).all(1)
+    plan, rest = plans[finite.argmax()], np.tile(model.x0, (model.steps + 1, 1))
+    gains = np.zeros((model.steps, model.controls, model.states))
+    path = rollouts.track(plan, rest, gains, bounds)
+    if finite.any() and np.abs(path.states).max() <= Paths.runaway * np.abs(path.states[:2]).max():
+        return rollouts, path
+    steadied = _steadied(rollouts, NominalPath(rest, plan, path.costs, gains), bounds)
+    if steadied is not None or finite.any():
+        return rollouts, steadied or path
+    play = plan[:, None].astype(np.float32)
+    raise diagnose(grid, "In stage 1", 0, noise, lambda step, _: play[step])
+
+
+def _steadied(rollouts: Rollouts, rest: NominalPath, bounds: Array) -> NominalPath | None:
+    model = rollouts.model
+    means = model.split(model.step.value(model.times, np.hstack([rest.states[1:], rest.controls])))
+    with np.errstate(all="ignore"):
+        game = LinearGame(model, rest, bounds, means[0] - model.x0)
+        try:
+            step = game.solve(np.full(model.controls, np.finfo(float).tiny), rest.controls)
+        except np.linalg.LinAlgError:
+            return None
+    path = rollouts.track(
+        rest.controls + step.controls, rest.states + step.states, step.gains, bounds
+    )
+    return path if np.isfinite(path.costs).all() else None
+
+
+def rough_plan(
+    model: Model, information: Information, rng: np.random.Generator
+) -> tuple[Array, Array, Array] | None:
+    """The states, controls and gains of a path near an equilibrium without noise, if one is found.
+
+    It serves as a sweep's first guess.
+    """
+    try:
+        rollouts, path = first_path(model, information, jit=False)
+    except DivergenceError:
+        return None
+    newton = ProximalNewton(rollouts, model.bounds)
+    state = NewtonState.at(model, path)
+    for _ in range(newton.rough_stages):
+        state = newton.advance(state, rng)
+        if (
+            state.settled
+            or state.residual < newton.rough
+            or not np.abs(state.costs).max() < OVERFLOW
+        ):
+            break
+    return (
+        (state.path.states, state.path.controls, state.path.gains)
+        if state.residual < newton.rough
+        else None
+    )

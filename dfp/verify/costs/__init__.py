@@ -1,0 +1,1 @@
+"""Costs on fresh paths, with a control variate."""

@@ -1,0 +1,155 @@
+"""Out-of-sample costs, in chunks, so that memory does not depend on the number of paths."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from dfp.arrays import Array, Mean, rms
+from dfp.core.diagnosis import diagnose
+from dfp.core.model import Model
+from dfp.core.paths import Paths
+from dfp.devices.cluster import Cluster
+from dfp.policies.policy import Policy
+from dfp.problem.grid import Grid, Stream, generator
+from dfp.tolerances import SAMPLE_PATHS
+from dfp.verify.costs.martingale import Martingale
+from dfp.verify.costs.shock_martingale import ShockMartingale
+
+GAIN = 32
+"""Costs are made as precise as on this many times ``evaluation_paths`` plain paths, if that many
+paths allow it. That is about what the control variate gains on a nonlinear game."""
+FEWEST = 1 / 128
+"""At least this share of ``evaluation_paths`` is used, so that the option always has an effect."""
+PLAYERS = 32
+"""With more players than this, fewer paths are used in proportion, which bounds the time."""
+COST_ROUNDING = 2e-7
+"""The share of a path's cost that single precision leaves in doubt, however many paths there are:
+about two machine epsilons."""
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The costs on fresh paths. ``cost_floors`` is the part of the errors that is not sampling."""
+
+    costs: list[float]
+    cost_errors: list[float]
+    cost_floors: list[float]
+
+
+class Costs:
+    """Each player's cost on each path, less a control variate that is fitted on pilot paths.
+
+    Attributes:
+        ratio: The share of the variance that is left, for the player who gains least.
+        floors: ``[N]``, errors that no number of paths removes: rounding, and the way to the
+            equilibrium. That is judged by the costs of a profile ``nearby``, which is as far off.
+    """
+
+    def __init__(
+        self, model: Model, policy: Policy, stage: int, seed: int, nearby: Policy | None = None
+    ) -> None:
+        self._model, self._policy, self._stage, self._seed = model, policy, stage, seed
+        self._martingale: Martingale | None = None
+        grid, self.floors = policy.grid, np.zeros(policy.grid.players)
+        self.ratio = float(grid.drawn_size > 0 or bool(grid.noise_law.sources))
+        if self.ratio and (paths := Martingale.paths(grid)):
+            with np.errstate(all="ignore"):
+                self._fit(grid.noise(generator(seed, Stream.EVALUATION, 2), paths), nearby)
+
+    def _fit(self, noise: Array, nearby: Policy | None) -> None:
+        costs = (played := self._play(noise)).costs.astype(np.float64)
+        size = rms(costs, 0)
+        if not (noisy := costs.std(0) > 5 * COST_ROUNDING * size).any():
+            return  # an event too rare for these paths may still matter, so all are used
+        kind = ShockMartingale if self._model.game.shocks else Martingale
+        self._martingale = kind(self._model, noise, played)
+        explained = self._martingale(noise, played, self._rng(0))
+        slopes = (costs * (explained - explained.mean(0))).mean(0) / explained.var(0)
+        self._shares = np.clip(np.nan_to_num(slopes, posinf=0, neginf=0), 0, 1) * noisy
+        quiet = costs - self._shares * explained
+        self.ratio = float((quiet.var(0) / costs.var(0))[noisy].max())
+        change = Mean()
+        other = self._less_variate(noise, nearby.simulate(noise), 0) if nearby else quiet
+        change.add(np.nan_to_num((quiet - other) / size, posinf=0, neginf=0))
+        squares = np.maximum(change.value**2 - change.error**2, 0)
+        squares = np.maximum(squares, np.median(squares))  # one player's can vanish by chance
+        self.floors = noisy * size * np.sqrt(COST_ROUNDING**2 + squares)
+
+    def __call__(self, chunk: tuple[int, Array]) -> Array:
+        """``[P, N]``, for a chunk's number and noise."""
+        number, noise = chunk
+        return self._less_variate(noise, self._play(noise), 1 + number)
+
+    def _less_variate(self, noise: Array, played: Paths, key: int) -> Array:
+        if self._martingale is None:
+            return played.costs.astype(np.float64)
+        with np.errstate(all="ignore"):
+            return played.costs - self._shares * self._martingale(noise, played, self._rng(key))
+
+    def _rng(self, key: int) -> np.random.Generator:
+        return generator(self._seed, Stream.EVALUATION, 3, key)
+
+    def _play(self, noise: Array) -> Paths:
+        """A cost that is not finite raises `DivergenceError`."""
+        paths = self._policy.simulate(noise)
+        finite = np.isfinite(paths.costs).all(0)
+        if not finite.all():
+            when, player = f"In the evaluation after stage {self._stage}", int(finite.argmin())
+            grid = self._policy.grid
+            raise diagnose(grid, when, player, noise, lambda s, _: paths.controls[s])
+        return paths
+
+
+def affordable(grid: Grid, paths: int) -> int:
+    """How many of ``paths`` to use at most."""
+    return min(paths, max(grid.thinned(SAMPLE_PATHS), paths * PLAYERS // grid.players))
+
+
+def spread(cluster: Cluster, work: Callable[[Any], Any], chunks: Iterable[Any]) -> Iterator[Any]:
+    """The result of ``work`` on each chunk, in order. This worker's devices take turns."""
+
+    def serve(device: str, chunk: Any) -> Any:
+        with tf.device(device):
+            return work(chunk)
+
+    devices, chunks = list(cluster.local.values()), iter(chunks)
+    with ThreadPoolExecutor(len(devices)) as pool:
+        while turn := list(islice(chunks, len(devices))):
+            yield from pool.map(serve, devices, turn)
+
+
+def evaluate(
+    model: Model,
+    policy: Policy,
+    stage: int,
+    paths: int,
+    seed: int,
+    cluster: Cluster,
+    nearby: Policy | None = None,
+) -> Evaluation:
+    """On at most ``paths`` fresh paths.
+
+    The number is fixed before they are drawn, since stopping on their own spread would be biased.
+    """
+    grid, costs = policy.grid, Mean()
+    if (exact := policy.architecture.exact_costs(policy.weights)) is not None:
+        zeros = [0.0] * grid.players
+        return Evaluation(exact.tolist(), zeros, zeros)
+    with tf.device(next(iter(cluster.local.values()))):
+        quiet = Costs(model, policy, stage, seed, nearby)
+    needed = max(
+        grid.thinned(math.ceil(max(SAMPLE_PATHS, FEWEST * paths))), GAIN * quiet.ratio * paths
+    )
+    paths = min(math.ceil(needed), affordable(grid, paths))
+    for part in spread(
+        cluster, quiet, enumerate(grid.chunks(generator(seed, Stream.EVALUATION), paths))
+    ):
+        costs.add(part)
+    errors = np.hypot(costs.error, quiet.floors)
+    return Evaluation(costs.value.tolist(), errors.tolist(), quiet.floors.tolist())

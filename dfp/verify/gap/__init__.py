@@ -1,0 +1,1 @@
+"""The Nash gap, from best responses that a solver hands over."""

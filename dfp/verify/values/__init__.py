@@ -1,0 +1,1 @@
+"""Costs-to-go and their gradients."""
