@@ -25,7 +25,8 @@ def join(parts: Sequence[Mapping[str, Any]], axis: int = 0) -> Arrays:
 
 def with_rows(arrays: Mapping[str, Any], rows: Array, new: Mapping[str, Any]) -> Arrays:
     """Copies of ``arrays`` with ``new`` in the given rows. What they lack is zero elsewhere."""
-    count, merged = len(next(iter(arrays.values()))), {}
+    count = len(next(iter(arrays.values())))
+    merged = {}
     for name, value in new.items():
         merged[name] = np.zeros((count, *value.shape[1:]), value.dtype)
         if len(rows) < count and name in arrays:
@@ -81,8 +82,10 @@ class Mean:
 
     def add(self, samples: Array) -> None:
         samples = np.asarray(samples, np.float64)
-        size, mean = len(samples), samples.mean(0)
-        shift, total = mean - self.value, self.count + size
+        size = len(samples)
+        mean = samples.mean(0)
+        shift = mean - self.value
+        total = self.count + size
         self._squares += np.square(samples - mean).sum(0) + shift**2 * self.count * size / total
         self.value = self.value + shift * size / total
         self.count = total

@@ -175,8 +175,9 @@ def _learned_gap(task: Task, cluster: Cluster, policy: Policy | None) -> pd.Data
 
 
 def _fixed_rivals(direct: Direct) -> FixedRivals:
-    learner = direct.learner
-    return FixedRivals(learner.evaluator, learner.placement, learner.sizes.variate.value)
+    return FixedRivals(
+        direct.learner.evaluator, direct.learner.placement, direct.learner.sizes.variate.value
+    )
 
 
 def _is_converged_line(policy: Policy, saved: Checkpoint) -> bool:
@@ -193,14 +194,17 @@ def _fresh(seed: int) -> int:
 
 def _refuse_foresight(information: OpenLoop) -> None:
     checks.signature("policy", information.initial, information.arguments)
-    grid, rng, paths = information.grid, generator(0, Stream.GAP), 64
+    grid = information.grid
+    rng = generator(0, Stream.GAP)
+    paths = 64
     noise = grid.noise(rng, paths)
     controls = information.ask("policy", noise)
     tolerance = 1e-5 * np.abs(controls).max((0, 1))
     if (np.abs(controls - grid.clip(controls)) > tolerance).any():
         raise ValueError("`policy` must keep within the game's bounds, but some controls do not.")
     for step in range(grid.steps):
-        changed, later = noise.copy(), np.s_[:, step:, : grid.step_noises]
+        changed = noise.copy()
+        later = np.s_[:, step:, : grid.step_noises]
         changed[later] = grid.noise(rng, paths)[later]
         again = information.ask("policy", changed)
         if (np.abs(again - controls)[: step + 1] > tolerance).any():

@@ -19,16 +19,6 @@ from dfp.solving import planned, solve_plan
 from dfp.tolerances import SAMPLE_PATHS
 from dfp.verify.costs.evaluation import Costs, affordable, spread
 
-FIRST_PATHS = 2 * SAMPLE_PATHS
-"""The least number of shared paths."""
-CHEAP_PATHS = 2**16
-"""So many take about as long as a solve."""
-MOST_PATHS = 2**21
-"""The most, for a cost whose mean is nearly zero, and whose relative error never falls."""
-PRECISION = (1e-4, 1e-3)
-"""The relative standard errors to aim for: up to `CHEAP_PATHS`, and after that. Both are below the
-error of second order in the step on usual grids."""
-
 
 @dataclass(frozen=True, repr=False)
 class Refinement:
@@ -50,6 +40,16 @@ class Refinement:
     cost_errors: Array
     grid_errors: Array
     paths: int
+
+    # The least number of shared paths.
+    _first_paths = 2 * SAMPLE_PATHS
+    # So many take about as long as a solve.
+    _cheap_paths = 2**16
+    # The most, for a cost whose mean is nearly zero, and whose relative error never falls.
+    _most_paths = 2**21
+    # The relative standard errors to aim for: up to `_cheap_paths`, and after that. Both are below
+    # the error of second order in the step on usual grids.
+    _precision = (1e-4, 1e-3)
 
     @property
     def status(self) -> str:
@@ -108,17 +108,24 @@ def refine(
         fine = solve_plan(finer, strategy, out, progress)
     if not game.stationary:
         return Refinement(coarse, fine, *_extrapolate(coarse, fine, seed))
-    excess, errors = coarse.costs - fine.costs, np.hypot(2 * fine.cost_errors, coarse.cost_errors)
+    excess = coarse.costs - fine.costs
+    errors = np.hypot(2 * fine.cost_errors, coarse.cost_errors)
     return Refinement(coarse, fine, fine.costs - excess, errors, excess, 0)
 
 
 def _extrapolate(coarse: Solution, fine: Solution, seed: int) -> tuple[Array, Array, Array, int]:
-    grid, costs, excess = fine._plan.grid, Mean(), Mean()
+    grid = fine._plan.grid
+    costs = Mean()
+    excess = Mean()
     on_fine, on_coarse = (
         Costs(s._plan.model, s._policy, s._saved.stage, seed) for s in (fine, coarse)
     )
-    rng, least = generator(seed, Stream.EVALUATION, 1), grid.thinned(FIRST_PATHS)
-    chunks = grid.chunks(rng, least), grid.chunks(rng, affordable(grid, MOST_PATHS) - least)
+    rng = generator(seed, Stream.EVALUATION, 1)
+    least = grid.thinned(Refinement._first_paths)
+    chunks = (
+        grid.chunks(rng, least),
+        grid.chunks(rng, affordable(grid, Refinement._most_paths) - least),
+    )
 
     def both(chunk: tuple[int, Array]) -> tuple[Array, Array]:
         number, noise = chunk
@@ -127,7 +134,7 @@ def _extrapolate(coarse: Solution, fine: Solution, seed: int) -> tuple[Array, Ar
     for near, far in spread(fine._cluster, both, enumerate(chain(*chunks))):
         costs.add(2 * near - far)
         excess.add(far - near)
-        aim = PRECISION[costs.count >= affordable(grid, CHEAP_PATHS)]
+        aim = Refinement._precision[costs.count >= affordable(grid, Refinement._cheap_paths)]
         if costs.count >= least and (costs.error <= aim * np.abs(costs.value)).all():
             break
     floors = (np.array(s._result.cost_floors) for s in (fine, coarse))

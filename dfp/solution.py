@@ -79,7 +79,8 @@ class Solution(Solved):
         self._policy = self._valuation.policy
         self.method: str = saved.method
         self._gap: pd.DataFrame | None = None
-        self.game, self.dt = plan.grid.game, plan.grid.dt
+        self.game = plan.grid.game
+        self.dt = plan.grid.dt
         self.steps: Any = plan.grid.horizon.stated_steps
         self.status: str = saved.result.status
         self.reason: str = saved.result.reason
@@ -246,8 +247,10 @@ class Solution(Solved):
         from dfp.plots import overview
 
         chosen = overview.choose_players(self.game, players, or_crowd=True)
-        gaps, tolerance = self.nash_gap() if gap else None, self._plan.rules.tolerance
-        return overview.overview(self.status, self.history, tolerance, self._drawn(), chosen, gaps)
+        gaps = self.nash_gap() if gap else None
+        return overview.overview(
+            self.status, self.history, self._plan.rules.tolerance, self._drawn(), chosen, gaps
+        )
 
     def _drawn(self) -> Simulation:
         """The paths behind a plot."""
@@ -260,7 +263,8 @@ class Solution(Solved):
         state. The others keep their means at that time."""
         from dfp.plots import overview, states
 
-        step, chosen = self._step("plot_policy", t), overview.choose_players(self.game, players)
+        step = self._step("plot_policy", t)
+        chosen = overview.choose_players(self.game, players)
         line = states.Section.of(self._drawn(), step, coordinate)
         return states.policy(line, self._policy, chosen)
 
@@ -294,7 +298,8 @@ def load(folder: str | os.PathLike[str], game: BaseGame | None = None) -> Soluti
     and is checked against what was stored. An interrupted run loads as ``"max_stages"``.
     """
     run = RunFolder(folder)
-    saved, cluster = run.read(), Cluster()
+    saved = run.read()
+    cluster = Cluster()
     if not saved.stage:
         raise RunFolderError(f"{run.path} holds no finished stage yet. Run it again to resume.")
     if game is not None:

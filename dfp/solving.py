@@ -126,12 +126,11 @@ def solve_plan(
 ) -> Solution:
     """`solve`, once its arguments are checked."""
     start = time.perf_counter()
-    game = plan.grid.game
     folder = None if out is None else RunFolder(out, "out")
     cluster = Cluster(strategy)
     kind = plan.probed
-    solved = digests(game, plan.grid.graphs)
-    if game.symmetric and not plan.cost_weights and (option := plan.unsharing):
+    solved = digests(plan.grid.game, plan.grid.graphs)
+    if plan.grid.game.symmetric and not plan.cost_weights and (option := plan.unsharing):
         say_once("symmetric", f"with {option}, like players do not share a policy.")
     cluster.require_same(sample(plan.grid, plan.seed))
     limit = Limit(plan.stage_limit, plan.rules.max_seconds, start, cluster)
@@ -249,7 +248,8 @@ def _resume(
             refuse([f"the game's {difference}" for difference in differences])
         if saved.result:
             folder.write_views(saved, replace=False)
-        result, kept = saved.result and asdict(saved.result), policy_settings(saved.settings)
+        result = saved.result and asdict(saved.result)
+        kept = policy_settings(saved.settings)
         record = json.dumps([saved.history, result, saved.method, kept]).encode()
         arrays = prefixed("weights", saved.weights) | prefixed("state", saved.state)
         for stage, weights in saved.past.items():
@@ -261,7 +261,8 @@ def _resume(
 
     arrays = cluster.on_chief(read)
     history, result, method, kept = json.loads(arrays["record"].tobytes())
-    weights, state = section("weights", arrays), section("state", arrays)
+    weights = section("weights", arrays)
+    state = section("state", arrays)
     result = result and Result(**result)
     saved = Checkpoint(fresh.settings | kept, history, weights, state, result=result, method=method)
     for stage in arrays["stages"].tolist():

@@ -67,7 +67,6 @@ class Task:
         """Whatever sets it apart from one open-loop path under the default options, in the user's
         words. Noise that only a trace of the game can show is left out."""
         game = self.grid.game
-        sources = self.grid.noise_law.sources
         constraints = "`constraints`" if game.constraints else "`terminal_constraints`"
         policy_given = callable(self.rules.initial) and not self.information.reactive
         words: dict[Feature, str] = {
@@ -85,7 +84,9 @@ class Task:
             "moving bounds": "`bounds` that are a function" * bool(game.moving_bounds),
             "closed loop": _changed(self.rules, "information"),
             "random start": "a random `x0`" * bool(game.random_start),
-            "noise": next((source for source, acts in sources.items() if acts), ""),
+            "noise": next(
+                (source for source, acts in self.grid.noise_law.sources.items() if acts), ""
+            ),
             "crowd": "a shared policy" * self.grid.shared,
         }
         return {feature: text for feature, text in words.items() if text}

@@ -41,12 +41,14 @@ class Constraints:
     """
 
     def __init__(self, model: Model) -> None:
-        self.model, moving = model, model.game.moving_bounds is not None
+        self.model = model
+        moving = model.game.moving_bounds is not None
         self._running = model.traced(
             self._running_values, np.r_[model.x0, np.zeros(model.controls)]
         )
         self._final = model.traced(self._final_values, model.x0)
-        count, last = self._running.outputs - 1, self._final.outputs - 1
+        count = self._running.outputs - 1
+        last = self._final.outputs - 1
         self._stated = count - 2 * model.controls * moving
         self.holds = np.zeros((model.steps + 1, count + last), bool)
         self.holds[:-1, :count] = self.holds[-1, count:] = True
@@ -66,12 +68,12 @@ class Constraints:
 
     def _running_values(self, dtype: tf.DType, t: Tensor, z: Tensor) -> Tensor:
         """After a column of zeros, so that there is always one."""
-        model, (x, a) = self.model, tf.split(z, [self.model.states, self.model.controls], 1)
+        x, a = tf.split(z, [self.model.states, self.model.controls], 1)
         parts = [tf.zeros_like(z[:, :1])]
-        if model.game.constraints:
-            parts.append(model.user_value("constraints", dtype, t, x, a))
-        if model.game.moving_bounds:
-            low, high = tf.split(model.moving_limits.function(t, x), 2, 1)
+        if self.model.game.constraints:
+            parts.append(self.model.user_value("constraints", dtype, t, x, a))
+        if self.model.game.moving_bounds:
+            low, high = tf.split(self.model.moving_limits.function(t, x), 2, 1)
             parts += [low - a, a - high]
         return tf.concat(parts, 1)
 
@@ -82,23 +84,26 @@ class Constraints:
         return tf.concat(parts, 1)
 
     def _payments(self, values: Tensor, row: Tensor, entries: slice) -> Tensor:
-        price, weight = tf.gather(self._multipliers, row)[entries], self._penalties[entries]
+        price = tf.gather(self._multipliers, row)[entries]
+        weight = self._penalties[entries]
         paid = (tf.nn.relu(price + weight * values[:, 1:]) ** 2 - price**2) / (2 * weight)
         return paid @ self._payers[entries]
 
     def _priced_step(self, t: Tensor, z: Tensor) -> Tensor:
-        model, dt, entries = self.model, self.model.grid.dt, slice(self._running.outputs - 1)
+        dt = self.model.grid.dt
+        entries = slice(self._running.outputs - 1)
         if not entries.stop:
-            return model.step.function(t, z)
+            return self.model.step.function(t, z)
         paid = self._payments(
             self._running.function(t, z), tf.cast(tf.round(t / dt), tf.int32), entries
         )
-        return model.step.function(t, z) + tf.pad(
-            dt * paid, [(0, 0), (model.states, model.varying)]
+        return self.model.step.function(t, z) + tf.pad(
+            dt * paid, [(0, 0), (self.model.states, self.model.varying)]
         )
 
     def _priced_terminal(self, t: Tensor, x: Tensor) -> Tensor:
-        costs, entries = self.model.terminal.function(t, x), slice(self._running.outputs - 1, None)
+        costs = self.model.terminal.function(t, x)
+        entries = slice(self._running.outputs - 1, None)
         if self._final.outputs == 1:
             return costs
         return costs + self._payments(self._final.function(t, x), self.model.steps, entries)
@@ -114,9 +119,13 @@ class Constraints:
 
     def scales(self, states: Array, controls: Array) -> Array:
         """``[C]``: the largest that an entry's terms are along a path, to first order."""
-        z, running, final = np.hstack([states[:-1], controls]), self._running, self._final
-        terms = np.abs(running.jacobian(self.model.times, z, running.outputs) * z[:, None]).sum(2)
-        last = np.abs(final.jacobian(0.0, states[-1], final.outputs)) @ np.abs(states).max(0)
+        z = np.hstack([states[:-1], controls])
+        terms = np.abs(
+            self._running.jacobian(self.model.times, z, self._running.outputs) * z[:, None]
+        ).sum(2)
+        last = np.abs(self._final.jacobian(0.0, states[-1], self._final.outputs)) @ np.abs(
+            states
+        ).max(0)
         terms = np.nan_to_num(self._laid_out(terms, last)).max(0)
         return np.where(terms > 0, terms, np.abs(self.values(states, controls)).max(0))
 

@@ -32,11 +32,13 @@ class OnePlayer:
     copies: int = 1
 
     def game(self) -> BaseGame:
-        model, game, draw = self.model, self.model.game, self.model.game.random_start
-        copied, columns = self._repeated, self.columns
+        model = self.model
+        game = self.model.game
+        draw = self.model.game.random_start
+        copied = self._repeated
         parts: dict[str, Any] = {
             "x0": (lambda rng, paths: copied(draw(rng, paths))) if draw else copied(model.x0),
-            "control_dims": [len(columns)],
+            "control_dims": [len(self.columns)],
             "running_cost": game.running_cost and self._running_cost,
             "terminal_cost": game.terminal_cost and self._terminal_cost,
             "bounds": self._bounds if game.moving_bounds else None,
@@ -45,7 +47,7 @@ class OnePlayer:
             "terminal_constraints": game.terminal_constraints and self._terminal_constraints,
         }
         if game.bounds:
-            parts["bounds"] = tuple(game.control_limits[:, columns])
+            parts["bounds"] = tuple(game.control_limits[:, self.columns])
         if game.transition:
             return DiscreteGame(
                 periods=game.horizon,
@@ -70,10 +72,13 @@ class OnePlayer:
 
     def _points(self, t: Tensor, y: Tensor, a: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The game's own t, and z = (x, a) for each copy."""
-        states, a = tf.split(_double(y), self.copies, 1), _double(a)
-        step, plays = self.model.grid.horizon.step_at(t), [a]
+        states = tf.split(_double(y), self.copies, 1)
+        a = _double(a)
+        step = self.model.grid.horizon.step_at(t)
+        plays = [a]
         if self.rivals:
-            kept, start = self.rivals(step, states[-1]), self.columns[0]
+            kept = self.rivals(step, states[-1])
+            start = self.columns[0]
             plays = [tf.concat([kept[:, :start], a, kept[:, start + a.shape[1] :]], 1), kept]
         points = [tf.concat(pair, 1) for pair in zip(states, plays, strict=False)]
         return self._time(t, self.model.step.timed or self.model.game.constrained), points
@@ -83,7 +88,8 @@ class OnePlayer:
         return tf.gather(self.model.grid.clock, self.model.grid.horizon.step_at(t) if timed else 0)
 
     def _transition(self, t: Tensor, y: Tensor, a: Tensor, shocks: Tensor) -> Tensor:
-        (t, points), following = self._points(t, y, a), self.model.shocked.function
+        t, points = self._points(t, y, a)
+        following = self.model.shocked.function
         parts = [following(t, tf.concat([z, _double(shocks)], 1)) for z in points]
         return tf.cast(tf.concat(parts, 1), y.dtype)
 
@@ -101,19 +107,21 @@ class OnePlayer:
 
     def _steps(self, t: Tensor, y: Tensor, a: Tensor) -> list[list[Tensor]]:
         """For each copy: the mean, the costs and the volatility's varying entries."""
-        model, (t, points) = self.model, self._points(t, y, a)
-        sizes = [model.states, model.players, model.varying]
-        return [tf.split(model.step.function(t, z), sizes, 1) for z in points]
+        t, points = self._points(t, y, a)
+        sizes = [self.model.states, self.model.players, self.model.varying]
+        return [tf.split(self.model.step.function(t, z), sizes, 1) for z in points]
 
     def _drift(self, t: Tensor, y: Tensor, a: Tensor) -> Tensor:
         means = tf.concat([mean for mean, _, _ in self._steps(t, y, a)], 1)
         return tf.cast((means - _double(y)) / self.model.grid.dt, y.dtype)
 
     def _diffusion(self, t: Tensor, y: Tensor, a: Tensor) -> Tensor:
-        model, noises = self.model, self.model.grid.step_noises
-        places, size, parts = model.rows * noises + model.columns, model.states * noises, []
+        noises = self.model.grid.step_noises
+        places = self.model.rows * noises + self.model.columns
+        size = self.model.states * noises
+        parts = []
         for _, _, varying in self._steps(t, y, a):
-            entries = tf.concat([varying, tf.zeros_like(varying[:, :1]) + model.constants], 1)
+            entries = tf.concat([varying, tf.zeros_like(varying[:, :1]) + self.model.constants], 1)
             parts.append(tf.math.unsorted_segment_sum(tf.transpose(entries), places, size))
         matrices = tf.reshape(tf.transpose(tf.concat(parts, 0)), [-1, y.shape[1], noises])
         return tf.cast(matrices, y.dtype)

@@ -9,10 +9,6 @@ import numpy as np
 from dfp.arrays import Array
 from dfp.core.model import Model
 
-NEAR = 1e-4
-"""A pole at zero is sought at this share of a coordinate's value, and at its square. A function
-that moves more between those two than before them has one."""
-
 
 @dataclass(frozen=True)
 class Domain:
@@ -33,18 +29,24 @@ class Domain:
     final: Array
     controls: Array
 
+    # A pole at zero is sought at this share of a coordinate's value, and at its square. A function
+    # that moves more between those two than before them has one.
+    near = 1e-4
+
     @classmethod
     def of(cls, model: Model, a: Array) -> "Domain":
         """The edges around the initial state and the controls ``a``."""
-        game, size, x0 = model.game, model.states, model.x0
+        size = model.states
+        x0 = model.x0
         infinite = np.full(size, np.inf)
-        low, high = (side.ravel() for side in game.domain or (-infinite, infinite))
+        low, high = (side.ravel() for side in model.game.domain or (-infinite, infinite))
         # Like players have like edges, so the first stands for all.
         copies = model.grid.grouping.copies
-        states, controls = np.arange(size // copies), size + np.arange(model.controls // copies)
+        states = np.arange(size // copies)
+        controls = size + np.arange(model.controls // copies)
         # Controls that are small as well keep a stock from running out before it reaches zero.
-        running = _edges(model.step.value, np.r_[x0, NEAR**3 * a], states)
-        if game.moving_bounds:
+        running = _edges(model.step.value, np.r_[x0, cls.near**3 * a], states)
+        if model.game.moving_bounds:
             running = np.sign(running + _edges(partial(_room, model), x0, states))
         final = _edges(model.terminal.value, x0, states)
         edges = running, final, _edges(model.step.value, np.r_[x0, a], controls)
@@ -74,7 +76,7 @@ def _room(model: Model, t: float, x: Array) -> Array:
 
 
 def _edges(function: Callable[[float, Array], Array], z: Array, columns: Array) -> Array:
-    shares = np.array([1, NEAR, NEAR**2, 0, -NEAR])[:, None, None]
+    shares = np.array([1, Domain.near, Domain.near**2, 0, -Domain.near])[:, None, None]
     points = z * np.where(np.arange(len(z)) == columns[:, None], shares, 1)
     whole, near, nearer, zero, beyond = function(0.0, points)
     with np.errstate(invalid="ignore"):

@@ -11,9 +11,6 @@ from dfp.core.model import Model
 from dfp.core.paths import Paths
 from dfp.core.rollout import Act
 
-WINSOR = 10
-"""A gain on one path counts as at most this many times the median size."""
-
 
 def following(policy: Sequence[Callable[[Array], Array]]) -> Act:
     return lambda step, x: policy[step](x)
@@ -21,9 +18,9 @@ def following(policy: Sequence[Callable[[Array], Array]]) -> Act:
 
 def roll_out(model: Model, domain: Domain, act: Act, noise: Array) -> Paths:
     """``noise`` is as `Grid.noise` gives it, with any random initial states."""
-    grid, count = model.grid, len(noise)
+    count = len(noise)
     states = np.empty((model.steps + 1, count, model.states))
-    states[0] = grid.starts(noise) if grid.drawn_size else model.x0
+    states[0] = model.grid.starts(noise) if model.grid.drawn_size else model.x0
     controls = np.empty((model.steps, count, model.controls))
     costs = np.zeros((count, model.players))
     for step in range(model.steps):
@@ -31,7 +28,7 @@ def roll_out(model: Model, domain: Domain, act: Act, noise: Array) -> Paths:
         states[step + 1], cost = model.advance(step, states[step], controls[step], noise[:, step])
         costs += model.beta**step * cost
     terminal = partial(model.terminal.value, 0.0, states[-1])
-    costs += grid.horizon.remainder(model.beta, last=cost, terminal=terminal)
+    costs += model.grid.horizon.remainder(model.beta, last=cost, terminal=terminal)
     return Paths(states, controls, costs, domain.holds_along(states) & np.isfinite(costs).all(1))
 
 
@@ -49,7 +46,8 @@ def deviations(
     The others react by ``act``, or without it keep the controls that they ``played``. A deviation
     that leaves the domain on some path gains minus infinity there.
     """
-    count, paths = len(players), len(noise)
+    count = len(players)
+    paths = len(noise)
     hers = (model.owner == players[:, None])[:, None]
 
     def deviating(step: int, x: Array) -> Array:
@@ -62,12 +60,19 @@ def deviations(
     return gains[:, played.inside[:paths]]
 
 
-def real_gains(model: Model, gains: Array, costs: Array, sigmas: float) -> Array:
+def real_gains(
+    model: Model,
+    gains: Array,
+    costs: Array,
+    sigmas: float,
+    # A gain on one path counts as at most this many times the median size.
+    winsor: float = 10,
+) -> Array:
     """``[J]``: the mean gains, less ``sigmas`` standard errors and the rounding of the ``costs``.
 
     A few huge gains would swell the standard error as much as the mean, so they are cut down.
     """
-    most = WINSOR * np.median(np.abs(gains), 1, keepdims=True)
+    most = winsor * np.median(np.abs(gains), 1, keepdims=True)
     gains = np.clip(gains, -np.inf, most)
     error = gains.std(1) / np.sqrt(max(1, gains.shape[1]))
     sure = gains.mean(1) - sigmas * error - model.resolution * np.abs(costs)

@@ -23,12 +23,6 @@ from dfp.core.derivatives import pull_back
 from dfp.devices.compiled import TRACING, call_flat
 from dfp.problem.functions import ancestors, reachable
 
-CHUNK_NUMBERS = 2**20
-"""The size of the arrays in one call, which bounds the memory of the user's intermediate ones."""
-FIXED_ROWS = 64
-"""A function that needs to know its number of rows is called on this many at a time. Any number
-would do."""
-
 
 def spec(*shape: int | None) -> tf.TensorSpec:
     return tf.TensorSpec(shape, tf.float64)
@@ -78,14 +72,22 @@ class Differentiable:
         timed: Whether the function reads t.
     """
 
+    # The size of the arrays in one call, which bounds the memory of the user's intermediate ones.
+    chunk_numbers = 2**20
+    # A function that needs to know its number of rows is called on this many at a time. Any number
+    # would do.
+    fixed_rows = 64
+
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor], inputs: int) -> None:
-        self.function, self.inputs = function, inputs
+        self.function = function
+        self.inputs = inputs
         try:
             value = Traced(self._value, spec(), spec(None, inputs))
             inspected = value.traced
         except (TypeError, ValueError):  # it reads x.shape[0]
-            fixed = Traced(self._value, spec(), spec(FIXED_ROWS, inputs)).traced
-            self.function, inspected = _in_fixed_chunks(fixed), fixed
+            fixed = Traced(self._value, spec(), spec(self.fixed_rows, inputs)).traced
+            self.function = _in_fixed_chunks(fixed)
+            inspected = fixed
             value = Traced(self._value, spec(), spec(None, inputs))
         self._graphs = {(0, False): value}
         self.outputs = inspected.outputs[0].shape[1]
@@ -145,11 +147,13 @@ class Differentiable:
     def _run(self, order: int, t: Any, *arrays: Array) -> list[Array]:
         lead = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
         looped = self.timed and np.size(t) > 1
-        graph, views = self._graph(order, looped), []
+        graph = self._graph(order, looped)
+        views = []
         for array in arrays:
             views.append(np.broadcast_to(array, (*(lead or (1,)), array.shape[-1])))
         numbers = math.prod(lead[1:]) * (self.inputs + self.outputs)
-        size, parts = max(1, CHUNK_NUMBERS // numbers), []
+        size = max(1, self.chunk_numbers // numbers)
+        parts = []
         for start in range(0, max(1, len(views[0])), size):
             chunk = [view[start : start + size] for view in views]
             shape = (len(chunk[0]), -1) if looped else (-1,)
@@ -204,8 +208,8 @@ def _for_each_time(traced: Any) -> Callable[..., list[Tensor]]:
 def _in_fixed_chunks(fixed: Any) -> Callable[[Tensor, Tensor], Tensor]:
     def function(t: Tensor, z: Tensor) -> Tensor:
         rows = tf.shape(z)[0]
-        padded = tf.gather(z, tf.range(rows + -rows % FIXED_ROWS) % rows)
-        chunks = tf.reshape(padded, [-1, FIXED_ROWS, z.shape[1]])
+        padded = tf.gather(z, tf.range(rows + -rows % Differentiable.fixed_rows) % rows)
+        chunks = tf.reshape(padded, [-1, Differentiable.fixed_rows, z.shape[1]])
         values = tf.map_fn(lambda chunk: fixed(t, chunk)[0], chunks)
         return tf.reshape(values, [-1, values.shape[2]])[:rows]
 

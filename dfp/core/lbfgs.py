@@ -6,9 +6,6 @@ import numpy as np
 
 from dfp.arrays import Array
 
-MEMORY = 8
-"""Past steps behind the inverse Hessian. SciPy's L-BFGS-B keeps 10."""
-
 Objective = Callable[[Array], tuple[Array, Array]]
 """From controls ``[n, rows, P]`` to each player's and path's value ``[n, 1, P]`` and gradient."""
 
@@ -21,6 +18,8 @@ def minimise(
     metric: Array | None,
     level: Array,
     iterations: int,
+    # Past steps behind the inverse Hessian. SciPy's L-BFGS-B keeps 10.
+    memory: int = 8,
 ) -> tuple[Array, Array]:
     """Projected L-BFGS, run on every player's and path's problem at once.
 
@@ -32,7 +31,8 @@ def minimise(
     precision = 3e-7 * np.abs(level).mean(2, keepdims=True) + np.finfo(np.float32).tiny
     x = x.astype(np.float64)
     value, gradient = objective(x)
-    length, pairs = np.ones_like(value), list[tuple[Array, Array, Array]]()
+    length = np.ones_like(value)
+    pairs = list[tuple[Array, Array, Array]]()
     scale = 1 / np.sqrt(np.mean(gradient**2, 1, keepdims=True) + np.finfo(float).tiny)
 
     def guess(vector: Array) -> Array:
@@ -50,7 +50,8 @@ def minimise(
             break
         trial = np.clip(x + going * length * direction, low, high)
         new_value, new_gradient = objective(trial)
-        move, turn = trial - x, new_gradient - gradient
+        move = trial - x
+        turn = new_gradient - gradient
         # Near the minimum, rounding hides the decrease; a shrinking slope then vouches for it.
         flatter = (new_value <= value + 10 * precision) & (
             np.abs(dot(move, new_gradient)) < -0.9 * dot(move, gradient)
@@ -59,10 +60,11 @@ def minimise(
         arrives = ((trial != x) & ((trial <= low) | (trial >= high))).any(1, keepdims=True)
         flatter |= arrives & (new_value <= value + precision)
         good = going & ((new_value < value) | flatter) & np.isfinite(dot(turn, turn))
-        move, turn = np.where(good, move, 0), np.where(good, turn * free, 0)
+        move = np.where(good, move, 0)
+        turn = np.where(good, turn * free, 0)
         bend = dot(move, turn)
         scale = np.where(bend > 0, bend / dot(turn, turn), scale)
-        pairs = [*pairs[1 - MEMORY :], (move, turn, np.where(bend > 0, 1 / bend, 0))]
+        pairs = [*pairs[1 - memory :], (move, turn, np.where(bend > 0, 1 / bend, 0))]
         x = x + move
         value = np.where(good, new_value, value)
         gradient = np.where(good, new_gradient, gradient)

@@ -26,12 +26,6 @@ from dfp.core.jumps import Jumps
 from dfp.problem.functions import functions
 from dfp.problem.grid import Grid, Stream, generator
 
-PROBES = 16
-"""Points at each step on which a volatility is tried, to see which noises act. Their distances from
-x0 span seven decades."""
-FAR = 1e30
-"""Stands for an infinite bound, so that the row still counts as inside the domain."""
-
 
 class Model:
     """One is made for each solve, and traces the user's functions when it is made.
@@ -51,13 +45,24 @@ class Model:
     stride = 1
     shocked: Differentiable
 
+    # Points at each step on which a volatility is tried, to see which noises act. Their distances
+    # from x0 span seven decades.
+    probes = 16
+    # Stands for an infinite bound, so that the row still counts as inside the domain.
+    far = 1e30
+
     def __init__(self, grid: Grid) -> None:
         game = grid.game
-        self.grid, self.game, self.steps, self.players = grid, game, grid.steps, grid.players
-        self.states, self.controls = grid.state_size, sum(game.control_dims)
+        self.grid = grid
+        self.game = game
+        self.steps = grid.steps
+        self.players = grid.players
+        self.states = grid.state_size
+        self.controls = sum(game.control_dims)
         self.owner = np.repeat(np.arange(self.players), game.control_dims)
         self.low, self.high = game.control_limits
-        self.x0, self.beta = game.x0.ravel(), game.weight(grid.dt)
+        self.x0 = game.x0.ravel()
+        self.beta = game.weight(grid.dt)
         self.times = grid.clock[:-1]
         self._shapes: dict[str, tuple[int, ...]] = {}
         z = np.r_[self.x0, np.clip(0, self.low, self.high)]
@@ -80,16 +85,20 @@ class Model:
         """
         new = copy.copy(self)
         new.grid = replace(self.grid, steps=steps, length=stride * self.grid.dt)
-        new.steps, new.stride, new.times = steps, stride, np.zeros(steps)
+        new.steps = steps
+        new.stride = stride
+        new.times = np.zeros(steps)
         new.beta = self.beta**stride
         return new
 
     def advance(self, step: int, x: Array, a: Array, noise: Array) -> tuple[Array, Array]:
         """The next states ``[..., P, D]`` under ``noise`` ``[..., P or 1, M]``, and the costs."""
-        t, z = self.times[step], np.hstack([x, a])
+        t = self.times[step]
+        z = np.hstack([x, a])
         mean, cost, varying = self.split(self.step.value(t, z))
         if self.stride > 1:
-            mean, cost = x + self.stride * (mean - x), self.stride * cost
+            mean = x + self.stride * (mean - x)
+            cost = self.stride * cost
         return mean + self.shock(self.entries(varying), noise), cost
 
     def path_costs(self, states: Array, controls: Array) -> Array:
@@ -124,14 +133,16 @@ class Model:
         return double
 
     def _step(self, dtype: Any, t: Tensor, z: Tensor) -> Tensor:
-        game, dt, (x, a) = self.game, self.grid.dt, tf.split(z, [self.states, self.controls], 1)
-        point = dtype, t, _shaped(x, game.x0.shape), _shaped(a, game.control_shape)
+        x, a = tf.split(z, [self.states, self.controls], 1)
+        point = dtype, t, _shaped(x, self.game.x0.shape), _shaped(a, self.game.control_shape)
         parts = [self._mean(x, a, point)]
-        parts.append(dt * _flat(self.user_value("running_cost", *point), self.players))
-        for name, weight, _ in game.volatilities():
+        parts.append(self.grid.dt * _flat(self.user_value("running_cost", *point), self.players))
+        for name, weight, _ in self.game.volatilities():
             if callable(weight):
                 value = self.user_value(name, *point)
-                shapes = (s for s in game.volatility_shapes.values() if len(s) + 1 == value.ndim)
+                shapes = (
+                    s for s in self.game.volatility_shapes.values() if len(s) + 1 == value.ndim
+                )
                 self._shapes[name] = shape = next(shapes)
                 parts.append(_flat(value, math.prod(shape)))
         return tf.concat(parts, 1)
@@ -164,7 +175,9 @@ class Model:
     def _bounds(self, dtype: Any, t: Tensor, x: Tensor) -> Tensor:
         zeros = tf.zeros_like(x[:, :1]) + np.zeros(self.controls)
         sides = tf.split(self.user_value("bounds", dtype, t, x, zeros), 2, -1)
-        return tf.clip_by_value(tf.concat([_flat(v, self.controls) for v in sides], 1), -FAR, FAR)
+        return tf.clip_by_value(
+            tf.concat([_flat(v, self.controls) for v in sides], 1), -self.far, self.far
+        )
 
     def limits(self, step: int, x: Array) -> list[Array]:
         """The lower and the upper bounds at states ``[P, D]``, each ``[P or 1, K]``."""
@@ -184,10 +197,11 @@ class Model:
         return self.moving_limits.gradient(self.times[step], x[:, None], np.tile(seeds, 2) * held)
 
     def _entries(self) -> tuple[Array, Array, Array]:
-        game, varying, fixed = self.game, [], [np.zeros((3, 0))]
-        states = np.arange(self.states).reshape(game.x0.shape)
-        noises = np.arange(self.grid.step_noises).reshape(1, *game.noise_shape)
-        for name, weight, (columns,) in game.volatilities(noises):
+        varying = []
+        fixed = [np.zeros((3, 0))]
+        states = np.arange(self.states).reshape(self.game.x0.shape)
+        noises = np.arange(self.grid.step_noises).reshape(1, *self.game.noise_shape)
+        for name, weight, (columns,) in self.game.volatilities(noises):
             shape = self._shapes[name] if callable(weight) else np.shape(weight)
             full = len(shape) > states.ndim
             places = (states[..., None], columns[..., None, :]) if full else (states, columns)
@@ -229,11 +243,14 @@ class Model:
     @cached_property
     def _scattered(self) -> Array:
         """Points ``[steps, PROBES, D + K]`` near and far from x0, half of them above it."""
-        rng, size = generator(0, Stream.EXPLORATION), self.step.inputs
+        rng = generator(0, Stream.EXPLORATION)
+        size = self.step.inputs
         centre = np.r_[self.x0, np.clip(0, self.low, self.high)]
-        reach = (np.abs(centre) + 1) * np.geomspace(1e-6, 10, PROBES)[:, None]
-        signs = np.where(np.arange(PROBES)[:, None] % 2, rng.choice([-1, 1], (PROBES, size)), 1)
-        return centre + signs * reach * rng.uniform(0, 1, (self.steps, PROBES, size))
+        reach = (np.abs(centre) + 1) * np.geomspace(1e-6, 10, self.probes)[:, None]
+        signs = np.where(
+            np.arange(self.probes)[:, None] % 2, rng.choice([-1, 1], (self.probes, size)), 1
+        )
+        return centre + signs * reach * rng.uniform(0, 1, (self.steps, self.probes, size))
 
     @cached_property
     def noises(self) -> Array:

@@ -123,7 +123,8 @@ def scan(
     grid: Grid, noise: Tensor, react: Reaction, start: Array | None = None
 ) -> tuple[Tensor, ...]:
     """`simulate` on tensors, as one loop that can be compiled."""
-    dynamics, paths = Dynamics(grid), noise.shape[0]
+    dynamics = Dynamics(grid)
+    paths = noise.shape[0]
     start = tf.convert_to_tensor(grid.starts(noise) if start is None else start, tf.float32)
     noise = tf.transpose(noise, [1, 0, 2])
 

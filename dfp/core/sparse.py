@@ -12,9 +12,6 @@ import numpy as np
 from dfp.arrays import Array
 from dfp.core.function import Differentiable
 
-TRIED = 64
-"""The points from which the pattern is taken. It is then verified at all."""
-
 
 @dataclass(frozen=True)
 class Jacobians:
@@ -23,11 +20,15 @@ class Jacobians:
     columns: list[Array]
     entries: list[Array]
 
+    # The points from which the pattern is taken. It is then verified at all.
+    tried_points = 64
+
     @classmethod
     def of(cls, function: Differentiable, t: float, z: Array, inputs: int) -> "Jacobians":
         """In the first ``inputs`` of the points ``z``."""
-        flat, count = z.reshape(-1, z.shape[-1]), function.outputs
-        tried = flat[np.linspace(0, len(flat) - 1, TRIED).astype(int)]
+        flat = z.reshape(-1, z.shape[-1])
+        count = function.outputs
+        tried = flat[np.linspace(0, len(flat) - 1, cls.tried_points).astype(int)]
         pattern = np.nan_to_num(function.jacobian(t, tried, count))[..., :inputs].any(0)
         if len(groups := _groups(pattern)) + 1 < count:
             weights = np.linspace(1, 2, count) ** 0.5

@@ -16,8 +16,6 @@ from dfp.arrays import Array, Arrays
 from dfp.devices.machine import cores, grow_gpu_memory
 
 _SHARED_ERRORS = (errors.DivergenceError, errors.RunFolderError)
-MESSAGE_BYTES = 2**28
-"""The most that one collective gathers from all devices together. Collectives fail at 2 GB."""
 
 
 class Cluster:
@@ -27,6 +25,9 @@ class Cluster:
         size: The number of devices, on all workers.
         local: This worker's devices, by their rank among all.
     """
+
+    # The most that one collective gathers from all devices together. Collectives fail at 2 GB.
+    message_bytes = 2**28
 
     def __init__(self, strategy: Any = None) -> None:
         current = tf.distribute.get_strategy()
@@ -47,7 +48,8 @@ class Cluster:
     def here(self) -> "Cluster":
         """This worker's devices alone, for work that the others take no part in."""
         alone = copy.copy(self)
-        alone.size, alone._strategy = len(self.local), None
+        alone.size = len(self.local)
+        alone._strategy = None
         alone.local = dict(enumerate(self.local.values()))
         return alone
 
@@ -106,7 +108,8 @@ class Cluster:
         data = buffer.getvalue()
         words = np.frombuffer(data + bytes(-len(data) % 8), np.int64)
         lengths = self._exchange(np.array([len(data)], np.int64))[:, 0]
-        longest, most = -(-int(lengths.max()) // 8), max(1, MESSAGE_BYTES // (8 * self.size))
+        longest = -(-int(lengths.max()) // 8)
+        most = max(1, self.message_bytes // (8 * self.size))
         words = np.pad(words, (0, longest - len(words)))
         senders = np.flatnonzero(lengths)
         parts = [self._exchange(words[s : s + most])[senders] for s in range(0, longest, most)]
@@ -118,14 +121,14 @@ class Cluster:
 
     def _exchange(self, words: Array) -> Array:
         """A row from each device. A worker's first sends its ``words``, and its others zeros."""
-        first, strategy = min(self.local), self._strategy
-        assert strategy is not None
+        first = min(self.local)
+        assert self._strategy is not None
         payloads = iter([words[None] * (rank == first) for rank in self.local])
         try:
-            values = strategy.experimental_distribute_values_from_function(
+            values = self._strategy.experimental_distribute_values_from_function(
                 lambda _: tf.constant(next(payloads))
             )
-            return strategy.gather(values, axis=0).numpy()
+            return self._strategy.gather(values, axis=0).numpy()
         except tf.errors.OpError as error:
             raise errors.WorkerLostError(
                 "Lost contact with another worker. Start the job again on all workers; with a "

@@ -59,16 +59,17 @@ class Compiled:
             graph = graph if graph.captured_inputs else _reuse(graph, flat[0].device)
             return graph, graph(*flat)
         except tf.errors.OpError as error:
-            self.jit, cause = False, " ".join(error.message.split())[:160]
+            self.jit = False
+            cause = " ".join(error.message.split())[:160]
             found = self._first_call(arguments, flat)  # this raises any fault of its own
             say_once("xla", f"XLA failed, so the run goes on without it: {cause}")
             return found
 
     def _trace(self, arguments: Any, flat: list[Any]) -> Any:
-        layout, function = tf.nest.map_structure(lambda _: 0, arguments), self._function
+        layout = tf.nest.map_structure(lambda _: 0, arguments)
         # AutoGraph would print warnings about users' lambdas.
         return tf.function(
-            lambda *tensors: function(*tf.nest.pack_sequence_as(layout, tensors)),
+            lambda *tensors: self._function(*tf.nest.pack_sequence_as(layout, tensors)),
             jit_compile=self.jit,
             autograph=False,
         ).get_concrete_function(*flat)
@@ -135,7 +136,8 @@ def _tune_xla() -> None:
     one that it does not know. So the flag is set only for the release known to have it, and is
     withdrawn before a child process can inherit it. A file of flags is left alone.
     """
-    flag, before = "--xla_cpu_experimental_ynn_fusion_type", os.environ.get("XLA_FLAGS")
+    flag = "--xla_cpu_experimental_ynn_fusion_type"
+    before = os.environ.get("XLA_FLAGS")
     names_file = not (before or "--").lstrip().startswith("--")
     if not tf.__version__.startswith("2.22.") or flag in (before or "") or names_file:
         return

@@ -13,15 +13,15 @@ from dfp.devices.cluster import Cluster
 from dfp.devices.machine import cores
 from dfp.devices.shard import Shard
 
-LANES = 4
-"""The most shards that a CPU trains at the same time."""
-
 
 class Placement:
     """Each device owns a fixed, balanced run of players, split into shards that fit at once.
 
     ``split`` says into how many shards a given number of players goes.
     """
+
+    # The most shards that a CPU trains at the same time.
+    most_lanes = 4
 
     def __init__(self, cluster: Cluster, players: int | Array, split: Callable[[int], int]) -> None:
         self.cluster = cluster
@@ -79,7 +79,7 @@ class Placement:
 
         devices = {shard.device for shard in shards}
         # One shard's small operations cannot keep a CPU's cores busy, so a few run side by side.
-        lanes = max(1, min(LANES, cores()) // max(1, len(devices)))
+        lanes = max(1, min(self.most_lanes, cores()) // max(1, len(devices)))
         self._halt.clear()
         with contextlib.ExitStack() as stack:
             pools = {

@@ -16,7 +16,8 @@ class Shard:
     """
 
     def __init__(self, players: Array, device: str, halt: threading.Event) -> None:
-        self.players, self.device = players.astype(np.int32), device
+        self.players = players.astype(np.int32)
+        self.device = device
         self.variables: dict[str, tf.Variable] = {}
         self._halt = halt
 

@@ -122,7 +122,8 @@ def default_method(args: argparse.Namespace) -> str:
 def default_folder(args: argparse.Namespace, n: int) -> Path:
     """A name of its own for each set of flags that changes the run."""
     ignored = ("n", "max_stages", "max_seconds", "devices", "memory_limit", "jit", "out", "quiet")
-    defaults, parts = vars(make_parser().parse_args([])), [f"lq-n{n}"]
+    defaults = vars(make_parser().parse_args([]))
+    parts = [f"lq-n{n}"]
     defaults["method"] = default_method(args)
     for name, value in vars(args).items():
         if name not in ignored and value not in (None, defaults[name]):

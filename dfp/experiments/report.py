@@ -33,7 +33,9 @@ def report(solution: Solution, refined: Refinement | None, out: Path) -> None:
 
 
 def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> dict[str, Any]:
-    theory, plan, path = theory_of(solution), solution._plan, folder / "summary.json"
+    theory = theory_of(solution)
+    plan = solution._plan
+    path = folder / "summary.json"
     result = stored(solution._result, RESULT)
     try:
         summary = json.loads(path.read_text())
@@ -45,7 +47,8 @@ def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> 
     }
     if "nash_gap_resolution" not in summary or not (folder / "solution.png").exists():
         start = time.perf_counter()
-        gap, scores = solution.nash_gap(), score(solution, plan.grid.thinned(PATHS, most=32))
+        gap = solution.nash_gap()
+        scores = score(solution, plan.grid.thinned(PATHS, most=32))
         scored = time.perf_counter()
         players = overview.choose_players(solution.game, None, or_crowd=True)
         figure = overview.overview(
@@ -99,12 +102,14 @@ def _text(solution: Solution, refined: Refinement | None, summary: dict[str, Any
     for title in ("gap >=", "gap <="):
         table[title] = worded(table[title], resolution, "{:.1e}")
     small = {name: "{:.1e}".format for name in ("s.e.", "its s.e.")}
-    factor, closed = summary["convergence_factor"], solution._plan.information.reactive
+    factor = summary["convergence_factor"]
+    closed = solution._plan.information.reactive
     theorem = "applies" if factor < 1 else "does not apply (it is sufficient, not necessary)"
     play = solution._plan.rules
     if closed or play.belief != "last" or play.order != "simultaneous":
         theorem = "covers only simultaneous open-loop answers to the last stage"
-    control, state = summary["control_error"], summary["l1_state_error"]
+    control = summary["control_error"]
+    state = summary["l1_state_error"]
     lines = [
         "",
         table.to_string(formatters=small, float_format="{:.5g}".format),

@@ -47,14 +47,16 @@ def theory_of(solution: Solution) -> InterBankTheory:
 
 def score(solution: Solution, paths: int) -> Scores:
     """Compare a solution with the references."""
-    theory, plan, steps = theory_of(solution), solution._plan, solution.steps
-    information = plan.rules.information
-    gains = theory.gains(steps, "discrete", information)
+    theory = theory_of(solution)
+    plan = solution._plan
+    steps = solution.steps
+    gains = theory.gains(steps, "discrete", plan.rules.information)
     closed_form = gains if plan.information.reactive else theory.gains(steps, "grid")
     squares, sizes, largest, distances, states, excess = (Mean() for _ in range(6))
     chunks = plan.grid.chunks(generator(plan.seed, Stream.SIMULATION, 1), paths)
     for noise in map(plan.grid.user_noise, chunks):
-        ours, (_, controls, costs) = solution.simulate(noise), theory.simulate(gains, noise)
+        ours = solution.simulate(noise)
+        _, controls, costs = theory.simulate(gains, noise)
         squares.add(np.square(ours.controls[..., 0] - controls).mean(1))
         sizes.add(np.square(controls).mean(1))
         excess.add(ours.costs - costs)
@@ -63,7 +65,7 @@ def score(solution: Solution, paths: int) -> Scores:
         distances.add(distance := np.abs(difference))
         largest.add(distance.max((1, 2)))
     error = np.sqrt(squares.value / np.where(sizes.value > 1e-20, sizes.value, 1)).max()
-    costs = theory.costs(steps, "discrete", information) + excess.value
+    costs = theory.costs(steps, "discrete", plan.rules.information) + excess.value
     return Scores(float(error), float(largest.value), float(distances.value.max()), states, costs)
 
 
@@ -72,13 +74,13 @@ def stage_costs(solution: Solution) -> Array:
 
     That error is measured on the discrete equilibrium, whose true costs are known.
     """
-    theory, steps = theory_of(solution), solution.steps
+    theory = theory_of(solution)
     noise = solution._plan.grid.user_noise(
         validation_noise(solution._plan.grid, solution._plan.seed)
     )
-    sampled = theory.simulate(theory.gains(steps), noise)[2].mean(0)
+    sampled = theory.simulate(theory.gains(solution.steps), noise)[2].mean(0)
     table = solution.history.pivot(index="stage", columns="player", values="cost").to_numpy()
-    return table - sampled + theory.costs(steps)
+    return table - sampled + theory.costs(solution.steps)
 
 
 def errors_by_stage(
@@ -88,7 +90,8 @@ def errors_by_stage(
     plan = Plan.checked(game, steps, play, Training(method="direct"), 0)
     noise = plan.grid.noise(generator(0, Stream.SIMULATION, 1), 2048)
     run = StageLoop(Direct(plan, Cluster().here()))
-    target, errors = exact(plan.grid.user_noise(noise)), []
+    target = exact(plan.grid.user_noise(noise))
+    errors = []
     for _ in range(stages):
         run.play()
         miss = plan.grid.batched(run.policy.controls(noise)) - target

@@ -48,13 +48,15 @@ def trial(information: str, training: dfp.Training, strategy: Any) -> str:
     game = dfp.games.InterBank([101, 105, 102, 104], q=0.5, rho=0.5)
     steps = STEPS if training.engine == "fused" else 2
     noise = np.random.default_rng(0).normal(0, steps**-0.5, (1000, steps, *game.noise_shape))
-    play, start = dfp.Play(information=information), time.perf_counter()
+    play = dfp.Play(information=information)
+    start = time.perf_counter()
     try:
         with tempfile.TemporaryDirectory() as out:
             options = dict(play=play, training=training, strategy=strategy, progress=False)
             dfp.solve(game, steps, out=out, **options)
             solution = dfp.load(out)
-        found, exact = solution.simulate(noise).controls, game.equilibrium(noise, information)
+        found = solution.simulate(noise).controls
+        exact = game.equilibrium(noise, information)
     except Exception as error:  # whatever it is belongs in the report
         return f"FAILED  {type(error).__name__}: {' '.join(str(error).split())[:300]}"
     miss = (rms(found - exact, (0, 1, 3)) / rms(exact, (0, 1, 3))).max()
@@ -77,7 +79,8 @@ def job(args: argparse.Namespace) -> int:
     from dfp.devices.placement import Placement
 
     strategy = command.strategy(args.devices)
-    cluster, build = Cluster(strategy), tf.sysconfig.get_build_info()
+    cluster = Cluster(strategy)
+    build = tf.sysconfig.get_build_info()
     libraries = [f"{module.__name__} {module.__version__}" for module in (dfp, tf, keras, np)]
     libraries += [f"scipy {version('scipy')}"]
     libraries += [

@@ -31,7 +31,8 @@ class Flocking(BuiltIn):
         names: Any = None,
     ) -> None:
         checks.shaped("x0", x0, "[N, 4]", (None, 4))
-        beta, c = checks.number("beta", beta, low=0), checks.number("c", c, low=0)
+        beta = checks.number("beta", beta, low=0)
+        c = checks.number("c", c, low=0)
         self.parameters = dict(x0=x0, beta=beta, c=c, sigma=sigma, horizon=horizon)
         gusts = np.eye(4, 2, -2, dtype=np.float32) * checks.number("sigma", sigma)
 

@@ -37,7 +37,8 @@ class Graph(BuiltIn):
         if (links < 0).any() or links.diagonal().any() or not links.any(1).all():
             expected = "non-negative, with a zero diagonal and a neighbour for every player"
             raise ValueError(checks.complaint("adjacency", expected, adjacency))
-        c, sigma = checks.number("c", c, low=0), checks.number("sigma", sigma)
+        c = checks.number("c", c, low=0)
+        sigma = checks.number("sigma", sigma)
         self.parameters = dict(x0=x0, adjacency=links, c=c, sigma=sigma, horizon=horizon)
         self._laplacian = laplacian = np.eye(n, dtype=np.float32) - links / links.sum(1)[:, None]
         super().__init__(
@@ -52,8 +53,10 @@ class Graph(BuiltIn):
 
     def equilibrium(self, noise: Array) -> Array:
         """The open-loop equilibrium, ``a = -(I + c (T - t) L)^-1 c L X``, exact on any grid."""
-        grid, pull = Grid(self, np.shape(noise)[1]), self.parameters["c"] * self._laplacian
-        noise, controls = grid.check_noise(noise), []
+        grid = Grid(self, np.shape(noise)[1])
+        pull = self.parameters["c"] * self._laplacian
+        noise = grid.check_noise(noise)
+        controls = []
         x = np.tile(self.x0, (len(noise), 1, 1))
         for step, t in enumerate(grid.times[:-1]):
             gain = np.linalg.solve(np.eye(self.players) + (self.horizon - t) * pull, pull)

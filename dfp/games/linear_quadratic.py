@@ -87,7 +87,8 @@ class LinearQuadratic(BuiltIn):
         cls, players: int = 3, d: int = 2, k: int = 2, m: int = 2, seed: int = 0
     ) -> "LinearQuadratic":
         """A convex game with unlike players, coupled dynamics and costs, and common noise."""
-        rng, size = np.random.default_rng(seed), players * d
+        rng = np.random.default_rng(seed)
+        size = players * d
 
         def forms(each: int, own: float, shared: float) -> Array:
             roots = rng.normal(size=(players, players * each, players * each))
@@ -114,8 +115,11 @@ class LinearQuadratic(BuiltIn):
         h = self.horizon / steps
         (A, B, Q, R, S, P) = (self._matrices[n].astype(float) for n in "ABQRSG")
         Q, R, P = ((form + form.mT) / 2 for form in (Q, R, P))
-        F, B, gains = np.eye(len(A)) + h * A, h * B, []
-        owner, row = np.arange(self.players).repeat(self.control_dim), np.arange(B.shape[1])
+        F = np.eye(len(A)) + h * A
+        B = h * B
+        gains = []
+        owner = np.arange(self.players).repeat(self.control_dim)
+        row = np.arange(B.shape[1])
         for _ in range(steps):
             # Each player's first-order condition supplies the rows of her own controls.
             gain = -np.linalg.solve(
@@ -131,8 +135,10 @@ class LinearQuadratic(BuiltIn):
 
     def equilibrium(self, noise: Array, information: str = "open-loop") -> Array:
         """The exact equilibrium controls of the discretised game, in open or closed loop."""
-        grid, p = Grid(self, np.shape(noise)[1]), self._matrices
-        noise, controls = grid.check_noise(noise), []
+        grid = Grid(self, np.shape(noise)[1])
+        p = self._matrices
+        noise = grid.check_noise(noise)
+        controls = []
         x = np.tile(self.x0.ravel(), (len(noise), 1))
         for step, gain in enumerate(self.gains(grid.steps, information)):
             controls.append(x @ gain.T)

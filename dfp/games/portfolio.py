@@ -63,7 +63,8 @@ class _Portfolio(BuiltIn):
         mu, nu, sigma, delta = (self._p[name] for name in ("mu", "nu", "sigma", "delta"))
         kappa = self._herding()
         risk = sigma**2 + nu**2 * (1 - kappa / self.players)
-        phi, psi = np.mean(delta * mu * sigma / risk), np.mean(kappa * sigma**2 / risk)
+        phi = np.mean(delta * mu * sigma / risk)
+        psi = np.mean(kappa * sigma**2 / risk)
         holdings = (delta * mu + kappa * sigma * phi / (1 - psi)) / risk
         return np.tile(holdings, (*np.shape(noise)[:2], 1, 1))
 

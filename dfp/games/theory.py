@@ -50,7 +50,8 @@ class InterBankTheory:
 
     def _riccati(self, t: Any, b: float, r: float) -> Array:
         """The solution of y' = 2 b y + r y^2 - (eps - q^2) with y(T) = c."""
-        source, left = max(self.eps - self.q**2, 0.0), self.horizon - np.asarray(t, float)
+        source = max(self.eps - self.q**2, 0.0)
+        left = self.horizon - np.asarray(t, float)
         root = np.sqrt(b**2 + r * source)
         span = np.tanh(root * left) / root if root else left
         return (self.c + (source - b * self.c) * span) / (1 + (b + r * self.c) * span)
@@ -77,8 +78,10 @@ class InterBankTheory:
 
     def convergence_factor(self) -> float:
         """The paper's theorem proves that fictitious play converges if this is below 1."""
-        mu, ends = self._mu, [0.0, self.horizon]  # K is monotone, so its extremes are at the ends
-        top, slowest = self.K(ends).max(), self.gamma(ends).min()
+        mu = self._mu
+        ends = [0.0, self.horizon]  # K is monotone, so its extremes are at the ends
+        top = self.K(ends).max()
+        slowest = self.gamma(ends).min()
         memory = -np.expm1(-2 * self.horizon * slowest) / slowest if slowest else 2 * self.horizon
         reaction = (self.q + mu * top) ** 2 * (memory * mu**4 * top**2 + 2)
         return float(memory * mu**2 * (mu**2 * top**2 + reaction))
@@ -90,12 +93,14 @@ class InterBankTheory:
         information = information_named(information)
         closed = information == "closed-loop"
         checks.choice("reference", reference, REFERENCES[2 if closed else 1 :])
-        h, mu = self.horizon / checks.integer("steps", steps), self._mu
+        h = self.horizon / checks.integer("steps", steps)
         if reference == "grid":
-            return self.q + mu * self.eta(h * np.arange(steps))
-        gains, value, decay = np.empty(steps), self.c, 1 - self.a * h
+            return self.q + self._mu * self.eta(h * np.arange(steps))
+        gains = np.empty(steps)
+        value = self.c
+        decay = 1 - self.a * h
         for step in reversed(range(steps)):
-            gain = gains[step] = (self.q + mu * value * decay) / (1 + mu * value * h)
+            gain = gains[step] = (self.q + self._mu * value * decay) / (1 + self._mu * value * h)
             kept = decay - h * gain
             if closed:
                 value = value * kept**2 + h * (gain**2 - 2 * self.q * gain + self.eps)
@@ -124,7 +129,8 @@ class InterBankTheory:
                 slope, (self.horizon, 0), [self.c / 2, 0], "LSODA", rtol=1e-11, atol=1e-13
             )
             return path.y[0, -1] * square + path.y[1, -1]
-        total, h = 0.0, self.horizon / checks.integer("steps", steps)
+        total = 0.0
+        h = self.horizon / checks.integer("steps", steps)
         for gain in self.gains(steps, reference, information):
             total += h * rate(gain) * square
             square = (1 - h * (self.a + gain)) ** 2 * square + h * shock
@@ -136,9 +142,11 @@ class InterBankTheory:
         noise = checks.shaped("noise", noise, "[P, steps, N + 1, m]", shape)
         h = self.horizon / len(gains)
         states = np.empty((len(gains) + 1, len(noise), len(self.x0)))
-        states[0], own = self.x0, np.sqrt(1 - self.rho**2)
+        states[0] = self.x0
+        own = np.sqrt(1 - self.rho**2)
         for step, gain in enumerate(gains):
-            x, dw = states[step], noise[:, step, :, 0]
+            x = states[step]
+            dw = noise[:, step, :, 0]
             shock = self.sigma * (self.rho * dw[:, :1] + own * dw[:, 1:])
             states[step + 1] = x + h * (self.a + gain) * (x.mean(1, keepdims=True) - x) + shock
         gaps = states.mean(2, keepdims=True) - states
@@ -153,7 +161,8 @@ class InterBankTheory:
         stage. Controls are linear in the initial gaps and the shocks, so the answer to each one
         is a deterministic quadratic problem that starts when it is revealed.
         """
-        n, mu, h = len(self.x0), self._mu, self.horizon / checks.integer("steps", steps)
+        n = len(self.x0)
+        h = self.horizon / checks.integer("steps", steps)
         gains = self.gains(steps)
         errors = np.zeros((checks.integer("stages", stages), n))
         size = 0.0
@@ -165,12 +174,15 @@ class InterBankTheory:
             delay = lags[:, None] - lags[None, 1:]
             spread = h * np.where(delay >= 0, powers[np.abs(delay)], 0.0)  # from drift to gaps
             weight = np.append(np.full(len(lags) - 1, h * self.eps), self.c)
-            pull = mu * spread.T * weight + h * self.q * np.eye(*spread.T.shape)
-            hessian = h * np.eye(len(pull)) + mu * (pull @ spread + h * self.q * spread[:-1].T)
+            pull = self._mu * spread.T * weight + h * self.q * np.eye(*spread.T.shape)
+            hessian = h * np.eye(len(pull)) + self._mu * (
+                pull @ spread + h * self.q * spread[:-1].T
+            )
             answer = np.linalg.solve(hessian, pull)  # from uncontrolled gaps to controls
             decay = np.cumprod(np.append(1, 1 - h * (self.a + gains[start:-1])))
             exact = (gains[start:] * decay)[:, None, None] * impulse
-            size, play = size + (exact**2).sum((0, 1)), np.zeros_like(exact)
+            size = size + (exact**2).sum((0, 1))
+            play = np.zeros_like(exact)
             for stage in range(stages):
                 others = (play.sum(2, keepdims=True) - play) / n
                 gaps = powers[:, None, None] * impulse + np.tensordot(spread, others, 1)

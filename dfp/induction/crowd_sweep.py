@@ -71,9 +71,10 @@ class CrowdSweep(Sweep):
 
     def _coupling(self, game: StageGame, answer: StageSolution) -> Array:
         """``[k, k]``: the typical slope of her best response in a move of all her rivals."""
-        model, size = game.model, len(game.columns)
+        size = len(game.columns)
         rows = np.flatnonzero(answer.solved)[: self.coupling_points]
-        play, shift = answer.play[rows], model.precision ** (1 / 3) * game.units[:size]
+        play = answer.play[rows]
+        shift = game.model.precision ** (1 / 3) * game.units[:size]
         gradients, *point = game.gradients(rows, play, own=True)
         changes = np.zeros((len(rows), size, size))
         for j in range(size):
@@ -93,14 +94,16 @@ class CrowdSweep(Sweep):
         coupling: Array,
     ) -> Array:
         """What the rivals' own moves will add to her best response, to first order."""
-        model, size = game.model, len(game.columns)
+        size = len(game.columns)
         present = controls.raw(game.x)
-        hers, lines = answer.raw - present[:, :size], replace(settings, goal=Goal(0.0, 0))
+        hers = answer.raw - present[:, :size]
+        lines = replace(settings, goal=Goal(0.0, 0))
         steps = self.fits.fit_controls(lines, hers, answer.solved, controls, None)[0].raw(game.x)
-        low, high = model.limits(game.step, game.x)
+        low, high = game.model.limits(game.step, game.x)
         moving = np.clip(present + steps, low, high) != controls(game.x)
         free = (moving | ((present > low) & (present < high))).reshape(len(hers), -1, size)
-        felt, eye = free.mean((0, 1))[:, None] * coupling, np.eye(size)
+        felt = free.mean((0, 1))[:, None] * coupling
+        eye = np.eye(size)
         theirs = (free * steps.reshape(free.shape))[:, 1:].mean(1)
-        inverse = np.linalg.pinv((eye - felt) @ (eye + felt / (model.players - 1)))
-        return (theirs + hers @ felt.T / (model.players - 1)) @ (coupling @ inverse).T
+        inverse = np.linalg.pinv((eye - felt) @ (eye + felt / (game.model.players - 1)))
+        return (theirs + hers @ felt.T / (game.model.players - 1)) @ (coupling @ inverse).T

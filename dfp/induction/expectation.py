@@ -14,13 +14,7 @@ from scipy.special import ndtri
 
 from dfp.arrays import Array
 from dfp.core.model import Model
-from dfp.induction.shock_rules import shock_rule
-
-HERMITE_NODES = (1, 7, 5, 4, 3)
-"""Nodes on each axis, by the number of noises. Their product stays at or below 81."""
-PAIRS = 64
-"""The least pairs of opposite nodes for more noises, which costs about as much as the largest
-product."""
+from dfp.induction.shock_rules import ShockRules
 
 
 @dataclass(frozen=True)
@@ -30,30 +24,38 @@ class Nodes:
     noise: Array
     weights: Array
 
+    # Nodes on each axis, by the number of noises. Their product stays at or below 81.
+    hermite_nodes = (1, 7, 5, 4, 3)
+    # The least pairs of opposite nodes for more noises, which costs about as much as the largest
+    # product.
+    least_pairs = 64
+
     @classmethod
     def of(cls, model: Model, columns: Array, rng: np.random.Generator, finer: int = 0) -> "Nodes":
         """In the given ``columns`` of the noise. A ``finer`` rule has that many more on an axis.
 
         Few noises get a Gauss-Hermite product. Many get a Latin hypercube and its mirror image,
-        scaled so that the rule is exact for cubics. Other shocks have `shock_rule`.
+        scaled so that the rule is exact for cubics. Other shocks have `ShockRules`.
         """
         if model.game.shocks:
-            shocks, weights = shock_rule(model, rng, finer > 0)
+            shocks, weights = ShockRules(model, finer > 0).rule(rng)
             return cls(shocks[:, None], weights)
         count = len(columns)
-        if count < len(HERMITE_NODES):
+        if count < len(cls.hermite_nodes):
             axis, node_weights = np.polynomial.hermite_e.hermegauss(
-                max(2, HERMITE_NODES[count] + finer)
+                max(2, cls.hermite_nodes[count] + finer)
             )
             places = np.array(list(itertools.product(range(len(axis)), repeat=count)), int)
-            points, weights = axis[places], (node_weights / node_weights.sum())[places].prod(1)
+            points = axis[places]
+            weights = (node_weights / node_weights.sum())[places].prod(1)
         else:
-            pairs = max(PAIRS, 2 * count)
+            pairs = max(cls.least_pairs, 2 * count)
             sizes = np.tile(ndtri(0.5 + (np.arange(pairs) + 0.5) / (2 * pairs)), (count, 1))
             half = rng.permuted(sizes, axis=1).T * rng.choice([-1, 1], (pairs, count))
             left, _, right = np.linalg.svd(half, full_matrices=False)
             half = left @ right * math.sqrt(pairs)
-            points, weights = np.vstack([half, -half]), np.full(2 * pairs, 0.5 / pairs)
+            points = np.vstack([half, -half])
+            weights = np.full(2 * pairs, 0.5 / pairs)
         noise = np.zeros((len(points), 1, model.grid.step_noises))
         noise[:, 0, columns] = points * math.sqrt(model.grid.dt)
         return cls(noise, weights)

@@ -37,7 +37,8 @@ class Controls(ABC):
         """The ``seeds`` of the controls that no bound holds, and the gradients of the rest."""
         if not self.model.grid.kinked:
             return seeds, 0.0
-        raw, (low, high) = self.raw(x), self.model.limits(self.step, x)
+        raw = self.raw(x)
+        low, high = self.model.limits(self.step, x)
         held = self.model.pull_through_limits(self.step, x, raw, seeds)
         return seeds * ((raw > low) & (raw < high))[:, None], held
 

@@ -17,31 +17,6 @@ import scipy.linalg
 from dfp.arrays import Array
 from dfp.policies.fit import Fit, ramp, to_logs
 
-BATCH = 8
-"""Neurons are added this many at a time, so that five rounds reach the default of 40."""
-NEW_STEPS = 8
-"""Levenberg-Marquardt steps after neurons are added, since those start at random."""
-WARM_STEPS = 3
-"""The same for neurons that are taken over from a neighbouring fit, which start near their
-optimum."""
-HELPS = 0.8
-"""New neurons are kept if they leave at most this share of the misfit. A smaller gain may come from
-fitting the sample's own points."""
-RIDGE = 1e-9
-"""On the output layer. It keeps its weights small enough for single precision to add them up."""
-LEVEL = 0.1
-"""A misfit is measured against its target's variation, since slopes steer play. So that a constant
-target has a scale too, this share of its mean counts as variation."""
-EXACT = 1e-6
-"""An affine fit that misses by less is taken to be the function itself, since single precision
-could hardly play the difference."""
-GENTLE = 0.05
-"""A neuron with this slope in standardised inputs is a parabola, to 1% within three deviations."""
-QUADRATIC_DIRECTIONS = 16
-"""The most that a quadratic bends in. They take 136 neurons."""
-OUTLIER = 5
-"""A target this many median distances from the median gets half the weight."""
-
 
 @dataclass(frozen=True)
 class Data:
@@ -72,15 +47,27 @@ class Data:
 class Goal:
     """The relative misfit to aim for, with at most ``neurons`` neurons and ``steps`` warm steps.
 
+    Those are for neurons taken over from a neighbouring fit, which start near their optimum.
     If ``quadratic``, the neurons are fixed ones that span the quadratics. A ``frozen`` fit keeps
     the coordinates and the hidden weights of the one before, and so is linear in its targets.
     """
 
     tolerance: float
     neurons: int
-    steps: int = WARM_STEPS
+    steps: int = 3
     quadratic: bool = False
     frozen: bool = False
+
+    # Neurons are added this many at a time, so that five rounds reach the default of 40.
+    batch = 8
+    # Levenberg-Marquardt steps after neurons are added, since those start at random.
+    new_steps = 8
+    # New neurons are kept if they leave at most this share of the misfit. A smaller gain may come
+    # from fitting the sample's own points.
+    helps = 0.8
+    # An affine fit that misses by less is taken to be the function itself, since single precision
+    # could hardly play the difference.
+    exact = 1e-6
 
 
 @dataclass(frozen=True)
@@ -112,48 +99,71 @@ class _Layer:
 class _Problem:
     """The data in standardised coordinates, which are logarithms where the signs say so."""
 
+    # On the output layer. It keeps its weights small enough for single precision to add them up.
+    ridge = 1e-9
+    # A misfit is measured against its target's variation, since slopes steer play. So that a
+    # constant target has a scale too, this share of its mean counts as variation.
+    level_share = 0.1
+    # A neuron with this slope in standardised inputs is a parabola, to 1% within three deviations.
+    gentle = 0.05
+    # The most that a quadratic bends in. They take 136 neurons.
+    quadratic_directions = 16
+    # A target this many median distances from the median gets half the weight.
+    outlier = 5
+
     def __init__(self, data: Data, log_in: Array, log_out: Array) -> None:
-        self.data, self.log_in, self.log_out = data, log_in, log_out
-        u, v = to_logs(data.x, log_in), to_logs(data.y, log_out)
-        self.centre, spread = u.mean(0), u.std(0)
+        self.data = data
+        self.log_in = log_in
+        self.log_out = log_out
+        u = to_logs(data.x, log_in)
+        v = to_logs(data.y, log_out)
+        self.centre = u.mean(0)
+        spread = u.std(0)
         self.spread = np.where(
             spread > 1e-13 * np.abs(self.centre), spread, np.abs(self.centre) + 1
         )
         # A change in a logarithm is worth that share of the target's size.
         worth = data.worth * np.where(log_out != 0, _median(np.abs(data.y)), 1)
         distances = np.square((v - _median(v)) * worth).sum(1)
-        weights = data.weights / (1 + distances / (OUTLIER**2 * _median(distances) + 1e-300))
+        weights = data.weights / (1 + distances / (self.outlier**2 * _median(distances) + 1e-300))
         weights /= weights.sum()
         self.level = weights @ v
-        squares = weights @ (v - self.level) ** 2 + (LEVEL * np.where(log_out, 1, self.level)) ** 2
+        squares = (
+            weights @ (v - self.level) ** 2
+            + (self.level_share * np.where(log_out, 1, self.level)) ** 2
+        )
         self.scale = (np.hypot(np.sqrt(squares @ worth**2), data.floor) or 1.0) / np.where(
             worth > 0, worth, 1
         )
         self.root = np.sqrt(weights)[:, None]
         self.inputs = np.c_[np.ones(len(u)), (u - self.centre) / self.spread]
         self.targets = (v - self.level) / self.scale * self.root
-        self.basis, self.seen = np.zeros((len(self.centre), 0)), self.inputs[:, :1]
+        self.basis = np.zeros((len(self.centre), 0))
+        self.seen = self.inputs[:, :1]
         self.line = self.solve(np.zeros((1, 0)))
 
     def solve(self, weights: Array) -> _Layer:
         neurons, slopes = ramp(self.seen @ weights)
-        features, known = np.hstack([self.inputs, neurons]) * self.root, self.inputs.shape[1]
+        features = np.hstack([self.inputs, neurons]) * self.root
+        known = self.inputs.shape[1]
         gram = features.T @ features
-        ridge = np.where(np.arange(len(gram)) < known, 1e-13, RIDGE) + 1e-13 * np.diag(gram)
+        ridge = np.where(np.arange(len(gram)) < known, 1e-13, self.ridge) + 1e-13 * np.diag(gram)
         factor = scipy.linalg.cho_factor(gram + np.diag(ridge), check_finite=False)
         found = scipy.linalg.cho_solve(factor, features.T @ self.targets, check_finite=False)
         residual = self.targets - features @ found
-        loss = np.square(residual).sum() + RIDGE * np.square(found[known:]).sum()
+        loss = np.square(residual).sum() + self.ridge * np.square(found[known:]).sum()
         return _Layer(weights, found, residual, features, factor, slopes, loss)
 
     def choose_directions(self, tolerance: float) -> None:
         """The leading eigenvectors of the variation in the targets' slopes (an active subspace)."""
-        data, inputs = self.data, self.inputs[:, 1:]
+        inputs = self.inputs[:, 1:]
         values, vectors = np.linalg.eigh(inputs.T @ inputs / len(inputs))
-        self.basis = vectors[:, values > 1e-10][:, -(data.directions or len(values)) :]
-        if data.probes is not None:
-            u, v = to_logs(data.probes[0], self.log_in), to_logs(data.probes[1], self.log_out)
-            steps, changes = (u[0] - u[1]) / self.spread, (v[0] - v[1]) / self.scale
+        self.basis = vectors[:, values > 1e-10][:, -(self.data.directions or len(values)) :]
+        if self.data.probes is not None:
+            u = to_logs(self.data.probes[0], self.log_in)
+            v = to_logs(self.data.probes[1], self.log_out)
+            steps = (u[0] - u[1]) / self.spread
+            changes = (v[0] - v[1]) / self.scale
             usable = np.isfinite(changes).all((1, 2))
             if usable.sum() > 1:
                 slopes = np.linalg.pinv(steps[usable], 1e-6) @ changes[usable]
@@ -179,13 +189,14 @@ class _Problem:
 
     def parabolas(self) -> Array:
         """Neurons so gentle that each is a parabola, along each direction and each sum of two."""
-        axes = np.eye(self.basis.shape[1])[-QUADRATIC_DIRECTIONS:]
+        axes = np.eye(self.basis.shape[1])[-self.quadratic_directions :]
         axes /= np.maximum(axes @ self.seen[:, 1:].std(0), 1e-3)[:, None]
         first, second = np.triu_indices(len(axes))
-        return np.vstack([np.zeros(len(first)), GENTLE * (axes[first] + axes[second]).T])
+        return np.vstack([np.zeros(len(first)), self.gentle * (axes[first] + axes[second]).T])
 
     def descend(self, layer: _Layer, tolerance: float, steps: int) -> _Layer:
-        damping, size = 1e-3, self.seen.shape[1]
+        damping = 1e-3
+        size = self.seen.shape[1]
         for _ in range(steps):
             if layer.misfit <= tolerance:
                 break
@@ -201,18 +212,19 @@ class _Problem:
                 step = np.linalg.solve(normal + damping * unit, gradient)
                 trial = self.solve(layer.weights + step.reshape(layer.weights.shape))
                 if trial.loss < layer.loss:
-                    layer, damping = trial, damping / 4
+                    layer = trial
+                    damping = damping / 4
                     break
                 damping *= 10
         return layer
 
     def restated(self, layer: _Layer) -> Fit:
-        known, weights = self.inputs.shape[1], layer.weights
+        known = self.inputs.shape[1]
         found = layer.coefficients * self.scale
-        kernel = self.basis @ weights[1:] if weights.size else np.zeros((known - 1, 0))
+        kernel = self.basis @ layer.weights[1:] if layer.weights.size else np.zeros((known - 1, 0))
         frame = self.log_in.astype(float), self.centre, self.spread
         line = found[1:known] / self.spread[:, None], found[0] + self.level
-        hidden = kernel / self.spread[:, None], weights[0], found[known:]
+        hidden = kernel / self.spread[:, None], layer.weights[0], found[known:]
         return Fit(*frame, *line, *hidden, self.log_out.astype(float))
 
 
@@ -228,10 +240,11 @@ def _straightest(data: Data, tolerance: float) -> _Problem:
     Logarithms make lines of power laws and exponentials. Without an edge they are taken only if
     that line is exact, since they rule out the expectation in closed form.
     """
-    signs, sizes = np.sign(data.y[0]), np.abs(data.y * data.worth).mean(0)
+    signs = np.sign(data.y[0])
+    sizes = np.abs(data.y * data.worth).mean(0)
     signs = signs * (data.y * signs > 0).all(0)
     best = _Problem(data, 0 * data.edges, 0 * signs)
-    if best.line.misfit < EXACT:
+    if best.line.misfit < Goal.exact:
         return best
     if (kept := signs * (signs == data.keeps)).any():
         best = _Problem(data, 0 * data.edges, kept)
@@ -240,18 +253,19 @@ def _straightest(data: Data, tolerance: float) -> _Problem:
     if not (log_in.any() or log_out.any()):
         return best
     logs = _Problem(data, log_in, log_out)
-    return logs if logs.line.misfit < (best.line.misfit if log_in.any() else EXACT) else best
+    return logs if logs.line.misfit < (best.line.misfit if log_in.any() else Goal.exact) else best
 
 
 def _refitted(old: Fit, data: Data) -> Fit:
     """``old``, plus the least-squares fit of what it misses."""
     x = data.x[:, : len(old.centre)]
     usable = old.holds(x) & ((data.y * old.log_out > 0) | (old.log_out == 0)).all(1)
-    features, weights = old.features(x[usable]), data.weights[usable]
+    features = old.features(x[usable])
+    weights = data.weights[usable]
     missed = to_logs(data.y[usable], old.log_out) - features @ old.coefficients
     sizes = np.r_[1, old.spread, np.ones(old.neurons)]
     root = np.sqrt(weights / weights.sum())[:, None]
-    change = np.linalg.lstsq(features / sizes * root, missed * root, RIDGE**0.5)[0]
+    change = np.linalg.lstsq(features / sizes * root, missed * root, _Problem.ridge**0.5)[0]
     return old.with_coefficients(old.coefficients + change / sizes[:, None])
 
 
@@ -277,9 +291,10 @@ def fit(data: Data, goal: Goal, others: list[Fit], rng: np.random.Generator) -> 
             layer = problem.descend(best, goal.tolerance, goal.steps)
             weights = layer.weights
         while layer.misfit > goal.tolerance and (room := goal.neurons - weights.shape[1]):
-            weights = np.hstack([weights, problem.drawn(layer, min(BATCH, room), rng)])
-            grown = problem.descend(problem.solve(weights), goal.tolerance, NEW_STEPS)
-            if grown.misfit > max(HELPS * layer.misfit, goal.tolerance):
+            weights = np.hstack([weights, problem.drawn(layer, min(goal.batch, room), rng)])
+            grown = problem.descend(problem.solve(weights), goal.tolerance, goal.new_steps)
+            if grown.misfit > max(goal.helps * layer.misfit, goal.tolerance):
                 break
-            layer, weights = grown, grown.weights
+            layer = grown
+            weights = grown.weights
     return Projection(problem.restated(layer), layer.misfit, line.misfit)

@@ -15,11 +15,11 @@ from dfp.core.paths import Paths
 from dfp.devices.cluster import Cluster
 from dfp.induction.crowd_sweep import CrowdSweep
 from dfp.induction.functions import Controls, Representation
-from dfp.induction.projection import EXACT, WARM_STEPS, Goal
-from dfp.induction.sample import POINTS, CrowdSampler, Sampler, is_narrow
+from dfp.induction.projection import Goal
+from dfp.induction.sample import CrowdSampler, Sampler, is_narrow
 from dfp.induction.separate import SeparateFits
 from dfp.induction.shared import SharedFits
-from dfp.induction.shock_rules import MOST_NODES
+from dfp.induction.shock_rules import ShockRules
 from dfp.induction.state import Record
 from dfp.induction.sweep import Sweep
 from dfp.problem.grid import Grid, Stream, generator
@@ -88,8 +88,13 @@ class SweepRunner:
         """About how many a sweep holds at once: in rollouts, a step's derivatives, and the fits."""
         size = grid.state_size + len(grid.slots)
         paths = SAMPLE_PATHS * grid.steps * (size + grid.step_noises)
-        step = (4 * POINTS + 48 * grid.state_size) * size * 12
-        step += POINTS * bool(grid.game.shocks) * MOST_NODES * (size + grid.step_noises)
+        step = (4 * Sampler.base_points + 48 * grid.state_size) * size * 12
+        step += (
+            Sampler.base_points
+            * bool(grid.game.shocks)
+            * ShockRules.most_nodes
+            * (size + grid.step_noises)
+        )
         fits = grid.steps * (grid.state_size + 2 * cls.most_neurons) * grid.state_size
         return 6 * paths + grid.players * (step + 4 * fits)
 
@@ -101,7 +106,7 @@ class SweepRunner:
     @property
     def imitation_points(self) -> int:
         """The points on which a given policy is fitted."""
-        return 2 * POINTS + 16 * self.model.states
+        return 2 * Sampler.base_points + 16 * self.model.states
 
     def over(self, steps: int, stride: int) -> "SweepRunner":
         """The same for a game with no end, with its paths as in `Model.over`.
@@ -145,15 +150,14 @@ class SweepRunner:
 
         A control that is nearly zero on the path counts as 2% of that.
         """
-        model = self.model
-        on_paths = np.zeros(model.controls)
+        on_paths = np.zeros(self.model.controls)
         if played.inside.any():
             on_paths = rms(played.controls[:, played.inside], (0, 1))
         sizes = np.maximum(on_paths, NEGLIGIBLE_CONTROL * sampled)
-        by_player = np.sqrt(np.bincount(model.owner, sizes**2) / np.bincount(model.owner))
+        by_player = np.sqrt(np.bincount(self.model.owner, sizes**2) / np.bincount(self.model.owner))
         return Record(
             *played.cost_moments(),
-            sizes=np.maximum(by_player, model.precision ** (1 / 3) * by_player.max()),
+            sizes=np.maximum(by_player, self.model.precision ** (1 / 3) * by_player.max()),
             units=self.control_units(sizes),
             narrow=self.reacting and len(self.fits.movers) > 1 and is_narrow(played),
         )
@@ -170,19 +174,19 @@ class SweepRunner:
         """Neurons are used once a line misses the tolerance."""
         training = self.task.training
         neurons = sum(training.widths) if training.widths else self.most_neurons
-        tolerance = EXACT if record.narrow else self.aim / 3
+        tolerance = Goal.exact if record.narrow else self.aim / 3
         return Goal(
             tolerance,
             neurons * (record.near and record.line > tolerance),
-            steps=min(training.iterations or WARM_STEPS, 10 * WARM_STEPS),
+            steps=min(training.iterations or Goal.steps, 10 * Goal.steps),
             quadratic=record.narrow,
         )
 
     def _points(self, record: Record, goal: Goal) -> int:
         doublings = max(min(self.inputs, 3) - 1, self._least_doublings) + record.doublings
-        points = POINTS * 2**doublings if goal.neurons else POINTS // 2
+        points = Sampler.base_points * 2**doublings if goal.neurons else Sampler.base_points // 2
         if goal.quadratic:  # its few weights are linear
-            enough = max(POINTS, self.points_per_weight * self.inputs**2)
+            enough = max(Sampler.base_points, self.points_per_weight * self.inputs**2)
             points = min(points, enough * 2**record.doublings)
         return max(self.task.training.paths or points + 4 * self.inputs, 4 * self.inputs + 32)
 
@@ -230,7 +234,7 @@ class CrowdRunner(SweepRunner):
     # A shift of one player is no shared policy.
     escapes = 0
     # Its fits have few inputs, whatever N is.
-    imitation_points = 2 * POINTS
+    imitation_points = 2 * Sampler.base_points
 
     @staticmethod
     def representation(model: Model, cluster: Cluster) -> Representation:
@@ -239,7 +243,7 @@ class CrowdRunner(SweepRunner):
     @classmethod
     def numbers(cls, grid: Grid) -> int:
         size = grid.state_size + len(grid.slots)
-        return 64 * (6 * grid.steps * (size + grid.step_noises) + 4 * POINTS * size)
+        return 64 * (6 * grid.steps * (size + grid.step_noises) + 4 * Sampler.base_points * size)
 
     @property
     def inputs(self) -> int:

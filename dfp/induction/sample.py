@@ -2,7 +2,7 @@
 
 With x a path of that play under inflated noise, and z standard normal, a pair of points is::
 
-    x +- max(JITTER spread, WIDTH range) z
+    x +- max(jitter spread, width range) z
 
 The spread is that of the paths at this step, and the range that of the whole play. A regime keeps
 to its few values.
@@ -19,37 +19,6 @@ from dfp.core.model import Model
 from dfp.core.paths import Paths
 from dfp.core.rollout import Act
 from dfp.policies.fit import from_logs, to_logs
-
-POINTS = 256
-"""The points of a fit with neurons on one state: about two for each of its weights."""
-WIDEST = 1.6
-"""Each path's noise is inflated by up to this, so that a few hundred points cover the tails."""
-WIDEST_REACTING = 2.5
-"""The same where rivals react to the state. A costate then has the slope of their policies in it,
-so the equilibrium on the paths of play depends on the states beside them. A stationary policy needs
-no more than `WIDEST`, since its one fit has the states of all times."""
-RARE = 0.1
-"""A discrete shock takes one of its rarer values on at most this share of the steps, and about once
-on each path. So the states that a jump leads to are sampled however rare it is."""
-JITTER = 0.3
-"""Independent noise on each coordinate, as a share of its spread. It adds 9% to the variance, and
-fills directions that play lacks."""
-WIDTH = 0.05
-"""The least jitter, as a share of the coordinate's range. It identifies feedback in directions that
-no noise reaches."""
-NARROW_WIDTH = 0.01
-"""The same for quadratic fits, whose error grows as the cube of the distance."""
-DITHER = 0.1
-"""A coordinate's range is at least how far it moves when the controls are off by this share."""
-FEW_STATES = 4
-"""With more states than this, neurons that read all of them fit noise. The directions in which a
-target curves are then measured first."""
-PROBES = 16
-"""The points at which a slope is measured for that. They can show up to 15 directions for each
-output."""
-PROBE_STEP = 0.05
-"""The step of those differences, as a share of the spread. It is far above the stage games'
-tolerance."""
 
 
 @dataclass(frozen=True)
@@ -72,17 +41,20 @@ class Sample:
         return first, rest if self.probes is None else rest.reshape(*self.probes.shape[:3], -1)
 
 
-def widened(model: Model, rng: np.random.Generator, paths: int, widest: float = WIDEST) -> Array:
+def widened(model: Model, rng: np.random.Generator, paths: int, widest: float) -> Array:
     """Noise with heavier tails."""
-    noise, factors = model.grid.noise(rng, paths), rng.uniform(1, widest, (paths, 1))
-    model.grid.noise_law.widen(noise, factors, min(RARE, 1 / model.steps), rng)
+    noise = model.grid.noise(rng, paths)
+    factors = rng.uniform(1, widest, (paths, 1))
+    model.grid.noise_law.widen(noise, factors, min(Sampler.rare, 1 / model.steps), rng)
     return noise
 
 
 def is_narrow(played: Paths) -> bool:
     """Whether play spreads less, in every coordinate, than the jitter that a sample would add."""
     states = played.states[:, played.moderate]
-    return not states.size or bool((states.std(1).max(0) <= WIDTH * np.ptp(states, (0, 1))).all())
+    return not states.size or bool(
+        (states.std(1).max(0) <= Sampler.width * np.ptp(states, (0, 1))).all()
+    )
 
 
 class Sampler:
@@ -91,6 +63,37 @@ class Sampler:
     ``units`` ``[K]`` is the typical size of each control. Where zero is an edge and play keeps to
     one side of it, all is done in logarithms.
     """
+
+    # The points of a fit with neurons on one state: about two for each of its weights.
+    base_points = 256
+    # Each path's noise is inflated by up to this, so that a few hundred points cover the tails.
+    widest = 1.6
+    # The same where rivals react to the state. A costate then has the slope of their policies in
+    # it, so the equilibrium on the paths of play depends on the states beside them. A stationary
+    # policy needs no more than `widest`, since its one fit has the states of all times.
+    widest_reacting = 2.5
+    # A discrete shock takes one of its rarer values on at most this share of the steps, and about
+    # once on each path. So the states that a jump leads to are sampled however rare it is.
+    rare = 0.1
+    # Independent noise on each coordinate, as a share of its spread. It adds 9% to the variance,
+    # and fills directions that play lacks.
+    jitter = 0.3
+    # The least jitter, as a share of the coordinate's range. It identifies feedback in directions
+    # that no noise reaches.
+    width = 0.05
+    # The same for quadratic fits, whose error grows as the cube of the distance.
+    narrow_width = 0.01
+    # A coordinate's range is at least how far it moves when the controls are off by this share.
+    dither = 0.1
+    # With more states than this, neurons that read all of them fit noise. The directions in which a
+    # target curves are then measured first.
+    few_states = 4
+    # The points at which a slope is measured for that. They can show up to 15 directions for each
+    # output.
+    probe_points = 16
+    # The step of those differences, as a share of the spread. It is far above the stage games'
+    # tolerance.
+    probe_step = 0.05
 
     def __init__(
         self,
@@ -104,10 +107,13 @@ class Sampler:
         narrow: bool = False,
         reacting: bool = False,
     ) -> None:
-        self.model, self.domain, self.count, self._rng = model, domain, count, rng
-        self._width = NARROW_WIDTH if narrow else WIDTH
+        self.model = model
+        self.domain = domain
+        self.count = count
+        self._rng = rng
+        self._width = self.narrow_width if narrow else self.width
         paths, dithered_paths = self._path_counts(count // 2 if model.random else 2)
-        noise = widened(model, rng, paths, WIDEST_REACTING if reacting else WIDEST)
+        noise = widened(model, rng, paths, self.widest_reacting if reacting else self.widest)
         played, dithered = self._play(act, units, noise, dithered_paths)
         states = _moderate_states(played, first)
         if model.game.moving_bounds:  # a bound may leave nothing of a stock at the end
@@ -131,8 +137,9 @@ class Sampler:
 
     def _play(self, act: Act, units: Array, noise: Array, paths: int) -> tuple[Paths, Array]:
         """Play on the ``noise``, and the states on its first ``paths`` with dithered controls."""
-        model = self.model
-        shares = self._rng.normal(0, DITHER / 2, (1 + model.steps, paths, model.controls))
+        shares = self._rng.normal(
+            0, self.dither / 2, (1 + self.model.steps, paths, self.model.controls)
+        )
 
         def both(step: int, x: Array) -> Array:
             plain, a = np.split(act(step, x), [len(noise)])
@@ -140,15 +147,16 @@ class Sampler:
             return np.vstack([plain, a + (shares[-1] + shares[step]) * sizes])
 
         rows = np.r_[np.arange(len(noise)), np.arange(paths) % len(noise)]
-        found = roll_out(model, self.domain, both, noise[rows])
+        found = roll_out(self.model, self.domain, both, noise[rows])
         return found.on(slice(len(noise))), found.states[:, len(noise) :]
 
     def _moves(self, played: Paths, found: Array) -> Array:
         """``[steps + 1, P, D]``: the change in the states when the controls are dithered."""
-        model, rows = self.model, np.arange(found.shape[1]) % len(played.inside)
+        rows = np.arange(found.shape[1]) % len(played.inside)
         moves = to_logs(found, self.signs) - to_logs(played.states[:, rows], self.signs)
         sane = (
-            np.abs(moves) <= np.abs(self._paths).max((0, 1)) + np.abs(moves[:2]).max() * model.steps
+            np.abs(moves)
+            <= np.abs(self._paths).max((0, 1)) + np.abs(moves[:2]).max() * self.model.steps
         )
         return np.where(sane & (found * self.signs >= 0), moves, 0) * sane.all(2, keepdims=True)
 
@@ -176,7 +184,7 @@ class Sampler:
         half = self.count // 2
         steps = self.model.grid.horizon.sampled(step, half, self._rng)
         centres = self._paths[steps, np.arange(half) % self._paths.shape[1]]
-        jitter = np.maximum(JITTER * self._spread[steps], self._width * self._range)
+        jitter = np.maximum(self.jitter * self._spread[steps], self._width * self._range)
         moves = self._along(jitter * np.clip(self._directions(centres), -3, 3))
         return self._sample(centres, np.stack([centres + moves, centres - moves], 1), probed)
 
@@ -190,9 +198,10 @@ class Sampler:
         cells = jumps.cell(centres).repeat(2)
         if len(jumps.cells) > 1:  # half of the pairs visit any regime, whether or not play is there
             cells[half:] = self._rng.choice(len(jumps.cells), half).repeat(2)[:half]
-        if not (probed and self.model.states > FEW_STATES):
+        if not (probed and self.model.states > self.few_states):
             return Sample(jumps.placed(self._inside(points), cells))
-        steps, rows = self._along(np.diag(PROBE_STEP * points.std(0))), slice(0, 2 * PROBES, 2)
+        steps = self._along(np.diag(self.probe_step * points.std(0)))
+        rows = slice(0, 2 * self.probe_points, 2)
         probes = self._inside(points[rows, None] + np.stack([steps, -steps])[:, None])
         return Sample(
             jumps.placed(self._inside(points), cells), jumps.placed(probes, cells[rows, None])
@@ -203,7 +212,9 @@ class Sampler:
 
     def _inside(self, points: Array) -> Array:
         """As states, mirrored in the user's domain where they pass it."""
-        states, low, high = from_logs(points, self.signs), self.domain.low, self.domain.high
+        states = from_logs(points, self.signs)
+        low = self.domain.low
+        high = self.domain.high
         return np.clip(2 * np.clip(states, low, high) - states, low, high)
 
 

@@ -60,13 +60,15 @@ class SeparateCostates(Costates):
         model = self.model
         if not all(each.smoothable for each in self.fits):
             return nodes.average(model, self(nodes.states(model, mean, entries)))
-        entries, deviation = entries if model.varying else entries[:1], math.sqrt(model.grid.dt)
+        entries = entries if model.varying else entries[:1]
+        deviation = math.sqrt(model.grid.dt)
         columns, places = np.unique(model.columns, return_inverse=True)
         root = np.zeros((len(entries), len(columns), model.states))
         root[:, places, model.rows] = entries * deviation
         varying = slice(None), places[: model.varying], model.rows[: model.varying]
         covary = model.varying > 0 and (model.controlled or not own)
-        means, covariances = [], np.zeros((len(mean), len(self.fits), model.varying))
+        means = []
+        covariances = np.zeros((len(mean), len(self.fits), model.varying))
         for mover, each in enumerate(self.fits):
             value, moments = each.smoothed(mean, root, covary)
             means.append(value)
@@ -82,7 +84,8 @@ class SeparateFits(Representation):
     """Each device's thread, on each worker, fits its own players."""
 
     def __init__(self, model: Model, cluster: Cluster) -> None:
-        self.model, self._placement = model, Placement(cluster, model.players, lambda count: count)
+        self.model = model
+        self._placement = Placement(cluster, model.players, lambda count: count)
         self.devices = self._placement.describe()
 
     def constant(self, a: Array, step: int = 0) -> Controls:
@@ -177,6 +180,7 @@ def _data(
     values, probed = sample.split(targets)
     usable = np.isfinite(values).all(1)
     probes = None if sample.probes is None else (sample.probes, probed)
-    x, y = sample.points[usable], values[usable]
+    x = sample.points[usable]
+    y = values[usable]
     weights = np.ones(len(x)) if weights is None else weights[usable]
     return Data(x, y, weights, settings.domain.signs, worth, floor, probes)

@@ -14,15 +14,12 @@ import numpy as np
 
 from dfp.arrays import Array, Arrays, prefixed, section
 from dfp.core.model import Model
-from dfp.induction.expectation import HERMITE_NODES, Nodes
+from dfp.induction.expectation import Nodes
 from dfp.induction.functions import Controls, Costates, FitSettings, Quality, Representation
-from dfp.induction.projection import BATCH, Data, Goal, fit
+from dfp.induction.projection import Data, Goal, fit
 from dfp.policies.fit import Fit, stack, unstack
-from dfp.policies.shared import POOL, RIVALS, Shared
+from dfp.policies.shared import POOL, Shared
 from dfp.problem.grid import Stream, generator
-
-REACH = 2.0
-"""The features' steps lie within this many deviations of the crowd's mean."""
 
 
 @dataclass(frozen=True)
@@ -32,13 +29,16 @@ class Pool:
     kernel: Array
     shift: Array
 
+    # The features' steps lie within this many deviations of the crowd's mean.
+    reach = 2.0
+
     @classmethod
     def spanning(cls, states: Array, count: int) -> "Pool":
         each = states[:64].reshape(-1, states.shape[-1])
         directions = generator(0, Stream.WEIGHTS).standard_normal((count, each.shape[1]))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True) * np.sign(directions[:, :1])
         kernel = directions / np.where(each.std(0) > 0, each.std(0), np.inf)
-        return cls(kernel, np.linspace(-REACH, REACH, count) - kernel @ each.mean(0))
+        return cls(kernel, np.linspace(-cls.reach, cls.reach, count) - kernel @ each.mean(0))
 
     def _features(self, states: Array) -> Array:
         """``[F, ..., N]``. Single precision is several times faster, and they need no more."""
@@ -48,7 +48,8 @@ class Pool:
 
     def __call__(self, states: Array, players: slice, pooled: bool) -> Array:
         """``[..., n, I]``, for the given ``players``."""
-        own, rivals = states[..., players, :], states.shape[-2] - 1
+        own = states[..., players, :]
+        rivals = states.shape[-2] - 1
         parts = [own, (states.sum(-2, keepdims=True) - own) / rivals]
         if pooled:
             features = self._features(states)
@@ -69,7 +70,8 @@ class Pool:
         return found
 
 
-HER, ALL = slice(1), slice(None)
+HER = slice(1)
+ALL = slice(None)
 
 
 def _by_player(model: Model, x: Array) -> Array:
@@ -90,8 +92,10 @@ class SharedControls(Controls):
         return self.fit(self._seen(_by_player(self.model, x))).reshape(len(x), -1)
 
     def pull_back(self, x: Array, seeds: Array) -> Array:
-        states, (seeds, held) = _by_player(self.model, x), self._at_bounds(x, seeds)
-        seen, seeds = self._seen(states), _by_player(self.model, seeds)
+        states = _by_player(self.model, x)
+        seeds, held = self._at_bounds(x, seeds)
+        seen = self._seen(states)
+        seeds = _by_player(self.model, seeds)
         rows = seeds.swapaxes(1, 2).reshape(-1, seeds.shape[1], seeds.shape[3])
         found = self.fit.pull_back(seen.reshape(len(rows), -1), rows)
         found = found.reshape(*states.shape[:2], *found.shape[1:]).swapaxes(1, 2)
@@ -138,14 +142,16 @@ class SharedCostates(Costates):
         return super().affine and not pooled
 
     def expect(self, mean: Array, entries: Array, nodes: Nodes, own: bool) -> tuple[Array, Array]:
-        model, own = self.model, own and not self.model.moves_rivals
+        model = self.model
+        own = own and not self.model.moves_rivals
         if not self.affine:
             return nodes.average(model, self(nodes.states(model, mean, entries), own))
         level = self(mean, own)
         if not model.varying or (own and not model.controlled):
             return level, np.zeros((len(mean), 1, model.varying))
         # Z is dt times the costate's slope along each noise. A player's own moves her state alone.
-        size, (noises, width) = len(self.own.bias), model.game.noise_shape
+        size = len(self.own.bias)
+        noises, width = model.game.noise_shape
         slopes = np.empty((2, width, *mean.shape))
         blocks = np.tile(
             self.other.linear[:size] + self.other.linear[2 * size :] / (noises - 2),
@@ -159,14 +165,18 @@ class SharedCostates(Costates):
             slopes[0, column] = (self(mean + moves[0], own) - level)[:, 0]
             private = np.einsum("pnd,nde->pne", _by_player(model, moves[1]), blocks)
             slopes[1, column] = private.reshape(mean.shape)
-        columns, rows = model.columns[: model.varying], model.rows[: model.varying]
+        columns = model.columns[: model.varying]
+        rows = model.rows[: model.varying]
         found = slopes[np.minimum(columns // width, 1), columns % width, :, rows]
         return level, model.grid.dt * found.T[:, None]
 
     def pull_back(self, x: Array, mover: int, seeds: Array) -> Array:
-        states, seeds = _by_player(self.model, x), _by_player(self.model, seeds)
-        seen, size = self._seen(states), states.shape[-1]
-        inputs, total = np.zeros((*seeds.shape[:2], 1, seen.shape[-1])), np.zeros(seeds.shape)
+        states = _by_player(self.model, x)
+        seeds = _by_player(self.model, seeds)
+        seen = self._seen(states)
+        size = states.shape[-1]
+        inputs = np.zeros((*seeds.shape[:2], 1, seen.shape[-1]))
+        total = np.zeros(seeds.shape)
         width = len(self.own.centre)
         inputs[:, :, 0, :width] = self.own.pull_back(seen[:, 0, :width], seeds[:, :, 0])
         if seeds[:, :, 1:].any():
@@ -186,8 +196,10 @@ class SharedFits(Representation):
     devices = ["CPU: one shared policy"]
 
     def __init__(self, model: Model) -> None:
-        self.model, layout = model, Shared(model.grid, (1,))
-        self._size, self._features = layout.size, layout.features
+        self.model = model
+        layout = Shared(model.grid, (1,))
+        self._size = layout.size
+        self._features = layout.features
 
     def constant(self, a: Array, step: int = 0) -> Controls:
         pool = Pool(np.zeros((self._features, self._size)), np.zeros(self._features))
@@ -201,7 +213,7 @@ class SharedFits(Representation):
         draw of signs serves all points, since each has the rivals in another order.
         """
         model = self.model
-        if len(model.noises) < len(HERMITE_NODES) - 1:
+        if len(model.noises) < len(Nodes.hermite_nodes) - 1:
             return Nodes.of(model, model.noises, rng, finer)
         near = model.noises < 2 * model.game.noise_shape[1]
         nodes = Nodes.of(model, model.noises[near], rng, finer - 2)
@@ -216,7 +228,8 @@ class SharedFits(Representation):
     ) -> tuple[Fit, Quality]:
         """The features come last in ``data.x``. They are left out if a line does without."""
         plain = data.x.shape[1] - self._features
-        rng, usable = settings.rng(0), np.isfinite(data.y).all(1)
+        rng = settings.rng(0)
+        usable = np.isfinite(data.y).all(1)
         data = replace(data, x=data.x[usable], y=data.y[usable], weights=data.weights[usable])
         if goal.frozen:
             return fit(data, goal, others, rng).fit, Quality(0.0, 0.0)
@@ -244,8 +257,10 @@ class SharedFits(Representation):
     def fit_controls(
         self, settings: FitSettings, raw: Array, solved: Array, old: Any, later: Any
     ) -> tuple[Controls, Quality]:
-        (_, pool, seen), columns = self._seen(settings, old), np.arange(raw.shape[1])
-        weights, worth = settings.weights(self.model, raw, columns), 1 / settings.units[columns]
+        _, pool, seen = self._seen(settings, old)
+        columns = np.arange(raw.shape[1])
+        weights = settings.weights(self.model, raw, columns)
+        worth = 1 / settings.units[columns]
         data = Data(
             seen,
             np.where(solved[:, None], raw, np.nan),
@@ -263,22 +278,22 @@ class SharedFits(Representation):
     def fit_costates(
         self, settings: FitSettings, targets: Array, old: Any, later: Any
     ) -> tuple[Costates, Quality]:
-        (states, pool, seen), targets = (
-            self._seen(settings, old),
-            _by_player(self.model, targets[:, 0]),
-        )
-        worth, blank = states[:, 0].std(0), Fit.constant(0, np.zeros(0))
+        states, pool, seen = self._seen(settings, old)
+        targets = _by_player(self.model, targets[:, 0])
+        worth = states[:, 0].std(0)
+        blank = Fit.constant(0, np.zeros(0))
         floor = self.model.precision**0.5 * np.abs(settings.costs).mean()
         data = Data(seen, targets[:, 0], np.ones(len(seen)), np.empty(0), worth, floor)
         own, quality = self._fit(
             settings, settings.goal, data, [e.own if e else blank for e in (old, later)]
         )
-        rivals = min(RIVALS, self.model.players - 1)
+        rivals = min(Shared.fitted_rivals, self.model.players - 1)
         x = np.hstack([states[:, 1 : 1 + rivals].reshape(-1, self._size), seen.repeat(rivals, 0)])
         y = targets[:, 1 : 1 + rivals].reshape(len(x), -1)
         # It is run N times as often as the other fit, and each rival matters N times less.
         neurons = min(
-            settings.goal.neurons, max(BATCH, settings.goal.neurons // (self.model.players - 1))
+            settings.goal.neurons,
+            max(Goal.batch, settings.goal.neurons // (self.model.players - 1)),
         )
         others = [each.other if each else blank for each in (old, later)]
         data = Data(x, y, np.ones(len(x)), np.empty(0), worth, floor)
@@ -295,7 +310,8 @@ class SharedFits(Representation):
         return Pool(*(weights[name][0, step] for name in POOL) if POOL[0] in weights else zeros)
 
     def pack_controls(self, policy: Sequence[Any]) -> Arrays:
-        fits, plain = [step.fit for step in policy], 2 * self._size
+        fits = [step.fit for step in policy]
+        plain = 2 * self._size
         if not any(each.neurons or len(each.centre) > plain for each in fits):
             return stack([fits])
         return stack([fits], plain + self._features) | (
@@ -314,7 +330,8 @@ class SharedFits(Representation):
         return fits | self._pack_pools(costates)
 
     def unpack_costates(self, weights: Arrays) -> list[Costates]:
-        own, other = section("own", weights), section("other", weights)
+        own = section("own", weights)
+        other = section("other", weights)
         return [
             SharedCostates(
                 self.model, self._pool(weights, k), (unstack(own, 0, k), unstack(other, 0, k))

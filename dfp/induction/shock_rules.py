@@ -12,56 +12,95 @@ size then grows as a power of their number, and every value of every shock is st
 import itertools
 import math
 from collections import defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
 
 from dfp.arrays import Array
 from dfp.core.model import Model
-from dfp.problem.noise import TAIL, DiscreteShock, Shock
-
-MOST_NODES = 200
-"""A rule with sets of three or more is this large at most. It allows a product of four shocks."""
-PAIRS_NODES = 1000
-"""One with all pairs may be this large, which allows about twenty shocks. Beyond that each shock is
-varied alone."""
-COUNTS = (7, 5, 3)
-"""Nodes for a continuous shock, in order of preference. They are odd, so as to include a centre."""
-LISTED = 32
-"""A discrete shock with more values than this gets Gauss's nodes, moved to the nearest values."""
-DRAWN = 16
-"""A finer rule also has this many random sets of the next size, weighted so as to stand for all."""
+from dfp.problem.noise import DiscreteShock, Shock
 
 NodesAndWeights = tuple[Array, Array]
 
 
-def shock_rule(model: Model, rng: np.random.Generator, finer: bool) -> NodesAndWeights:
-    """Shocks ``[Q, M]``, and weights ``[Q]`` that add up to one. Some may be negative."""
-    shocks = list(zip(model.game.shocks, model.jumps.breaks, strict=True))
-    for count in COUNTS:
-        rules = [_own_rule(shock, breaks, count) for shock, breaks in shocks]
-        if whole := math.prod(len(nodes) for nodes, _ in rules) <= MOST_NODES:
-            break
-    if whole:
-        if finer:
-            rules = [_own_rule(shock, breaks, count + 1, TAIL / 100) for shock, breaks in shocks]
-        nodes, weights = (
-            np.array(list(itertools.product(*part))) for part in zip(*rules, strict=True)
+@dataclass(frozen=True)
+class ShockRules:
+    """Makes the rule for a ``model``, which may be a ``finer`` one."""
+
+    model: Model
+    finer: bool
+
+    # A rule with sets of three or more is this large at most. It allows a product of four shocks.
+    most_nodes = 200
+    # One with all pairs may be this large, which allows about twenty shocks. Beyond that each shock
+    # is varied alone.
+    pairs_nodes = 1000
+    # Nodes for a continuous shock, in order of preference. They are odd, so as to include a centre.
+    counts = (7, 5, 3)
+    # A discrete shock with more values than this gets Gauss's nodes, moved to the nearest values.
+    listed = 32
+    # A finer rule also has this many random sets of the next size, weighted so as to stand for all.
+    drawn = 16
+
+    def rule(self, rng: np.random.Generator) -> NodesAndWeights:
+        """Shocks ``[Q, M]``, and weights ``[Q]`` that add up to one. Some may be negative."""
+        shocks = list(zip(self.model.game.shocks, self.model.jumps.breaks, strict=True))
+        for count in self.counts:
+            rules = [self._own_rule(shock, breaks, count) for shock, breaks in shocks]
+            if whole := math.prod(len(nodes) for nodes, _ in rules) <= self.most_nodes:
+                break
+        if whole:
+            if self.finer:
+                rules = [
+                    self._own_rule(shock, breaks, count + 1, Shock.tail / 100)
+                    for shock, breaks in shocks
+                ]
+            nodes, weights = (
+                np.array(list(itertools.product(*part))) for part in zip(*rules, strict=True)
+            )
+            return nodes, weights.prod(1)
+        centre = self.model.game.shocks.centre
+        sizes = [
+            np.count_nonzero(nodes != middle)
+            for (nodes, _), middle in zip(rules, centre, strict=True)
+        ]
+        # The nodes of all sets of up to each size: sums of elementary symmetric polynomials.
+        by_order = np.cumsum(np.abs(np.poly(sizes)))
+        order = max(
+            1 + (by_order[:3][-1] <= self.pairs_nodes),
+            np.count_nonzero(by_order <= self.most_nodes) - 1,
         )
-        return nodes, weights.prod(1)
-    centre = model.game.shocks.centre
-    sizes = [
-        np.count_nonzero(nodes != middle) for (nodes, _), middle in zip(rules, centre, strict=True)
-    ]
-    # The nodes of all sets of up to each size: sums of elementary symmetric polynomials.
-    by_order = np.cumsum(np.abs(np.poly(sizes)))
-    order = max(1 + (by_order[:3][-1] <= PAIRS_NODES), np.count_nonzero(by_order <= MOST_NODES) - 1)
-    indices = range(len(rules))
-    sets = [(s, 1.0) for size in range(order + 1) for s in itertools.combinations(indices, size)]
-    if finer and order < len(rules):
-        share = math.comb(len(rules), order + 1) / DRAWN
-        sets += [(tuple(rng.choice(len(rules), order + 1, False)), share) for _ in range(DRAWN)]
-    return _combined(rules, centre, sets)
+        indices = range(len(rules))
+        sets = [
+            (s, 1.0) for size in range(order + 1) for s in itertools.combinations(indices, size)
+        ]
+        if self.finer and order < len(rules):
+            share = math.comb(len(rules), order + 1) / self.drawn
+            sets += [
+                (tuple(rng.choice(len(rules), order + 1, False)), share) for _ in range(self.drawn)
+            ]
+        return _combined(rules, centre, sets)
+
+    def _own_rule(
+        self, shock: Shock, breaks: Array, count: int, tail: float = Shock.tail
+    ) -> NodesAndWeights:
+        """A discrete shock with an endless support is cut at the ``tail``."""
+        if isinstance(shock, DiscreteShock):
+            return self._discrete_rule(*shock.values(tail), count)
+        return _continuous_rule(shock, breaks, count // 2 + 1 if len(breaks) else count)
+
+    def _discrete_rule(self, values: Array, masses: Array, count: int) -> NodesAndWeights:
+        if len(values) <= self.listed:
+            return values, masses
+        nearest = np.abs(_gauss(values, masses, count)[0][:, None] - values).argmin(1)
+        nodes = np.unique(values[nearest])
+        mean = masses @ values
+        # The weights give the moments that so many nodes can match.
+        few, every = (
+            np.vander((v - mean) / (np.ptp(nodes) or 1), len(nodes)) for v in (nodes, values)
+        )
+        return nodes, np.linalg.solve(few.T, masses @ every)
 
 
 def _combined(
@@ -77,29 +116,13 @@ def _combined(
     return np.array(list(total)), np.array(list(total.values()))
 
 
-def _own_rule(shock: Shock, breaks: Array, count: int, tail: float = TAIL) -> NodesAndWeights:
-    """A discrete shock with an endless support is cut at the ``tail``."""
-    if isinstance(shock, DiscreteShock):
-        return _discrete_rule(*shock.values(tail), count)
-    return _continuous_rule(shock, breaks, count // 2 + 1 if len(breaks) else count)
-
-
-def _discrete_rule(values: Array, masses: Array, count: int) -> NodesAndWeights:
-    if len(values) <= LISTED:
-        return values, masses
-    nearest = np.abs(_gauss(values, masses, count)[0][:, None] - values).argmin(1)
-    nodes, mean = np.unique(values[nearest]), masses @ values
-    # The weights give the moments that so many nodes can match.
-    few, every = (np.vander((v - mean) / (np.ptp(nodes) or 1), len(nodes)) for v in (nodes, values))
-    return nodes, np.linalg.solve(few.T, masses @ every)
-
-
 def _continuous_rule(shock: Shock, breaks: Array, count: int) -> NodesAndWeights:
     """Gauss's rule on each piece, for polynomials in a bounded shock, and else in its normal score.
 
     So a lognormal shock gets the usual exponentials of Hermite's nodes.
     """
-    parts, (fine, widths) = [], np.polynomial.legendre.leggauss(100)
+    parts = []
+    fine, widths = np.polynomial.legendre.leggauss(100)
     for low, high in itertools.pairwise(np.r_[-8, breaks, 8]):
         scores = low + (high - low) * (fine + 1) / 2
         points = shock.law.ppf(ndtr(scores)) if shock.bounded else scores

@@ -27,15 +27,19 @@ class ShockedGame(StageGame):
 
     def _points(self, rows: Array, play: Array) -> tuple[Array, Array]:
         """z = (x, a) ``[P, D + K]``, and the same with each node's shocks ``[P, Q, ...]``."""
-        z, shocks = np.hstack([self.x[rows], play]), self.nodes.noise[:, 0]
+        z = np.hstack([self.x[rows], play])
+        shocks = self.nodes.noise[:, 0]
         shocks = np.broadcast_to(shocks, (len(z), *shocks.shape))
         if self.realised is not None:
             shocks = np.concatenate([shocks, self.realised[rows, None]], 1)
         return z, np.concatenate([z[:, None].repeat(shocks.shape[1], 1), shocks], 2)
 
     def gradients(self, rows: Array, play: Array, own: bool = False) -> tuple[Array, Array, Array]:
-        model, t, (z, points) = self.model, self.model.times[self.step], self._points(rows, play)
-        following, weights = model.shocked.value(t, points), self.nodes.weights
+        model = self.model
+        t = self.model.times[self.step]
+        z, points = self._points(rows, play)
+        following = model.shocked.value(t, points)
+        weights = self.nodes.weights
         costates = self.later(following[:, : len(weights)])
         if self.offset is not None:
             costates = np.concatenate([costates, self.offset[rows, None]], 1)
@@ -52,8 +56,11 @@ class ShockedGame(StageGame):
 
     def jacobian(self, rows: Array, play: Array, seeds: Array, mean: Array) -> Array:
         """The transition's own curvature is taken at the shocks' centres, not averaged."""
-        model, t, (z, points) = self.model, self.model.times[self.step], self._points(rows, play)
-        places, weights = model.states + self.columns, self.nodes.weights
+        model = self.model
+        t = self.model.times[self.step]
+        z, points = self._points(rows, play)
+        places = model.states + self.columns
+        weights = self.nodes.weights
         given = z[:, None], seeds[:, self._owners], np.eye(z.shape[1])[places]
         total = model.step.curvature(t, *given)[0][..., places]
         moves = np.zeros((len(z), len(places), len(weights), model.states))

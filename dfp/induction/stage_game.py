@@ -19,22 +19,6 @@ from dfp.core.model import Model
 from dfp.induction.expectation import Nodes
 from dfp.induction.functions import Costates, StageSolution
 
-ITERATIONS = 50
-"""A step on a logarithm doubles a control, so these cover any first guess in double precision."""
-LONGEST = 30
-"""A step is at most this many times the control's size. Only a flat cost asks for more."""
-TO_EDGE = 0.9
-"""A control with an edge at zero goes at most this share of the way there in one step, as in an
-interior-point method."""
-CHORD = 0.05
-"""The Jacobian is reused while each step is below this share of the last (the chord method)."""
-STRAGGLERS = 0.01
-"""Once only this share of the points is unsolved, they get as many steps again and are then
-dropped. A fit does not miss so few."""
-OVERHANG = 2
-"""A control that a bound holds is fitted as if it went on past the bound, which keeps the target
-smooth. It goes at most this many times its size beyond."""
-
 
 @dataclass(frozen=True)
 class StageGame:
@@ -56,6 +40,22 @@ class StageGame:
     units: Array
     offset: Array | None = None
 
+    # A step on a logarithm doubles a control, so these cover any first guess in double precision.
+    iterations = 50
+    # A step is at most this many times the control's size. Only a flat cost asks for more.
+    longest = 30
+    # A control with an edge at zero goes at most this share of the way there in one step, as in an
+    # interior-point method.
+    to_edge = 0.9
+    # The Jacobian is reused while each step is below this share of the last (the chord method).
+    chord = 0.05
+    # Once only this share of the points is unsolved, they get as many steps again and are then
+    # dropped. A fit does not miss so few.
+    stragglers = 0.01
+    # A control that a bound holds is fitted as if it went on past the bound, which keeps the target
+    # smooth. It goes at most this many times its size beyond.
+    overhang = 2
+
     @cached_property
     def columns(self) -> Array:
         """The movers' controls among everyone's."""
@@ -76,7 +76,8 @@ class StageGame:
 
         With ``own``, only the derivatives in the movers' own controls need be right.
         """
-        model, z = self.model, np.hstack([self.x[rows], play])
+        model = self.model
+        z = np.hstack([self.x[rows], play])
         mean, _, varying = model.split(model.step.value(model.times[self.step], z))
         costates, covariances = self.later.expect(mean, model.entries(varying), self.nodes, own)
         costates = costates if self.offset is None else costates + self.offset[rows]
@@ -91,8 +92,10 @@ class StageGame:
 
     def jacobian(self, rows: Array, play: Array, seeds: Array, mean: Array) -> Array:
         """That of `slopes`. The costates' slopes are taken at the next mean, not averaged."""
-        model, places = self.model, self.model.states + self.columns
-        z, directions = np.hstack([self.x[rows], play]), np.zeros((len(places), model.step.inputs))
+        model = self.model
+        places = self.model.states + self.columns
+        z = np.hstack([self.x[rows], play])
+        directions = np.zeros((len(places), model.step.inputs))
         directions[np.arange(len(places)), places] = 1
         given = model.times[self.step], z[:, None], seeds[:, self._owners], directions
         hessian, tangents = model.step.curvature(*given)
@@ -122,14 +125,20 @@ class StageGame:
         ``last`` is the movers' last controls, and ``weight`` is mu. A point's step is shortened
         until it stays in the domain, and either lowers the slopes or still leads downhill.
         """
-        columns, count = self.columns, len(self.x)
+        columns = self.columns
+        count = len(self.x)
         play, (gradients, seeds, mean) = self._start(play, guess, last)
         active = np.flatnonzero(np.isfinite(gradients).all((1, 2)))
-        raw, solved, shares = play[:, columns], np.zeros(count, bool), np.ones(count)
-        jacobians, lengths = np.zeros((count, len(columns), len(columns))), np.zeros(count)
-        stale, penalty, deadline = np.ones(count, bool), np.zeros(raw.shape), ITERATIONS
-        for taken in range(ITERATIONS):
-            if len(active) <= STRAGGLERS * count:
+        raw = play[:, columns]
+        solved = np.zeros(count, bool)
+        shares = np.ones(count)
+        jacobians = np.zeros((count, len(columns), len(columns)))
+        lengths = np.zeros(count)
+        stale = np.ones(count, bool)
+        penalty = np.zeros(raw.shape)
+        deadline = self.iterations
+        for taken in range(self.iterations):
+            if len(active) <= self.stragglers * count:
                 deadline = min(deadline, 2 * taken)
             if not len(active) or taken >= deadline:
                 break
@@ -147,8 +156,9 @@ class StageGame:
             )
             sizes = self._sizes(a)
             length = np.abs((self._clip(active, a + step) - a) / sizes).max(1)
-            raw[active], solved[active] = a + step + beyond, length <= tolerance
-            stale[active] = length > CHORD * np.where(taken, lengths[active], 1)
+            raw[active] = a + step + beyond
+            solved[active] = length <= tolerance
+            stale[active] = length > self.chord * np.where(taken, lengths[active], 1)
             lengths[active] = length
             going = (length > tolerance) & (shares[active] * length > tolerance / 10)
             active, a, slopes, step, diagonal, sizes = (
@@ -181,7 +191,9 @@ class StageGame:
 
     def _start(self, play: Array, guess: Array, last: Array) -> tuple[Array, list[Array]]:
         """Where the guess is outside the domain, the last controls are shrunk until inside."""
-        play, rows, found = play.copy(), np.arange(len(play)), list[Array]()
+        found = list[Array]()
+        rows = np.arange(len(play))
+        play = play.copy()
         for tried in (guess, *(last * 0.25**n for n in range(8))):
             play[rows[:, None], self.columns] = self._clip(rows, tried[rows])
             parts = self.gradients(rows, play[rows], own=True)
@@ -189,7 +201,7 @@ class StageGame:
             for whole, part in zip(found, parts, strict=True):
                 whole[rows] = part
             rows = rows[~np.isfinite(parts[0]).all((1, 2))]
-            if len(rows) <= STRAGGLERS * len(play):
+            if len(rows) <= self.stragglers * len(play):
                 break
         return play, found
 
@@ -215,8 +227,8 @@ class StageGame:
         )
 
     def _limited(self, active: Array, a: Array, step: Array, sizes: Array) -> Array:
-        lengths = np.abs(self._clip(active, a + step) - a) / (LONGEST * sizes)
-        inward = np.where(self.edges[self.columns] * a > 0, -step / (TO_EDGE * a), 0)
+        lengths = np.abs(self._clip(active, a + step) - a) / (self.longest * sizes)
+        inward = np.where(self.edges[self.columns] * a > 0, -step / (self.to_edge * a), 0)
         return step / np.maximum(1, np.maximum(lengths, inward).max(1, keepdims=True))
 
     def _step(
@@ -228,10 +240,13 @@ class StageGame:
         """
         low, high = self._limits_at(rows)
         held = (a <= low) & (slopes >= 0) | (a >= high) & (slopes <= 0) | (low == high)
-        eye, sizes, both = np.eye(a.shape[1]), self._sizes(a), ~held[..., None] & ~held[:, None]
+        eye = np.eye(a.shape[1])
+        sizes = self._sizes(a)
+        both = ~held[..., None] & ~held[:, None]
         own = self._owners[:, None] == self._owners
         whole = (jacobian + eye * penalty[:, None]) * sizes[..., None] * sizes[:, None]
-        blocks, down = whole * own * (both | (eye > 0)), np.zeros(a.shape)
+        blocks = whole * own * (both | (eye > 0))
+        down = np.zeros(a.shape)
         convex = np.abs(blocks)
         if len(self.movers) == len(eye):
             down[:] = np.diagonal(blocks, 0, 1, 2) < 0
@@ -255,7 +270,7 @@ class StageGame:
             matrix / diagonal[..., None], (slopes * ~held / diagonal)[..., None]
         )
         # On a maximum the slope vanishes. All points leave it to one side, so a fit can follow.
-        resting = (down != 0) & ~held & (np.abs(step[..., 0]) < CHORD**2)
-        step = np.where(resting, CHORD * down * np.where(a >= high, -1, 1), step[..., 0])
-        beyond = np.where(held, -OVERHANG * np.tanh(slopes / diagonal / OVERHANG), 0)
+        resting = (down != 0) & ~held & (np.abs(step[..., 0]) < self.chord**2)
+        step = np.where(resting, self.chord * down * np.where(a >= high, -1, 1), step[..., 0])
+        beyond = np.where(held, -self.overhang * np.tanh(slopes / diagonal / self.overhang), 0)
         return step * sizes, beyond * sizes, diagonal / sizes**2

@@ -26,16 +26,10 @@ from dfp.induction.functions import (
     Representation,
     StageSolution,
 )
-from dfp.induction.projection import EXACT, Goal
+from dfp.induction.projection import Goal
 from dfp.induction.sample import Sample, Sampler
 from dfp.induction.shocked_game import stage_game
 from dfp.induction.stage_game import StageGame
-
-SOLVED = 0.5
-"""A sweep fails if a smaller share of a sample is solved, since a fit would then miss most of
-play."""
-TIGHTER = 0.03
-"""Stage games are solved to this share of the fits' tolerance, so that their slopes are clean."""
 
 
 class Unsolved(Exception):
@@ -43,7 +37,8 @@ class Unsolved(Exception):
 
     def __init__(self, step: int, outside: bool) -> None:
         super().__init__(step, outside)
-        self.step, self.outside = step, outside
+        self.step = step
+        self.outside = outside
 
 
 @dataclass(frozen=True)
@@ -85,12 +80,20 @@ class Sweep:
     line: float
     rng: Callable[..., np.random.Generator]
 
+    # A sweep fails if a smaller share of a sample is solved, since a fit would then miss most of
+    # play.
+    least_solved = 0.5
+    # Stage games are solved to this share of the fits' tolerance, so that their slopes are clean.
+    tighter = 0.03
+
     def run(
         self, sampler: Sampler, old: Sequence[Controls], known: Sequence[Costates]
     ) -> SweepResult:
         """Fits start from the ``old`` policy and from any costates that are ``known``."""
-        model, probed = self.fits.model, self.goal.neurons > 0
-        starts, nodes = dict(enumerate(known)), self.fits.nodes(self.rng(0))
+        model = self.fits.model
+        probed = self.goal.neurons > 0
+        starts = dict(enumerate(known))
+        nodes = self.fits.nodes(self.rng(0))
 
         def settings(step: int) -> FitSettings:
             return self.settings(step, sampler.draw(step, probed), partial(self.rng, 1, step))
@@ -98,18 +101,22 @@ class Sweep:
         now = settings(model.steps)
         targets = terminal_costates(self.fits, self.movers, now.sample.states)
         later, quality = self.fit_costates(model.steps, now, targets, starts.get(model.steps), None)
-        policy, costates, qualities = list[Controls](), [later], [quality]
+        policy = list[Controls]()
+        costates = [later]
+        qualities = [quality]
         squares = np.zeros(model.controls)
         for step in reversed(range(model.steps)):
             now = settings(step)
-            x, after = now.sample.states, policy[-1] if policy else None
+            x = now.sample.states
+            after = policy[-1] if policy else None
             game = self.stage_game(step, x, later, nodes)
             last = old[step](x)
             guess = last + after(x) - old[step + 1](x) if after and self.far else last
             answer, controls, quality = self.solve(game, now, old[step], after, last, guess)
             targets = self.costates(game, answer, controls)
             later, second = self.fit_costates(step, now, targets, starts.get(step), later)
-            policy, costates = [*policy, controls], [*costates, later]
+            policy = [*policy, controls]
+            costates = [*costates, later]
             qualities += [quality, second]
             squares += np.median(np.square(answer.play[answer.solved]), 0) / model.steps
         misfits = rms(np.array([(each.misfit, each.line) for each in qualities]), 0)
@@ -146,26 +153,27 @@ class Sweep:
         old: Costates | None,
         later: Costates | None,
     ) -> tuple[Costates, Quality]:
-        if np.isfinite(targets).all((1, 2)).mean() < SOLVED / 4:
+        if np.isfinite(targets).all((1, 2)).mean() < self.least_solved / 4:
             raise Unsolved(step, outside=True)
         return self.fits.fit_costates(settings, targets, old, later)
 
     @property
     def tolerance(self) -> float:
         """That of the stage games. If a line may be exact, its targets must be too."""
-        aim = min(self.goal.tolerance, max(self.line, EXACT))
-        return max(self.fits.model.resolution, TIGHTER * aim)
+        aim = min(self.goal.tolerance, max(self.line, Goal.exact))
+        return max(self.fits.model.resolution, self.tighter * aim)
 
     def _answer(self, game: StageGame, play: Array, guess: Array, last: Array) -> StageSolution:
-        columns = game.columns
         try:
             answer = game.solve(
-                play, guess[:, columns], last[:, columns], self.weight, self.tolerance
+                play, guess[:, game.columns], last[:, game.columns], self.weight, self.tolerance
             )
         except np.linalg.LinAlgError:
             raise Unsolved(game.step, outside=False) from None
-        if answer.solved.mean() < SOLVED:
-            raise Unsolved(game.step, np.isfinite(answer.gradients).all((1, 2)).mean() < SOLVED)
+        if answer.solved.mean() < self.least_solved:
+            raise Unsolved(
+                game.step, np.isfinite(answer.gradients).all((1, 2)).mean() < self.least_solved
+            )
         return answer
 
     def solve(
@@ -181,12 +189,11 @@ class Sweep:
 
         ``last`` is the play of the ``old`` controls, and ``after`` those of the next step.
         """
-        model = self.fits.model
         if self.weight == np.inf:
             return game.held(last), old, Quality(0.0, 0.0)
         play = self.rivals[game.step](game.x) if self.rivals else last
         answer = self._answer(game, play, guess, last)
-        if self.goal.quadratic and model.grid.kinked and not model.random:
+        if self.goal.quadratic and self.fits.model.grid.kinked and not self.fits.model.random:
             answer = _on_one_side(game, answer)
         return answer, *self.fits.fit_controls(settings, answer.raw, answer.solved, old, after)
 

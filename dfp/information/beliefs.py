@@ -69,7 +69,8 @@ class Belief(ABC):
     """Follows the players' moves."""
 
     def __init__(self, grid: Grid, memory: Memory, validation: Array) -> None:
-        self.grid, self.memory = grid, memory
+        self.grid = grid
+        self.memory = memory
         self._noise = {"validation": validation}
         self._shares = [np.empty(0)] * grid.players
 

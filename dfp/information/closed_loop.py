@@ -31,15 +31,15 @@ from dfp.policies.policy import Policy
 from dfp.problem.grid import Stream, generator
 from dfp.problem.promotion import call
 
-STILL = 0.03
-"""A spread below this share of the state is too little to learn feedback from."""
-
 
 class ClosedLoop(Information):
     """Controls are functions of time and the whole state."""
 
     reactive = True
     state_copies = 1
+
+    # A spread below this share of the state is too little to learn feedback from.
+    still = 0.03
 
     @property
     def arguments(self) -> tuple[str, ...]:
@@ -81,17 +81,17 @@ class ClosedLoop(Information):
 
     def _early_states(self, seed: int, paths: int) -> Array:
         """``[paths, D]``, after the first quarter of the game under the initial belief."""
-        grid = self.grid
-        noise = grid.noise(generator(seed, Stream.EXPLORATION), paths)
-        states = replay(grid, noise, self.initial_play(noise)).states
-        return np.nan_to_num(states[min(grid.steps, max(2, grid.steps // 4))])
+        noise = self.grid.noise(generator(seed, Stream.EXPLORATION), paths)
+        states = replay(self.grid, noise, self.initial_play(noise)).states
+        return np.nan_to_num(states[min(self.grid.steps, max(2, self.grid.steps // 4))])
 
     def _exploration(self, seed: int) -> Array:
         """How far each coordinate moves early on, or a stand-in."""
-        early, x0 = self._early_states(seed, 256), self.grid.start
+        early = self._early_states(seed, 256)
+        x0 = self.grid.start
         spread = np.maximum(0.5 * early.std(0), 0.1 * rms(early - x0, 0))
         # Where little noise arrives, this is all that identifies the feedback, so it must be wide.
-        still = early.std(0) <= STILL * np.abs(x0)
+        still = early.std(0) <= self.still * np.abs(x0)
         spread = np.maximum(spread, np.where(still, 0.3, 0.02) * np.abs(x0))
         spread = np.where(spread > 0, spread, spread.max() or 0.1).astype(np.float32)
         drawn = self.grid.game.random_start  # what is random is spread already
@@ -137,7 +137,8 @@ class PolicyBelief(Belief):
         self, information: ClosedLoop, memory: Memory, validation: Array, spread: Array
     ) -> None:
         super().__init__(information.grid, memory, validation)
-        self._information, self._spread = information, spread
+        self._information = information
+        self._spread = spread
         self._newest: Arrays = {}
 
     def draw(self, rng: np.random.Generator, paths: int) -> None:

@@ -32,7 +32,8 @@ class Information(ABC):
     state_copies: int
 
     def __init__(self, grid: Grid, initial: Any = 0.0) -> None:
-        self.grid, self.initial = grid, initial
+        self.grid = grid
+        self.initial = initial
 
     @property
     @abstractmethod

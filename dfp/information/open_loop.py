@@ -56,13 +56,13 @@ class OpenLoop(Information):
 
     def ask(self, name: str, noise: Array) -> Array:
         """The unclipped controls of the initial policy, which errors call ``name``."""
-        grid, arguments = self.grid, self.arguments
+        arguments = self.arguments
         given = {
-            "noise": grid.user_noise(noise),
-            "x0": grid.starts(noise).reshape(-1, *grid.game.x0.shape),
+            "noise": self.grid.user_noise(noise),
+            "x0": self.grid.starts(noise).reshape(-1, *self.grid.game.x0.shape),
         }
         controls = self.initial(*(given[each].copy() for each in arguments))
-        return grid.check_play(f"{name}({', '.join(arguments)})", controls, len(noise))
+        return self.grid.check_play(f"{name}({', '.join(arguments)})", controls, len(noise))
 
     def _play_policy(self, noise: Array) -> Array:
         parts = np.array_split(noise, math.ceil(len(noise) / self.grid.chunk))
@@ -93,7 +93,8 @@ class PlayedBelief(Belief):
         self, information: OpenLoop, memory: Memory, validation: Array, playback: Playback
     ) -> None:
         super().__init__(information.grid, memory, validation)
-        self._information, self._playback = information, playback
+        self._information = information
+        self._playback = playback
         self._sums: Arrays = {}
 
     def draw(self, rng: np.random.Generator, paths: int) -> None:
@@ -105,7 +106,8 @@ class PlayedBelief(Belief):
         self._shares = [np.empty(0)] * self.grid.players
 
     def _update(self, shares: Array, weights: Arrays, players: Array) -> None:
-        old, newest = self._shares[players[0]], len(shares) - 1
+        old = self._shares[players[0]]
+        newest = len(shares) - 1
         if len(old) == len(shares):
             return
         kept = 1 - shares[-1]

@@ -23,12 +23,16 @@ Deviation = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 ``[n, P, k]`` and the belief about everyone's ``[n or 1, P, N, k]``."""
 Costate = Callable[[Tensor, Tensor], Tensor]
 """From a step and states ``[n, R, D]`` to a guess of each player's cost-to-go's gradient there."""
-BESIDE_ZERO = 1e-15
-"""Derivatives in a state of zero are taken here. Single precision still holds its square."""
 
 
 def deviate(
-    grid: Grid, players: Tensor, act: Deviation, batch: Tensors, costate: Costate | None = None
+    grid: Grid,
+    players: Tensor,
+    act: Deviation,
+    batch: Tensors,
+    costate: Costate | None = None,
+    # Derivatives in a state of zero are taken here. Single precision still holds its square.
+    beside_zero: float = 1e-15,
 ) -> Tensors:
     """Roll out one deviation for each of ``players`` on the batch's ``noise``.
 
@@ -42,8 +46,12 @@ def deviate(
     gradient's mean given the past as it is, and removes the noise that the costate explains.
     The result then has the ``adjoints`` too, in the shape of the states.
     """
-    steps, dynamics, noise = grid.steps, Dynamics(grid), batch["noise"]
-    count, paths, size = players.shape[0], noise.shape[0], grid.state_size
+    steps = grid.steps
+    dynamics = Dynamics(grid)
+    noise = batch["noise"]
+    count = players.shape[0]
+    paths = noise.shape[0]
+    size = grid.state_size
     own = tf.equal(players[:, None], tf.range(grid.players))[:, None]
     low, high = (tf.gather(side, players)[:, None] for side in grid.limits)
     nudge = tf.transpose(batch["nudge"], [1, 0, 3, 2]) if "nudge" in batch else None
@@ -100,12 +108,14 @@ def deviate(
 
     def backward(step: Tensor, adjoint: Tensor, gradients: Any, *adjoints: Any) -> Any:
         # At exactly zero, the derivative of a norm is NaN even where that of the whole is not.
-        state, probe = states[step], tf.identity(zero)
-        state = tf.where(state == 0, BESIDE_ZERO, state)
+        state = states[step]
+        probe = tf.identity(zero)
+        state = tf.where(state == 0, beside_zero, state)
         with tf.GradientTape() as tape:
             tape.watch([state, probe])
             play = choose(step, state, probe)[0]
-            outputs, seeds = list(advance(step, state, play)), [adjoint, ones]
+            outputs = list(advance(step, state, play))
+            seeds = [adjoint, ones]
             if costate:
                 outputs.append(branch(step, state, play))
         if costate:
@@ -125,11 +135,13 @@ def deviate(
     def unfold(values: Tensor) -> Tensor:
         return tf.transpose(tf.reshape(values, [steps, count, paths, size]), [1, 0, 2, 3])
 
-    zero, ones = tf.zeros([count, paths, grid.control_dim]), tf.ones([count, paths])
+    zero = tf.zeros([count, paths, grid.control_dim])
+    ones = tf.ones([count, paths])
     state = fold(batch["start"] if "start" in batch else tf.convert_to_tensor(grid.starts(noise)))
     initial = (0, state, 0 * ones, record(state), record(zero))
     _, state, total, states, controls = tf.while_loop(lambda s, *_: s < steps, forward, initial)
-    states, (final, adjoint) = tf.ensure_shape(states.stack(), [steps, *state.shape]), end(state)
+    states = tf.ensure_shape(states.stack(), [steps, *state.shape])
+    final, adjoint = end(state)
     last = (steps - 1, adjoint, record(zero), *([record(state)] if costate else []))
     _, _, gradients, *adjoints = tf.while_loop(lambda s, *_: s >= 0, backward, last)
     return {

@@ -20,8 +20,6 @@ from dfp.tolerances import RESOLUTION
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#882255")
 """Mostly Okabe and Ito's palette for colour-blind readers. Markers tell the lines apart in grey."""
 MARKERS = "osD^vP<X"
-PANELS = 6
-"""The most coordinates of a shared state that the overview shows."""
 
 
 def style(index: int) -> dict[str, Any]:
@@ -107,7 +105,12 @@ def _changes(axes: Axes, history: pd.DataFrame, tolerance: float) -> None:
     axes.set_title("dotted: the tolerance", fontsize="small")
 
 
-def _fans(paths: Simulation, players: list[int]) -> Iterator[tuple[str, list[tuple[Array, Any]]]]:
+def _fans(
+    paths: Simulation,
+    players: list[int],
+    # The most coordinates of a shared state that the overview shows.
+    panels: int = 6,
+) -> Iterator[tuple[str, list[tuple[Array, Any]]]]:
     """Each panel's name, and its values ``[P, steps]`` with their styles."""
     game, controls = (
         paths._grid.game,
@@ -122,7 +125,7 @@ def _fans(paths: Simulation, players: list[int]) -> Iterator[tuple[str, list[tup
         return
     shown = [(player, style(index)) for index, player in enumerate(players)]
     size = paths.states.shape[-1]
-    for j in range(size if game.owned else min(size, PANELS)):
+    for j in range(size if game.owned else min(size, panels)):
         values, shared = paths.states[..., j], {"color": "black"}
         lines = [(values[..., i], line) for i, line in shown] if game.owned else [(values, shared)]
         yield numbered("state", j, size), lines

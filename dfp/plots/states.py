@@ -17,8 +17,6 @@ from dfp.problem.base import BaseGame
 from dfp.problem.grid import Grid
 from dfp.verify.values.valuation import Valuation
 
-REACH = 0.2
-"""A policy is drawn at least this share of the state to either side of where play is."""
 SIZE = (5.2, 3.8)
 """A figure's width and height in inches, which fill a column of a paper."""
 
@@ -36,36 +34,40 @@ class Section:
     points: Array
     visited: tuple[float, float]
 
+    # A policy is drawn at least this share of the state to either side of where play is.
+    reach = 0.2
+
     @classmethod
     def of(cls, paths: Simulation, step: int, coordinate: Any) -> "Section":
         grid = paths._grid
         j = _index("coordinate", coordinate, grid.state_size)
         states = paths.states.reshape(len(paths.states), grid.steps + 1, -1)
         now = states[:, grid.horizon.served(step)].reshape(-1, grid.state_size)
-        centre, (low, high) = now.mean(0), np.percentile(now[:, j], [1, 99])
-        reach = REACH * (abs(centre[j]) or np.abs(states[..., j]).max() or 1)
+        centre = now.mean(0)
+        low, high = np.percentile(now[:, j], [1, 99])
+        reach = cls.reach * (abs(centre[j]) or np.abs(states[..., j]).max() or 1)
         points = np.tile(centre, (101, 1))
         ends = (low, high) if high - low > reach else (centre[j] - reach, centre[j] + reach)
         points[:, j] = np.linspace(*ends, len(points))
         return cls(grid, step, j, points, (low, high))
 
     def draw(self, axes: Axes, name: str, curves: dict[str, Array]) -> None:
-        grid, across = self.grid, self.points[:, self.coordinate]
+        across = self.points[:, self.coordinate]
         for index, (text, values) in enumerate(curves.items()):
             axes.plot(across, values, label=text, markevery=20, **style(index))
         band = axes.axvspan(
             *self.visited, color="grey", alpha=0.15, linewidth=2, label="98% of play"
         )
-        _label(axes, _name(grid.game, self.coordinate), name + grid.horizon.when(self.step))
+        _label(
+            axes, _name(self.grid.game, self.coordinate), name + self.grid.horizon.when(self.step)
+        )
         legend(axes, [*axes.lines, band])
 
 
 def policy(section: Section, played: Policy, players: list[int]) -> Figure:
     """Each control of the ``players``."""
-    game, controls = (
-        played.grid.game,
-        played.grid.by_owner(played.act(section.step, section.points)),
-    )
+    game = played.grid.game
+    controls = played.grid.by_owner(played.act(section.step, section.points))
     figure, axes = plt.subplots(figsize=SIZE, layout="constrained")
     curves = {
         label(game, i) + f", control {c + 1}" * (game.control_dims[i] > 1): controls[:, i, c]
@@ -78,17 +80,18 @@ def policy(section: Section, played: Policy, players: list[int]) -> Figure:
 
 def value(section: Section, valuation: Valuation, players: list[int]) -> Figure:
     """Their costs-to-go, and beside them the slopes."""
-    game, point = section.grid.game, (section.step, section.points.astype(float))
+    point = section.step, section.points.astype(float)
     figure, panels = plt.subplots(1, 2, figsize=(1.8 * SIZE[0], SIZE[1]), layout="constrained")
     found = valuation.value(*point), valuation.costate(*point)[..., section.coordinate]
     for axes, name, values in zip(panels, ("cost-to-go", "costate"), found, strict=True):
-        section.draw(axes, name, {label(game, i): values[:, i] for i in players})
+        section.draw(axes, name, {label(section.grid.game, i): values[:, i] for i in players})
     return figure
 
 
 def plane(paths: Simulation, coordinates: Any) -> Figure:
     """Each path, with a marker where it starts."""
-    game, states = paths._grid.game, paths.states
+    game = paths._grid.game
+    states = paths.states
     each = game.owned and states.shape[-1] > 1
     states = states if each else states.reshape(*states.shape[:2], 1, -1)
     if np.shape(coordinates) != (2,):

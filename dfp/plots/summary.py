@@ -7,13 +7,15 @@ import pandas as pd
 
 from dfp.problem.base import BaseGame, printable
 
-LISTED = 30
-"""More like players than this are a crowd."""
 QUANTILES = {"least": 0.0, "25%": 0.25, "median": 0.5, "75%": 0.75, "most": 1.0}
 
 
-def is_crowd(game: BaseGame) -> bool:
-    return game.symmetric and game.players > LISTED
+def is_crowd(
+    game: BaseGame,
+    # More like players than this are a crowd.
+    listed: int = 30,
+) -> bool:
+    return game.symmetric and game.players > listed
 
 
 def shown(game: BaseGame, columns: dict[str, Any]) -> pd.DataFrame:

@@ -62,7 +62,8 @@ class Architecture(ABC):
     player = 0
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.steps = grid, grid.policy_steps
+        self.grid = grid
+        self.steps = grid.policy_steps
 
     @abstractmethod
     def simulate(self, weights: Tensors, noise: Array) -> Paths:
@@ -243,10 +244,10 @@ class NoiseNetworks(Networks):
 
     def white_start(self, x0: Tensor) -> Tensor:
         """Random initial states as inputs ``[P, D]``. It takes symbolic tensors too."""
-        grid, start = self.grid, self.grid.game.random_start
+        start = self.grid.game.random_start
         assert start is not None
-        flat = keras.ops.reshape(x0, (-1, grid.state_size))
-        return keras.ops.matmul(keras.ops.subtract(flat, grid.start), start.whitening)
+        flat = keras.ops.reshape(x0, (-1, self.grid.state_size))
+        return keras.ops.matmul(keras.ops.subtract(flat, self.grid.start), start.whitening)
 
     def controller(self, weights: Tensors, noise: Tensor) -> Controller:
         return playing(self.stacked(weights, noise)[0])

@@ -19,15 +19,6 @@ from dfp.problem.grid import Grid
 
 READERS = {"linear": "bias", "first.0": "shift.0"}
 """The kernels that read the state, with their biases."""
-LONG = 10
-"""On fewer steps, tracing a simulation takes longer than it saves."""
-CHUNK = 512
-"""Paths in one traced simulation. Its hidden layers then stay in a CPU's cache."""
-MANY_CHUNKS = 24
-"""XLA takes about as long to compile a simulation as it saves on this many chunks."""
-RIDGE = 1e-7
-"""A regression gives no slope to a direction with less than this share of the variance. That is
-single precision's epsilon."""
 
 
 class Feedback(FeedForward):
@@ -35,9 +26,16 @@ class Feedback(FeedForward):
 
     reads_state = whitens = True
 
+    # On fewer steps, tracing a simulation takes longer than it saves.
+    long_grid = 10
+    # Paths in one traced simulation. Its hidden layers then stay in a CPU's cache.
+    chunk = 512
+    # XLA takes about as long to compile a simulation as it saves on this many chunks.
+    many_chunks = 24
+
     def __init__(self, grid: Grid, widths: Sequence[int] | None, jit: bool = False) -> None:
         super().__init__(grid, widths)
-        self._jit = jit and grid.steps >= LONG
+        self._jit = jit and grid.steps >= self.long_grid
 
     @property
     def inputs(self) -> int:
@@ -65,9 +63,9 @@ class Feedback(FeedForward):
 
     def profiles(self, weights: Tensors, step: Tensor, states: Tensor) -> Tensor:
         """The controls ``[P, C, N, k]`` of C stacked profiles at states ``[P, D]``."""
-        grid, raw = self.grid, self.at(weights, step, states[None])
-        shape = [-1, raw.shape[0] // grid.players, *grid.play_shape[1:]]
-        return clip(grid, tf.reshape(tf.transpose(raw, [1, 0, 2]), shape))
+        raw = self.at(weights, step, states[None])
+        shape = [-1, raw.shape[0] // self.grid.players, *self.grid.play_shape[1:]]
+        return clip(self.grid, tf.reshape(tf.transpose(raw, [1, 0, 2]), shape))
 
     def reaction(self, weights: Tensors) -> Reaction:
         def react(step: Tensor, states: Tensor) -> Tensor:
@@ -90,13 +88,14 @@ class Feedback(FeedForward):
 
     def simulate(self, weights: Tensors, noise: Array) -> Paths:
         """Chunks are filled up to one size, so that one graph serves every call on this grid."""
-        grid, paths = self.grid, len(noise)
-        if grid.steps < LONG and not grid.game.stationary:
+        grid = self.grid
+        paths = len(noise)
+        if grid.steps < self.long_grid and not grid.game.stationary:
             return simulate(grid, noise, self.reaction(weights))
-        size = min(grid.thinned(CHUNK, most=32), grid.chunk)
+        size = min(grid.thinned(self.chunk, most=32), grid.chunk)
         if grid.game.stationary and paths <= 2 * size:  # it may have very many steps
             size = paths
-        jit = self._jit and paths > min(MANY_CHUNKS * size, grid.chunk - 1)
+        jit = self._jit and paths > min(self.many_chunks * size, grid.chunk - 1)
         if (key := (type(self), tuple(self.widths), jit)) not in grid.simulations:
             grid.simulations[key] = Compiled(self._trace, jit)
         graph = grid.simulations[key]
@@ -150,17 +149,19 @@ class Feedback(FeedForward):
         return weights
 
 
-def regress(states: Array, targets: Array, ridge: float, least: Array | float = 0.0) -> Arrays:
+def regress(states: Array, targets: Array, ridge: float = 1e-7) -> Arrays:
     """The ``bias`` and ``linear`` path that fit ``targets`` ``[..., P, O]`` at ``[..., P, D]``.
 
-    The ``ridge`` acts on slopes per deviation of a coordinate, which counts as at ``least`` this.
+    The ``ridge`` acts on slopes per deviation of a coordinate. By default it is single precision's
+    epsilon, and gives no slope to a direction with less than that share of the variance.
     """
     states, targets = (
         np.nan_to_num(v, posinf=0, neginf=0).astype(float) for v in (states, targets)
     )
     centre, level = (values.mean(-2, keepdims=True) for values in (states, targets))
-    spread, (paths, size) = states.std(-2, keepdims=True), states.shape[-2:]
-    spread = np.where(spread > 1e-5 * np.abs(centre), np.maximum(spread, least), np.inf)
+    spread = states.std(-2, keepdims=True)
+    paths, size = states.shape[-2:]
+    spread = np.where(spread > 1e-5 * np.abs(centre), spread, np.inf)
     inputs = (states - centre) / spread
     gram = inputs.mT @ inputs / paths + np.diag(np.full(size, min(ridge, 1e300)))
     gains = np.linalg.solve(gram, inputs.mT @ (targets - level) / paths) / spread.mT

@@ -25,7 +25,8 @@ class Shortcut(SingleLayer):
 
     def __init__(self, linear: Any, hidden: Any, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.linear, self.hidden = linear, hidden
+        self.linear = linear
+        self.hidden = hidden
 
     def build(self, shape: tuple[int, ...]) -> None:
         for part in (self.linear, self.hidden):
@@ -107,7 +108,8 @@ class FeedForward(Networks):
         def draw(shape: tuple[int, ...], fan_in: Any) -> Array:
             return rng.uniform(-1, 1, shape) * np.sqrt(self._spread(fan_in, shape[1]))
 
-        weights, widths = {}, self.widths
+        weights = {}
+        widths = self.widths
         for b, block in enumerate(self.blocks):
             mask = self.mask(block, max(1, self.seen(block[-1])))
             shape = (len(block), widths[0], mask.shape[-1])

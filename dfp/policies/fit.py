@@ -20,8 +20,6 @@ from scipy.special import ndtr
 from dfp.arrays import Array, Arrays
 
 HIDDEN = ("kernel", "shift", "out")
-CACHE = 2**15
-"""Numbers in one working array, so that it stays in a CPU's cache."""
 TINY = 1e-30
 """Stands in for a state at or past zero under a logarithm. Single precision can hold it."""
 
@@ -65,9 +63,13 @@ class Fit:
     out: Array
     log_out: Array
 
+    # Numbers in one working array, so that it stays in a CPU's cache.
+    cache = 2**15
+
     @classmethod
     def constant(cls, inputs: int, value: Array) -> "Fit":
-        zeros, count = np.zeros(inputs), len(value)
+        zeros = np.zeros(inputs)
+        count = len(value)
         hidden = np.zeros((inputs, 0)), np.zeros(0), np.zeros((0, count))
         return cls(zeros, zeros, zeros + 1, np.zeros((inputs, count)), value, *hidden, 0 * value)
 
@@ -121,7 +123,8 @@ class Fit:
         return ((x * self.log_in > 0) | (self.log_in == 0)).all(-1)
 
     def __call__(self, x: Array) -> Array:
-        rows, size = x.reshape(-1, x.shape[-1]), CACHE // (self.neurons + x.shape[-1])
+        rows = x.reshape(-1, x.shape[-1])
+        size = self.cache // (self.neurons + x.shape[-1])
         parts = [
             self._forward(rows[start : start + size])[0] for start in range(0, len(rows), size)
         ]
@@ -130,7 +133,8 @@ class Fit:
     def _forward(self, x: Array) -> tuple[Array, Array]:
         """The values at rows ``[P, I]``, and the neurons' slopes."""
         u = to_logs(x, self.log_in) - self.centre
-        value, slopes = self.bias + u @ self.linear, u[:, :0]
+        value = self.bias + u @ self.linear
+        slopes = u[:, :0]
         if self.neurons:
             neurons, slopes = ramp(u @ self.kernel + self.shift)
             value += neurons @ self.out
@@ -153,8 +157,10 @@ class Fit:
 
         With ``covary``, also E Z y ``[P, M, O]``, which is the mean slope along ``root`` (Stein).
         """
-        u, flat = mean - self.centre, root.reshape(-1, root.shape[2])
-        value, moments = self.bias + u @ self.linear, None
+        u = mean - self.centre
+        flat = root.reshape(-1, root.shape[2])
+        value = self.bias + u @ self.linear
+        moments = None
         if covary or not self.plain:
             moments = (flat @ self.linear).reshape(*root.shape[:2], len(self.bias))
             if not self.plain:
@@ -192,7 +198,8 @@ def stack(fits: Sequence[Sequence[Fit]], inputs: int = 0, outputs: int = 0) -> A
 def unstack(arrays: Arrays, row: int, step: int, outputs: int | None = None) -> Fit:
     """One fit of `stack`, without its padding."""
     one = {name: value[row, step] for name, value in arrays.items()}
-    inputs, outputs = int(np.count_nonzero(one["spread"])), outputs or len(one["bias"])
+    inputs = int(np.count_nonzero(one["spread"]))
+    outputs = outputs or len(one["bias"])
     neurons = int(one["kernel"].any(0).sum()) if "kernel" in one else 0
     parts = {}
     for name, shape in shapes(inputs, neurons, outputs, always=True).items():

@@ -118,7 +118,8 @@ class SharedFitted(Fitted):
         return self._layout.inputs if hidden else 2 * self._layout.size
 
     def initial(self, rng: np.random.Generator, hidden: bool) -> Arrays:
-        weights, shape = super().initial(rng, hidden), (self.steps, self._layout.features)
+        weights = super().initial(rng, hidden)
+        shape = self.steps, self._layout.features
         if hidden and self._layout.features:
             weights |= {POOL[0]: np.zeros((*shape, self._layout.size)), POOL[1]: np.zeros(shape)}
         return weights

@@ -31,13 +31,17 @@ class FixedPath(Architecture):
         return np.array(weights["costs"])
 
     def check_weights(self, weights: Arrays) -> None:
-        grid = self.grid
-        shapes = (self.steps + 1, grid.state_size), (self.steps, len(grid.slots)), (grid.players,)
+        shapes = (
+            (self.steps + 1, self.grid.state_size),
+            (self.steps, len(self.grid.slots)),
+            (self.grid.players,),
+        )
         path = {name: value for name, value in weights.items() if not name.startswith(MULTIPLIERS)}
         self._require(path, dict(zip(self.ARRAYS, shapes, strict=True)), np.float64)
 
     def trained_subnets(self, weights: Arrays) -> list[keras.Sequential]:
-        subnets, size = [], self.grid.state_size
+        subnets = []
+        size = self.grid.state_size
         for step, control in enumerate(self.grid.by_owner(weights["controls"])[:, self.player]):
             layers = [single_input((size,)), dense(len(control))]
             subnets.append(keras.Sequential(layers, name=f"subnet_{step}"))

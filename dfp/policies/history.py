@@ -17,12 +17,12 @@ from dfp.core.inputs import ConcatenateState
 from dfp.policies.architecture import NoiseNetworks, Reader
 from dfp.policies.feedforward import FeedForward, shared_product
 
-BLOCKS = 4
-"""That many blocks hold 5/8 of the square, where the triangle itself is a half."""
-
 
 class History(FeedForward, NoiseNetworks):
     """The open-loop policy of the ``"fast"`` preset."""
+
+    # That many blocks hold 5/8 of the square, where the triangle itself is a half.
+    most_blocks = 4
 
     @property
     def inputs(self) -> int:
@@ -30,7 +30,7 @@ class History(FeedForward, NoiseNetworks):
 
     @cached_property
     def blocks(self) -> list[range]:
-        count = max(1, min(BLOCKS, self.steps // 4))
+        count = max(1, min(self.most_blocks, self.steps // 4))
         edges = [self.steps * b // count for b in range(count + 1)]
         return [range(start, stop) for start, stop in pairwise(edges)]
 
@@ -42,10 +42,11 @@ class History(FeedForward, NoiseNetworks):
         return self.grid.drawn_size + step * self.grid.step_noises
 
     def _prepare(self, inputs: Tensor) -> Tensor:
-        grid = self.grid
-        past = tf.reshape(grid.increments(inputs) * self._scale, [inputs.shape[0], -1])
+        past = tf.reshape(self.grid.increments(inputs) * self._scale, [inputs.shape[0], -1])
         return (
-            tf.concat([self.white_start(grid.starts(inputs)), past], 1) if grid.drawn_size else past
+            tf.concat([self.white_start(self.grid.starts(inputs)), past], 1)
+            if self.grid.drawn_size
+            else past
         )
 
     def _read(self, kernel: Tensor, inputs: Tensor, steps: range) -> Tensor:
@@ -56,7 +57,8 @@ class History(FeedForward, NoiseNetworks):
         return self.grid.state_size + step * self.grid.step_noises
 
     def _input_kernel(self, kernel: Tensor, step: int) -> Tensor:
-        drawn, kernel = self.grid.drawn_size, tf.transpose(kernel[:, : self.seen(step)])
+        drawn = self.grid.drawn_size
+        kernel = tf.transpose(kernel[:, : self.seen(step)])
         # If X0 is the same on every path, its rows stay zero and the bias does their work.
         start = kernel[:drawn] if drawn else tf.zeros([self.grid.state_size, kernel.shape[1]])
         return tf.concat([start, kernel[drawn:] * self._scale], 0)

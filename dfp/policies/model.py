@@ -51,7 +51,9 @@ class FrozenOpponents(Opponents):
         **kwargs: Any,
     ) -> None:
         super().__init__(game, self._play, shared=shared, **kwargs)
-        self.widths, self.shared, self.fitted = tuple(widths), shared, fitted
+        self.widths = tuple(widths)
+        self.shared = shared
+        self.fitted = fitted
         kinds = (Fitted, SharedFitted) if fitted else (Feedback, Shared)
         self._networks = kinds[shared](self._grid, widths)
         shapes = self._networks.initial(generator(0, Stream.WEIGHTS), hidden=bool(widths))
@@ -97,13 +99,15 @@ class MovingBounds(GameLayer):
         self, game: BaseGame, time: float, player: int | None = None, **kwargs: Any
     ) -> None:
         super().__init__(game, **kwargs)
-        self.time, self.player = time, player
+        self.time = time
+        self.player = player
 
     def call(self, state: Tensor, controls: Tensor) -> Tensor:
         game = self.game
         if self.player is None:
             return within_moving_bounds(game, self.time, state, controls)
-        own, total = game.own_controls(self.player), sum(game.control_dims)
+        own = game.own_controls(self.player)
+        total = sum(game.control_dims)
         play = ops.pad(controls, [(0, 0), (own.start, total - own.stop)])
         play = within_moving_bounds(
             game, self.time, state, ops.reshape(play, (-1, *game.control_shape))
@@ -158,14 +162,18 @@ def player_model(
     clipping, as a function of the weights alone. A game with no end has a model of one step,
     inside a layer that repeats it.
     """
-    grid, game = architecture.grid, architecture.grid.game
+    grid = architecture.grid
+    game = architecture.grid.game
     inputs = _inputs(game, architecture.steps, bool(opponents))
     if nudged:
         inputs["nudge"] = single_input((grid.steps, grid.control_dim), name="nudge")
     size = game.control_dims[player]
     low, high = (side[player, :size] for side in grid.limits)
-    state, read = inputs["x0"], architecture.wire(subnets, inputs["x0"], inputs["noise"])
-    costs, controls, raws = [], [], []
+    state = inputs["x0"]
+    read = architecture.wire(subnets, inputs["x0"], inputs["noise"])
+    costs = []
+    controls = []
+    raws = []
     for step in range(architecture.steps):
         noise = inputs["noise"][:, step]
         raw, detached = read(step, state)

@@ -67,10 +67,9 @@ class Policy:
 
     def open_loop(self, noise: Array, x0: Array | None = None) -> Array:
         """`controls`, as a user would write it."""
-        grid = self.grid
-        noise = noise.reshape(len(noise), grid.steps, grid.step_noises)
-        noise = noise if x0 is None else grid.starting(noise, x0.reshape(len(x0), -1))
-        return grid.user_play(self.controls(noise))
+        noise = noise.reshape(len(noise), self.grid.steps, self.grid.step_noises)
+        noise = noise if x0 is None else self.grid.starting(noise, x0.reshape(len(x0), -1))
+        return self.grid.user_play(self.controls(noise))
 
     def controls(self, noise: Array) -> Array:
         """The controls ``[steps, P, K]`` along each path."""

@@ -16,16 +16,16 @@ from dfp.policies.architecture import Reader
 from dfp.policies.feedforward import dense
 from dfp.policies.history import History
 
-MOMENTUM = 0.99
-"""Keras's default for the moving statistics of batch normalisation."""
-EPSILON = 1e-3
-"""Keras's default for what it adds to the variance."""
-
 
 class Published(History):
     """The open-loop policy of the ``"paper"`` preset."""
 
     linear_path = False
+
+    # Keras's default for the moving statistics of batch normalisation.
+    momentum = 0.99
+    # Keras's default for what it adds to the variance.
+    epsilon = 1e-3
 
     @property
     def _scale(self) -> float:
@@ -50,12 +50,13 @@ class Published(History):
         for j in range(len(self.widths)):
             if j:
                 neurons = weights[f"kernel.{j}"] @ neurons
-            mean, variance = weights[f"mean.{j}"], weights[f"variance.{j}"]
+            mean = weights[f"mean.{j}"]
+            variance = weights[f"variance.{j}"]
             if training:
                 mean, variance = tf.nn.moments(neurons, axes=[3])
                 for name, value in ((f"mean.{j}", mean), (f"variance.{j}", variance)):
-                    moving[name] = MOMENTUM * weights[name] + (1 - MOMENTUM) * value
-            gain = weights[f"gain.{j}"] * tf.math.rsqrt(variance + EPSILON)
+                    moving[name] = self.momentum * weights[name] + (1 - self.momentum) * value
+            gain = weights[f"gain.{j}"] * tf.math.rsqrt(variance + self.epsilon)
             neurons = (neurons - mean[..., None]) * gain[..., None]
             neurons = tf.nn.relu(neurons + weights[f"shift.{j}"][..., None])
         return weights["bias"][..., None] + weights["out"] @ neurons, moving
@@ -64,7 +65,7 @@ class Published(History):
         layers = []
         for width in self.widths:
             normalise = keras.layers.BatchNormalization(
-                momentum=MOMENTUM, epsilon=EPSILON, dtype="float32"
+                momentum=self.momentum, epsilon=self.epsilon, dtype="float32"
             )
             layers += [dense(width, use_bias=False), normalise, keras.layers.ReLU(dtype="float32")]
         return [*layers, dense(self.grid.control_dim)]

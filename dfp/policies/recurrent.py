@@ -49,7 +49,8 @@ class PastAndTime(SingleLayer):
 
     def __init__(self, scale: float, known: int = 0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.scale, self.known = scale, known
+        self.scale = scale
+        self.known = known
 
     def call(self, noise: Tensor) -> Tensor:
         return _sequence(noise, self.scale, self.known)
@@ -130,7 +131,8 @@ class Recurrent(NoiseNetworks):
 
     def initial(self, rng: np.random.Generator, hidden: bool) -> Arrays:
         """One player's weights: a control of zero, and memories as long as the grid."""
-        neurons, size = self.neurons, self.inputs + 1
+        neurons = self.neurons
+        size = self.inputs + 1
         shift = self._shifts(np.log(np.geomspace(2, 2 * max(self.steps, 2), neurons)))
         gates = len(shift)
         return {
@@ -145,14 +147,13 @@ class Recurrent(NoiseNetworks):
         self, weights: Tensors, inputs: Tensor, training: bool = False
     ) -> tuple[Tensor, Tensors]:
         """Controls ``[n, steps, k, P]`` for the noise ``inputs``; there are no statistics."""
-        grid, steps = self.grid, self.steps
-        seen = self._with_start(grid.starts(inputs), grid.increments(inputs))
-        sequence = tf.transpose(_sequence(seen, self.scale, grid.drawn_size), [1, 2, 0])
+        seen = self._with_start(self.grid.starts(inputs), self.grid.increments(inputs))
+        sequence = tf.transpose(_sequence(seen, self.scale, self.grid.drawn_size), [1, 2, 0])
         states = self._unroll(
             sequence, [weights[name] for name in ("kernel", "recurrent", "shift")]
         )
-        out = tf.einsum("sj,njkh->snkh", _basis(steps), weights["out"])
-        bias = tf.einsum("sj,njk->nsk", _basis(steps), weights["bias"])
+        out = tf.einsum("sj,njkh->snkh", _basis(self.steps), weights["out"])
+        bias = tf.einsum("sj,njk->nsk", _basis(self.steps), weights["bias"])
         return tf.transpose(out @ states, [1, 0, 2, 3]) + bias[..., None], {}
 
     def _with_start(self, x0: Tensor, noise: Tensor) -> Tensor:
@@ -176,7 +177,8 @@ class Recurrent(NoiseNetworks):
         The gradient is written out, since XLA's version of TensorFlow's own copies the whole
         record at each step, which takes time quadratic in the steps.
         """
-        steps, shape = sequence.shape[0], [weights[0].shape[0], self.neurons, sequence.shape[2]]
+        steps = sequence.shape[0]
+        shape = [weights[0].shape[0], self.neurons, sequence.shape[2]]
         zeros = [tf.zeros(shape)] * self.carried
 
         @tf.custom_gradient
@@ -247,13 +249,15 @@ class Recurrent(NoiseNetworks):
 class GRU(Recurrent):
     """Its state is ``[h]``."""
 
-    layer, carried = keras.layers.GRU, 1
+    layer = keras.layers.GRU
+    carried = 1
 
     def _shifts(self, memory: Array) -> Array:
         return np.stack([memory, 0 * memory, 0 * memory])
 
     def _gate(self, new: Tensor, old: Tensor, state: list[Tensor]) -> list[Tensor]:
-        (z, r, x), (z_old, r_old, x_old) = tf.split(new, 3, 1), tf.split(old, 3, 1)
+        z, r, x = tf.split(new, 3, 1)
+        z_old, r_old, x_old = tf.split(old, 3, 1)
         keep = tf.sigmoid(z + z_old)
         return [keep * state[0] + (1 - keep) * tf.tanh(x + tf.sigmoid(r + r_old) * x_old)]
 
@@ -264,7 +268,8 @@ class GRU(Recurrent):
 class LSTM(Recurrent):
     """Its state is ``[h, c]``."""
 
-    layer, carried = keras.layers.LSTM, 2
+    layer = keras.layers.LSTM
+    carried = 2
 
     def _shifts(self, memory: Array) -> Array:
         return np.stack([-memory, memory, 0 * memory, 0 * memory])

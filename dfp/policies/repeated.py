@@ -19,7 +19,8 @@ class Repeated(SingleLayer):
 
     def __init__(self, step: keras.Model, beta: float, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.step, self.beta = step, beta
+        self.step = step
+        self.beta = beta
         self.built = True
 
     def call(self, x0: Tensor, noise: Tensor, belief: Tensor = None) -> tuple[Tensor, Tensor]:

@@ -21,16 +21,7 @@ from dfp.core.rollout import clip
 from dfp.policies.architecture import Controller
 from dfp.policies.feedback import Feedback
 
-FEATURES = 6
-"""For each coordinate of a player's state: steps about one deviation apart, across the crowd.
-Stored weights depend on this number."""
-MOST_FEATURES = 24
-"""The most in all, since each is computed for every player. Stored weights depend on it too."""
 POOL = ("pool.kernel", "pool.shift")
-RIVALS = 4
-"""Each point gives a costate's fit a target for every rival. More than this many add little."""
-NARROW = 4
-"""With at most this many inputs, XLA runs a sum of products faster than a matrix product."""
 
 
 def surroundings(now: Tensors, states: Tensor, player: Tensor = None) -> list[Tensor]:
@@ -38,7 +29,8 @@ def surroundings(now: Tensors, states: Tensor, player: Tensor = None) -> list[Te
 
     ``now`` has one step's pool, if any. For one ``player``, the parts are ``[P, 1, ...]``.
     """
-    count, values = states.shape[1], [states]
+    count = states.shape[1]
+    values = [states]
     if POOL[0] in now:
         values.append(tf.tanh(now[POOL[1]] + _read(now[POOL[0]], values)))
     hers = values
@@ -60,12 +52,18 @@ def subnet(now: Tensors, parts: Sequence[Tensor]) -> Tensor:
     return value + _read(now["out"], parts)
 
 
-def _read(kernel: Tensor, parts: Sequence[Tensor]) -> Tensor:
+def _read(
+    kernel: Tensor,
+    parts: Sequence[Tensor],
+    # With at most this many inputs, XLA runs a sum of products faster than a matrix product.
+    narrow: int = 4,
+) -> Tensor:
     """The first columns of ``kernel``, applied to the parts side by side."""
-    terms, start = [], 0
+    terms = []
+    start = 0
     for part in parts:
         size = part.shape[-1]
-        if size <= NARROW:
+        if size <= narrow:
             terms += [part[..., j : j + 1] * kernel[:, start + j] for j in range(size)]
         else:
             columns = kernel[:, start : start + size]
@@ -86,7 +84,9 @@ class Surroundings(SingleLayer):
 
     def __init__(self, players: int, player: int, features: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.players, self.player, self.features = players, player, features
+        self.players = players
+        self.player = player
+        self.features = features
 
     def build(self, shape: tuple[int, ...]) -> None:
         self._size = shape[1] // self.players
@@ -112,6 +112,14 @@ class Shared(Feedback):
 
     whitens = False
 
+    # For each coordinate of a player's state: steps about one deviation apart, across the crowd.
+    # Stored weights depend on this number.
+    features_per_coordinate = 6
+    # The most in all, since each is computed for every player. Stored weights depend on it too.
+    most_features = 24
+    # Each point gives a costate's fit a target for every rival. More than this many add little.
+    fitted_rivals = 4
+
     @property
     def size(self) -> int:
         """d."""
@@ -120,7 +128,9 @@ class Shared(Feedback):
     @property
     def features(self) -> int:
         """F. The mean of one rival's state leaves nothing for features to tell."""
-        return min(FEATURES * self.size, MOST_FEATURES) * (self.grid.players > 2)
+        return min(self.features_per_coordinate * self.size, self.most_features) * (
+            self.grid.players > 2
+        )
 
     @property
     def inputs(self) -> int:
@@ -131,7 +141,8 @@ class Shared(Feedback):
         return tf.reshape(states, [-1, self.grid.players, self.size])
 
     def initial(self, rng: np.random.Generator, hidden: bool) -> Arrays:
-        weights, shape = super().initial(rng, hidden), (self.steps, self.features)
+        weights = super().initial(rng, hidden)
+        shape = self.steps, self.features
         if hidden and self.features:
             weights |= {POOL[0]: np.zeros((*shape, self.size)), POOL[1]: np.zeros(shape)}
         return weights

@@ -40,8 +40,11 @@ class WarmStart:
         steps, times = grid.horizon.places(earlier.grid.horizon)
         weights = earlier.arrays
         if planner:
-            weights, stored = section("planner/weights", stored), section("planner/state", stored)
-        fits, costates, path = {}, {}, {}
+            weights = section("planner/weights", stored)
+            stored = section("planner/state", stored)
+        fits = {}
+        costates = {}
+        path = {}
         if "centre" in weights and (planner or earlier.grid.shared == grid.shared):
             fits = select(weights, (slice(None), steps))
             costates = select(section("costate", stored), (slice(None), times))

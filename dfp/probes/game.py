@@ -23,8 +23,6 @@ from dfp.problem.guesses import constant_guesses, first_limits
 from dfp.problem.options import Play
 from dfp.problem.promotion import call
 
-MOVES = (0.125, -0.125, 8.0, -8.0)
-"""How far the other paths are moved, beside their size, to see whether one path's value notices."""
 _PATHS = (
     "Axis 0 runs over paths: write x[:, 0] for the first player or coordinate, not x[0], and "
     "reduce with axis=1 and keepdims=True."
@@ -37,7 +35,9 @@ def probe(information: Information, rules: Play, guessing: bool = False) -> None
 
     A solver that is ``guessing`` finds a start of its own if the initial belief will not do.
     """
-    game, grid, initial = information.grid.game, information.grid, information.initial
+    game = information.grid.game
+    grid = information.grid
+    initial = information.initial
     still = grid.noise(np.random.default_rng(0), probe_paths(game, grid.steps))
     still[..., : grid.step_noises] = 0
     x = grid.starts(still).reshape(len(still), *game.x0.shape)
@@ -70,9 +70,9 @@ def opening(information: Information) -> Paths:
 
 
 def _try_bounds(grid: Grid, x: Array) -> None:
-    game, bounds = grid.game, as_given(grid.game)["bounds"]
-    zeros = np.zeros((len(x), *game.control_shape), np.float32)
-    with _naming(game, "bounds", x, zeros):
+    bounds = as_given(grid.game)["bounds"]
+    zeros = np.zeros((len(x), *grid.game.control_shape), np.float32)
+    with _naming(grid.game, "bounds", x, zeros):
         low, high = np.split(grid.trace(bounds)(*_tensors(0.0, x, zeros)).numpy(), 2, -1)
     if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
         raise ValueError(
@@ -82,7 +82,9 @@ def _try_bounds(grid: Grid, x: Array) -> None:
 
 
 def _try_functions(grid: Grid, x: Array, a: Array) -> None:
-    game, graphs, reads = grid.game, {}, {"running_cost": "", "terminal_cost": ""}
+    game = grid.game
+    graphs = {}
+    reads = {"running_cost": "", "terminal_cost": ""}
     for name, function in as_given(game).items():
         if name != "bounds":
             arguments = ("t", "x", "a", "shock")[: 3 + (name == "transition")]
@@ -170,7 +172,8 @@ def _shapes(game: BaseGame, name: str, graph: Any) -> Shapes:
 
 
 def _require_shape(game: BaseGame, name: str, graph: Any, shapes: Shapes) -> None:
-    (_, x, a), value = graph.inputs[:3], graph.outputs[0]
+    _, x, a = graph.inputs[:3]
+    value = graph.outputs[0]
     reads = {x.op, a.op} & ancestors(value)
     diagonal = not game.owned or game.x0.shape in shapes.values() or name.endswith("cost")
     if (
@@ -207,7 +210,15 @@ def _require_finite(game: BaseGame, name: str, function: Coefficient, x: Array, 
     return value
 
 
-def _require_separate_paths(name: str, graph: Any, times: Any, x: Array, a: Array) -> None:
+def _require_separate_paths(
+    name: str,
+    graph: Any,
+    times: Any,
+    x: Array,
+    a: Array,
+    # How far the other paths are moved, beside their size, to see whether one path's value notices.
+    moves: tuple[float, ...] = (0.125, -0.125, 8.0, -8.0),
+) -> None:
     """One path is held while the rest move: at the first, the middle and the last of ``times``."""
     times = {times[0], times[len(times) // 2], times[-1]}
     points = [(x, a), (_beside(x), _beside(a))]
@@ -219,7 +230,7 @@ def _require_separate_paths(name: str, graph: Any, times: Any, x: Array, a: Arra
             raise ValueError(
                 f"`{name}` failed at t = {t:g}. {_TABLES} It raised: {cause}"
             ) from error
-        for held, move in product((0, len(x) - 1) if value.ndim else (), MOVES):
+        for held, move in product((0, len(x) - 1) if value.ndim else (), moves):
             moved = [v + move * (np.abs(v) + 1) for v in point]
             for new, old in zip(moved, point, strict=True):
                 new[held] = old[held]

@@ -20,9 +20,6 @@ from dfp.tolerances import PERTURBATION
 
 REACHES = np.array([0.01, 0.1, 0.5, 0.5, 3, 10])[:, None, None]
 """How far each point lies from play, beside the size of a state or a control."""
-USUAL = 0.75
-"""A small number may be the difference of larger terms, and then has their rounding. So its size
-counts as at least this quantile of the sizes over all points."""
 
 
 def require_symmetry(grid: Grid, played: Paths) -> None:
@@ -36,7 +33,9 @@ def require_symmetry(grid: Grid, played: Paths) -> None:
 
 def asymmetry(grid: Grid, played: Paths) -> str | None:
     """Where the players of a `Game` differ, if they do."""
-    game, rng, count = grid.game, generator(0, Stream.FINGERPRINT, 1), grid.players
+    game = grid.game
+    rng = generator(0, Stream.FINGERPRINT, 1)
+    count = grid.players
     for side in grid.limits:
         if (odd := (side != side[0]).any(1)).any():
             return f"the `bounds` of {describe_player(game, int(odd.argmax()))} are her own"
@@ -70,6 +69,9 @@ def _odd_player(
     orders: tuple[Array, ...],
     rng: np.random.Generator,
     is_cost: bool,
+    # A small number may be the difference of larger terms, and then has their rounding. So its size
+    # counts as at least this quantile of the sizes over all points.
+    usual: float = 0.75,
 ) -> int | None:
     seed = rng.uniform(0.5, 1.5, (*x.shape[:2], 1)).astype(np.float32)
     base = at(x, a, seed).numpy()
@@ -81,7 +83,7 @@ def _odd_player(
             )
             moves.append(np.abs(at(*(v.astype(np.float32) for v in perturbed), seed) - base))
     sizes = np.nan_to_num(np.abs(base), posinf=0)
-    least = np.quantile(sizes, USUAL, (0, 1))
+    least = np.quantile(sizes, usual, (0, 1))
     if is_cost:  # only its slopes decide play, so its value gets the widest allowance
         least[0] = sizes[..., 0].max()
     slack = np.max(moves, 0) + PERTURBATION * np.maximum(np.abs(base), least)
@@ -115,7 +117,8 @@ def _around(
     size = rms(values, (0, 1))
     reach = REACHES * np.where(size > 0, np.maximum(np.abs(values), size / 10), 1)
     low, high = limits or (-np.inf, np.inf)
-    low, high = np.maximum(values - reach, low), np.minimum(values + reach, high)
+    low = np.maximum(values - reach, low)
+    high = np.minimum(values + reach, high)
     # Half of the points keep to one side of zero, which is the edge of many a domain.
     low[::2] = np.where(values[::2] >= 0, np.maximum(low[::2], values[::2] / 10), low[::2])
     return (low + (high - low) * rng.random(values.shape)).astype(np.float32)

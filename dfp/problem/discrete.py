@@ -54,7 +54,8 @@ class DiscreteGame(JointGame):
             periods if checks.is_infinite(periods) else checks.integer("periods", periods)
         )
         self.discount_factor = checks.number("discount_factor", discount_factor, 0, 1)
-        self.transition, self.shocks = function("transition", transition), Shocks(shocks)
+        self.transition = function("transition", transition)
+        self.shocks = Shocks(shocks)
         super().__init__(
             x0=x0,
             horizon=self.periods,

@@ -45,7 +45,8 @@ def _on_examples(game: BaseGame, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
 
 def _both_bounds(game: BaseGame, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
     assert game.moving_bounds is not None
-    pair, sides = game.moving_bounds(t, x), []
+    pair = game.moving_bounds(t, x)
+    sides = []
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError(f"it must return a pair (low, high). Received: {type(pair).__name__}")
     for none, side in zip((-np.inf, np.inf), pair, strict=True):
@@ -65,7 +66,8 @@ def functions(game: BaseGame) -> dict[str, Coefficient]:
 def _in_full(
     game: BaseGame, name: str, function: Coefficient, t: Tensor, x: Tensor, a: Tensor
 ) -> Tensor:
-    value, is_cost = function(t, x, a), name.endswith("cost")
+    value = function(t, x, a)
+    is_cost = name.endswith("cost")
     if name.endswith("constraints"):
         return value[:, None] if value.shape.rank == 1 else value
     if value.shape.rank not in (0, int(is_cost)):
@@ -101,7 +103,8 @@ def trace(
 
 def reachable(start: Any, neighbours: Callable[[Any], Iterator[Any]]) -> set[Any]:
     """All that ``neighbours`` leads to from ``start``."""
-    seen, queue = {start}, [start]
+    seen = {start}
+    queue = [start]
     while queue:
         new = set(neighbours(queue.pop())) - seen
         seen |= new

@@ -136,7 +136,8 @@ class Game(BaseGame):
 
 def initial_states(x0: Any, name: str = "x0", paths: tuple[int, ...] = ()) -> Array:
     """``x0`` as a finite ``[N, d]`` array, after any axis over ``paths``."""
-    states, lead = checks.array(name, x0), len(paths)
+    states = checks.array(name, x0)
+    lead = len(paths)
     if states.ndim - lead not in (1, 2) or states.size == 0 or states.shape[:lead] != paths:
         wanted = "[P, N] or [P, N, d]" if paths else "[N] or [N, d]"
         raise ValueError(f"`{name}` must have shape {wanted}. Received shape: {states.shape}")

@@ -19,17 +19,6 @@ from dfp.problem.grouping import Crowd, Grouping
 from dfp.problem.horizon import Endless, Horizon
 from dfp.problem.noise import Brownian, Shocks
 
-CHUNK_NUMBERS = 2**22
-"""Paths are simulated in chunks of about this many numbers per array."""
-CROWD = 128
-"""Beyond this many like players a sample has fewer paths, since every player on a path is a
-draw."""
-THINNEST = 8
-"""It keeps at least one path in this many, since each path has only one draw of the common
-noise."""
-OPENING_STEPS = 16
-"""A game with no end is probed and recognised on this many steps. Run folders depend on it."""
-
 
 class Stream(IntEnum):
     """Independent random streams. Saved runs resume on them, so the values must not change."""
@@ -77,6 +66,17 @@ class Grid:
     shared: bool = False
     length: float | None = None
 
+    # Paths are simulated in chunks of about this many numbers per array.
+    chunk_numbers = 2**22
+    # Beyond this many like players a sample has fewer paths, since every player on a path is a
+    # draw.
+    large_crowd = 128
+    # It keeps at least one path in this many, since each path has only one draw of the common
+    # noise.
+    thinnest = 8
+    # A game with no end is probed and recognised on this many steps. Run folders depend on it.
+    opening_steps = 16
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Without what it has cached, since graphs do not pickle."""
         return type(self), (self.game, self.steps, self.shared, self.length)
@@ -91,7 +91,7 @@ class Grid:
                     "`dt` must be given, and `steps` left out, since the horizon is infinite. "
                     f"Received: steps={steps!r}, dt={dt!r}"
                 )
-            return cls(game, OPENING_STEPS, shared, checks.positive("dt", dt))
+            return cls(game, cls.opening_steps, shared, checks.positive("dt", dt))
         if dt is None:
             return cls(game, checks.integer("steps", steps), shared)
         if steps is not None:
@@ -149,9 +149,9 @@ class Grid:
     def players(self) -> int:
         return self.game.players
 
-    def thinned(self, paths: int, most: int = THINNEST) -> int:
+    def thinned(self, paths: int, most: int = thinnest) -> int:
         """The size of a sample, divided by a power of two if each path holds a large crowd."""
-        factor = 2 ** round(math.log2(max(1, self.grouping.copies / CROWD)))
+        factor = 2 ** round(math.log2(max(1, self.grouping.copies / self.large_crowd)))
         return paths // min(factor, most)
 
     @cached_property
@@ -218,7 +218,7 @@ class Grid:
         size = max(
             self.state_size, self.step_noises + self.drawn_size, self.players * self.control_dim
         )
-        return max(16, min(2**15, CHUNK_NUMBERS // (self.steps * size)))
+        return max(16, min(2**15, self.chunk_numbers // (self.steps * size)))
 
     def noise(self, rng: np.random.Generator, paths: int) -> Array:
         """Brownian increments or shocks ``[paths, steps, M]``, with any random initial states."""
@@ -267,7 +267,8 @@ class Grid:
 
     def check_states(self, name: str, value: Any, dtype: type = np.float32) -> tuple[Array, bool]:
         """A caller's states as ``[P, D]``, and whether she gave a single one."""
-        states, shape = checks.array(name, value), self.game.x0.shape
+        states = checks.array(name, value)
+        shape = self.game.x0.shape
         if shape[1:] == (1,) and states.shape != shape and states.shape[-1:] == shape[:1]:
             states = states if states.shape[1:] == shape else states[..., None]  # d = 1 left out
         single = states.ndim == len(shape) and (states.shape == shape or not self.game.owned)

@@ -79,20 +79,21 @@ class Crowd(Grouping):
         and each later one furthest from those before her. Two are taken even if all start alike,
         so that a move of one against another is tried.
         """
-        starts, drawn = self.game.x0, self.game.random_start
+        starts = self.game.x0
+        drawn = self.game.random_start
         spread = starts.std(0) + (drawn.spread.reshape(starts.shape).mean(0) if drawn else 0)
         if drawn:
-            starts, spread = (
-                np.hstack([starts, drawn.spread.reshape(starts.shape)]),
-                np.tile(spread, 2),
-            )
+            starts = np.hstack([starts, drawn.spread.reshape(starts.shape)])
+            spread = np.tile(spread, 2)
         starts = (starts - starts.mean(0)) / np.where(spread > 0, spread, 1)
-        delegates, distances = np.zeros(len(starts), int), np.full(len(starts), np.inf)
+        delegates = np.zeros(len(starts), int)
+        distances = np.full(len(starts), np.inf)
         chosen = int(np.linalg.norm(starts, axis=1).argmin())
         for _ in range(self.most_delegates):
             new = np.linalg.norm(starts - starts[chosen], axis=1)
             new[chosen] = -1
-            delegates[new < distances], distances = chosen, np.minimum(distances, new)
+            delegates[new < distances] = chosen
+            distances = np.minimum(distances, new)
             chosen = int(distances.argmax())
             if distances[chosen] <= 0 and (distances < 0).sum() > 1:
                 break

@@ -14,9 +14,11 @@ LEVELS = 10.0 ** np.r_[-2:-10:-1, -1:4]
 def constant_guesses(game: BaseGame) -> Array:
     """``[G, K]``: the controls nearest to zero, and then ever other moves inward from there."""
     low, high = first_limits(game)
-    nearest, size = np.clip(0, low, high), np.abs(game.x0).max() or 1.0
+    nearest = np.clip(0, low, high)
+    size = np.abs(game.x0).max() or 1.0
     moves = LEVELS[:, None] * np.minimum(size, high - low)
-    up, down = np.where(nearest < high, 1, -1), np.where(nearest > low, -1, 1)
+    up = np.where(nearest < high, 1, -1)
+    down = np.where(nearest > low, -1, 1)
     return np.clip(nearest + np.vstack([0 * nearest, up * moves, down * moves]), low, high)
 
 

@@ -46,7 +46,8 @@ def _refuse_pairs(name: str, value: Any) -> None:
         f" That is ambiguous here: for low = {pairs[0].tolist()} and high = {pairs[1].tolist()}, "
         f"write a tuple of two lists."
     )
-    pinned, tuples = pairs[0] == pairs[1], isinstance(value[0], tuple)
+    pinned = pairs[0] == pairs[1]
+    tuples = isinstance(value[0], tuple)
     if pinned.all() or (pinned.any() and tuples and isinstance(value, list)):
         raise ValueError(text)
     if (tuples or not isinstance(value, tuple)) and not np.array_equal(pairs, pairs.T):

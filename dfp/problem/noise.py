@@ -11,17 +11,15 @@ import numpy as np
 from dfp import checks
 from dfp.arrays import Array
 
-TAIL = 1e-5
-"""An endless support is cut where this share of the mass off the mode lies beyond. So a rare jump
-is kept however rare it is."""
-LISTED = 2**12
-"""The most values of a discrete shock that are listed one by one."""
-QUANTILES = np.array([0.5, 0.9, 0.1, 0.7, 0.3, 0.97, 0.03])
-"""Where a continuous shock is tried and recognised. Run folders depend on them."""
-
 
 class Shock:
     """A continuous distribution, as a frozen ``scipy.stats`` law."""
+
+    # An endless support is cut where this share of the mass off the mode lies beyond. So a rare
+    # jump is kept however rare it is.
+    tail = 1e-5
+    # Where a continuous shock is tried and recognised. Run folders depend on them.
+    quantiles = np.array([0.5, 0.9, 0.1, 0.7, 0.3, 0.97, 0.03])
 
     def __init__(self, law: Any) -> None:
         self.law = law
@@ -48,7 +46,7 @@ class Shock:
     @cached_property
     def examples(self) -> Array:
         """A few values."""
-        return self.law.ppf(QUANTILES)
+        return self.law.ppf(self.quantiles)
 
     @cached_property
     def _mean(self) -> float | None:
@@ -65,33 +63,38 @@ class Shock:
         """With their normal scores times ``factors``."""
         from scipy.special import ndtr, ndtri
 
-        scores = np.clip(ndtri(self.law.cdf(draws)) * factors, ndtri(TAIL), -ndtri(TAIL))
+        scores = np.clip(ndtri(self.law.cdf(draws)) * factors, ndtri(self.tail), -ndtri(self.tail))
         return self.law.ppf(ndtr(scores))
 
     def describe(self) -> list[float]:
         """Numbers by which a run folder recognises it."""
-        return self.law.ppf(np.r_[QUANTILES, TAIL, 1 - TAIL]).tolist()
+        return self.law.ppf(np.r_[self.quantiles, self.tail, 1 - self.tail]).tolist()
 
 
 class DiscreteShock(Shock):
     """A distribution on a list of values, or on whole numbers."""
 
+    # The most values of a discrete shock that are listed one by one.
+    listed = 2**12
+
     def values(self, tail: float) -> tuple[Array, Array]:
         """Its values, and their probabilities. Each end holds the tail beyond it."""
-        law, given = self.law, getattr(self.law, "dist", self.law)
+        law = self.law
+        given = getattr(self.law, "dist", self.law)
         if hasattr(given, "xk"):  # made from a list of values
             return given.xk[given.pk > 0] + (law.support()[0] - given.xk[0]), given.pk[given.pk > 0]
         low, high = law.support()
-        if high - low >= LISTED:
+        if high - low >= self.listed:
             tail *= max(1 - law.pmf(law.ppf(0.5)), np.finfo(float).eps / tail)
-            low, high = law.ppf(tail), law.isf(tail)
-        values = np.unique(np.linspace(low, high, int(min(high - low + 1, LISTED))).round())
+            low = law.ppf(tail)
+            high = law.isf(tail)
+        values = np.unique(np.linspace(low, high, int(min(high - low + 1, self.listed))).round())
         masses = -np.diff(np.r_[1, law.sf(values[:-1]), 0])
         return values[masses > 0], masses[masses > 0]
 
     @cached_property
     def table(self) -> tuple[Array, Array]:
-        return self.values(TAIL)
+        return self.values(Shock.tail)
 
     @property
     def _likeliest(self) -> Array:
@@ -104,7 +107,7 @@ class DiscreteShock(Shock):
 
     @cached_property
     def examples(self) -> Array:
-        return np.resize(self.table[0][self._likeliest], len(QUANTILES))
+        return np.resize(self.table[0][self._likeliest], len(Shock.quantiles))
 
     def _bounded_score(self, draws: Array) -> Array:
         return 0 * draws
@@ -141,7 +144,7 @@ class Shocks:
     def examples(self) -> Array:
         """``[R, M]``, in which each shock takes each of its examples."""
         rows = [np.roll(each.examples, -j) for j, each in enumerate(self)]
-        return np.reshape(rows, (len(self), len(QUANTILES))).T
+        return np.reshape(rows, (len(self), len(Shock.quantiles))).T
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         """``[*shape, M]``."""

@@ -8,8 +8,6 @@ from dfp import checks
 from dfp.methods import METHODS
 
 INFORMATION = ("open-loop", "closed-loop")
-PROMISE = 0.02
-"""A converged answer is shown to be this near an equilibrium, unless ``accuracy`` is higher."""
 
 
 def information_named(name: Any) -> str:
@@ -59,6 +57,9 @@ class Play:
     damping: bool = True
     max_seconds: float | None = None
 
+    # A converged answer is shown to be this near an equilibrium, unless ``accuracy`` is higher.
+    _usual_promise = 0.02
+
     def __post_init__(self) -> None:
         _set(self, "information", information_named(self.information))
         checks.choice("order", self.order, ("simultaneous", "alternating"))
@@ -82,7 +83,7 @@ class Play:
     @property
     def _promise(self) -> float:
         """The distance from an equilibrium that ``"converged"`` vouches for."""
-        return max(PROMISE, self.accuracy)
+        return max(self._usual_promise, self.accuracy)
 
 
 @dataclass(frozen=True, kw_only=True)

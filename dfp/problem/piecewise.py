@@ -20,7 +20,8 @@ def piecewise(values: Any, dt: float) -> Callable[[Tensor], Tensor]:
             holds for ever.
         dt: How long each row holds. It need not be the solver's step.
     """
-    table, dt = checks.array("values", values), checks.positive("dt", dt)
+    table = checks.array("values", values)
+    dt = checks.positive("dt", dt)
     if not table.ndim or not table.size:
         raise ValueError(checks.complaint("values", "an array with a row for each time", values))
 

@@ -30,7 +30,8 @@ def call(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
     import tensorflow as tf
 
     refusals = TypeError, ValueError, NotImplementedError, tf.errors.InvalidArgumentError
-    wanted, errors = tf.as_dtype(arguments[-1].dtype), []
+    wanted = tf.as_dtype(arguments[-1].dtype)
+    errors = []
     for dtype in (wanted, tf.float64 if wanted == tf.float32 else tf.float32):
         given = [tf.cast(argument, dtype) for argument in arguments]
         for operators in (contextlib.nullcontext(), _promoting(tf, dtype)):

@@ -9,12 +9,6 @@ import numpy as np
 from dfp import checks
 from dfp.arrays import Array
 
-PILOT = 2048
-"""Draws behind the mean and the whitening. Stored weights depend on both, so it must not change."""
-ROUNDING = 1e-6
-"""A coordinate whose deviation is below this share of its size is constant, and so is a direction
-with less than this share of the variance. That is ten epsilons of single precision."""
-
 
 class RandomStart:
     """The user's function ``draw(rng, paths)``, whose every result is checked by ``check``.
@@ -23,10 +17,17 @@ class RandomStart:
         pilot: Fixed draws, which stand for the distribution.
     """
 
+    # Draws behind the mean and the whitening. Stored weights depend on both, so it must not change.
+    pilot_paths = 2048
+    # A coordinate whose deviation is below this share of its size is constant, and so is a
+    # direction with less than this share of the variance. That is ten epsilons of single precision.
+    rounding = 1e-6
+
     def __init__(self, draw: Any, check: Callable[[str, Any, tuple[int, ...]], Array]) -> None:
         checks.signature("x0", draw, ("rng", "paths"))
-        self._draw, self._check = draw, check
-        self.pilot = self._checked(np.random.default_rng(0), PILOT)
+        self._draw = draw
+        self._check = check
+        self.pilot = self._checked(np.random.default_rng(0), self.pilot_paths)
         self.mean = self.pilot.mean(0)
         first, again = (self(np.random.default_rng(1), 7) for _ in range(2))
         if not np.array_equal(first, again):
@@ -52,13 +53,13 @@ class RandomStart:
     def spread(self) -> Array:
         """``[D]``, each coordinate's deviation, or zero if it is constant."""
         spread = self.pilot.std(0).ravel()
-        return spread * (spread > ROUNDING * np.abs(self.mean.ravel()))
+        return spread * (spread > self.rounding * np.abs(self.mean.ravel()))
 
     @cached_property
     def whitening(self) -> Array:
         """``[D, D]``: a flat state less the mean, times this, has uncorrelated unit variances."""
         scale = np.where(self.spread > 0, self.spread, np.inf)
-        standard = (self.pilot - self.mean).reshape(PILOT, -1) / scale
-        values, vectors = np.linalg.eigh(standard.T @ standard / PILOT)
-        root = vectors / np.sqrt(np.where(values > ROUNDING, values, np.inf)) @ vectors.T
+        standard = (self.pilot - self.mean).reshape(self.pilot_paths, -1) / scale
+        values, vectors = np.linalg.eigh(standard.T @ standard / self.pilot_paths)
+        root = vectors / np.sqrt(np.where(values > self.rounding, values, np.inf)) @ vectors.T
         return (root / scale[:, None]).astype(np.float32)

@@ -60,7 +60,8 @@ class Archive(Mapping[int, Arrays]):
         return dict(self)
 
     def __setstate__(self, stages: dict[int, Arrays]) -> None:
-        self._files, self._folder = {}, None
+        self._files = {}
+        self._folder = None
         for stage, weights in stages.items():
             self[stage] = weights
 

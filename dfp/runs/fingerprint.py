@@ -22,21 +22,21 @@ from dfp.problem.functions import functions, is_terminal
 from dfp.problem.grid import Grid, Stream, generator
 from dfp.tolerances import PERTURBATION, RESOLUTION
 
-NUMBERS = 2**15
-"""The recorded states hold about this many numbers, so that a checkpoint stays small."""
-PATHS = (4, 128)
-"""The fewest paths that give a median, and the most that are of any use."""
-OFFSETS = (0.01, 0.3)
-"""Half of the points are off the play by the first share, and half by the second. So a term shows
-even if it vanishes in equilibrium."""
-PERTURBATIONS = 3
-"""Random perturbations of the inputs. With one, a value could stay put by chance."""
-SLACK = 5 * RESOLUTION
-"""A number may also differ by this share of its size, as another machine may round it."""
-
 
 class Fingerprint:
     """Evaluates a grid's game on the CPU, whose arithmetic does not depend on any setting."""
+
+    # The recorded states hold about this many numbers, so that a checkpoint stays small.
+    numbers = 2**15
+    # The fewest paths that give a median, and the most that are of any use.
+    path_range = (4, 128)
+    # Half of the points are off the play by the first share, and half by the second. So a term
+    # shows even if it vanishes in equilibrium.
+    offsets = (0.01, 0.3)
+    # Random perturbations of the inputs. With one, a value could stay put by chance.
+    perturbations = 3
+    # A number may also differ by this share of its size, as another machine may round it.
+    slack = 5 * RESOLUTION
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
@@ -47,8 +47,9 @@ class Fingerprint:
 
     def record(self, play: Callable[[Array], Paths], seed: int) -> Arrays:
         """Around the paths that ``play`` makes of some noise."""
-        grid, rng = self.grid, generator(seed, Stream.FINGERPRINT)
-        paths = int(np.clip(NUMBERS // (grid.steps * grid.state_size), *PATHS))
+        grid = self.grid
+        rng = generator(seed, Stream.FINGERPRINT)
+        paths = int(np.clip(self.numbers // (grid.steps * grid.state_size), *self.path_range))
         played = play(grid.noise(rng, paths))
         states = _scattered(
             played.states.reshape(grid.steps + 1, paths, -1, grid.game.x0.shape[-1]), rng
@@ -69,10 +70,12 @@ class Fingerprint:
         return [fault for fault in faults if fault]
 
     def _fault(self, name: str, record: Arrays) -> str | None:
-        stored, rng = section(name, record), generator(0, Stream.FINGERPRINT)
-        found, perturbed = self._evaluate(name, record, stored["weights"]), []
+        stored = section(name, record)
+        rng = generator(0, Stream.FINGERPRINT)
+        found = self._evaluate(name, record, stored["weights"])
+        perturbed = []
         del found["weights"]
-        for _ in range(PERTURBATIONS):
+        for _ in range(self.perturbations):
             moves = {
                 n: PERTURBATION * rng.uniform(-1, 1, record[n].shape)
                 for n in ("states", "controls")
@@ -83,12 +86,13 @@ class Fingerprint:
         for part, new in found.items():
             with np.errstate(all="ignore"):
                 slack = np.max([np.abs(each[part] - new) for each in perturbed], 0)
-                slack = slack + _sizes(slack) + SLACK * (np.abs(new) + _sizes(new))
+                slack = slack + _sizes(slack) + self.slack * (np.abs(new) + _sizes(new))
                 wrong = np.abs(new - stored[part]) > slack
                 wrong |= np.isfinite(slack) & ~np.isfinite(stored[part])
                 wrong |= np.isfinite(stored[part]) & np.isnan([s[part] for s in perturbed]).all(0)
             if wrong.any():
-                (index, _, entry), game = np.argwhere(wrong)[0][:3], self.grid.game
+                index, _, entry = np.argwhere(wrong)[0][:3]
+                game = self.grid.game
                 whose = f"for {describe_entry(game, name, entry)} " * (
                     game.owned or part == "value"
                 )
@@ -110,7 +114,9 @@ class Fingerprint:
 
         The other arrays are ``[steps, P, ...]``.
         """
-        steps, function, parts = self._steps(name), self._functions[name], []
+        steps = self._steps(name)
+        function = self._functions[name]
+        parts = []
         if weights is None:
             ones = np.ones((len(steps), self._rows(name, points)), "f")
             values = self._evaluate(name, points, ones)
@@ -150,9 +156,10 @@ def _trace(
 def _scattered(values: Array, rng: np.random.Generator) -> Array:
     """Points around ``values`` ``[steps + 1, P, N, size]``. Zeros move as others do."""
     values = np.nan_to_num(values, posinf=0, neginf=0)
-    own, kin = rms(values, (0, 1)), rms(values, (0, 1, 3))[:, None]
+    own = rms(values, (0, 1))
+    kin = rms(values, (0, 1, 3))[:, None]
     least = np.where(own > 1e-4 * kin, own, np.where(kin > 0, kin, rms(values) or 1))
-    shares = np.resize(OFFSETS, values.shape[1])[:, None, None]
+    shares = np.resize(Fingerprint.offsets, values.shape[1])[:, None, None]
     reach = shares * np.maximum(np.abs(values), shares * least)
     return (values + reach * rng.uniform(-1, 1, values.shape)).astype(np.float32)
 

@@ -21,11 +21,6 @@ from dfp.runs.checkpoint import Checkpoint
 from dfp.tolerances import RESOLUTION
 from dfp.verify.costs.evaluation import evaluate
 
-SIGMAS = 6
-"""Standard errors by which an old run's costs may differ when they are found again. So wide a
-margin practically never refuses the right game."""
-
-
 # Format 5 leaves the first out of the direct method's state, and has the second, which is not read.
 _IMPLIED = {"version": np.array(1), "idle": np.array(0)}
 _UNREAD = {"referee/cost_floor": np.array(0.0), "referee/change": np.array(np.nan)}
@@ -82,17 +77,26 @@ def older_policy(grid: Grid, saved: Checkpoint, jit: bool) -> Policy | None:
     return Policy(kind(grid, saved.settings["backward_widths"], jit), saved.weights)
 
 
-def cost_differences(saved: Checkpoint, policy: Policy, cluster: Cluster) -> list[str]:
+def cost_differences(
+    saved: Checkpoint,
+    policy: Policy,
+    cluster: Cluster,
+    # Standard errors by which an old run's costs may differ when they are found again. So wide a
+    # margin practically never refuses the right game.
+    sigmas: float = 6,
+) -> list[str]:
     """Formats 1 and 2 have no fingerprint, but a finished run must still give its costs."""
     if saved.result is None:
         return []
     paths = min(saved.settings["training"]["evaluation_paths"], Training.evaluation_paths)
     try:
-        model, seed = model_of(policy.grid), saved.settings["seed"]
+        model = model_of(policy.grid)
+        seed = saved.settings["seed"]
         found = evaluate(model, policy, saved.stage, paths, seed, cluster)
     except DivergenceError:
         return ["costs, which are no longer finite"]
-    old, new = np.array(saved.result.costs), np.array(found.costs)
+    old = np.array(saved.result.costs)
+    new = np.array(found.costs)
     error = np.hypot(saved.result.cost_errors, found.cost_errors)
-    wrong = np.flatnonzero(np.abs(new - old) > SIGMAS * error + 10 * RESOLUTION * np.abs(old))
+    wrong = np.flatnonzero(np.abs(new - old) > sigmas * error + 10 * RESOLUTION * np.abs(old))
     return [f"cost for player {i}: stored {old[i]:.6g}, now {new[i]:.6g}" for i in wrong[:1]]

@@ -42,7 +42,8 @@ def _listed(values: Any) -> list[float | str]:
 
 def describe_game(grid: Grid, on_grid: bool = True) -> dict[str, Any]:
     """The game's sizes and data, and its functions' values."""
-    game, shares = grid.game, np.array(SHARES)
+    game = grid.game
+    shares = np.array(SHARES)
     moments = grid.clock[(shares * grid.steps).astype(int)] if on_grid else shares * game.horizon
     reach = np.array([0.1, 0.5, 3.0]).reshape(3, *[1] * game.x0.ndim)
     x = game.x0 + reach * (np.abs(game.x0) + 1) * _waves((3, *game.x0.shape), 1)
@@ -109,7 +110,8 @@ def game_differences(saved: dict[str, Any], grid: Grid) -> list[str]:
     given = describe_game(grid, saved["on_grid"])
     plain = [name for name in DATA if not _equal(saved[name], given[name])]
     found = list(dict.fromkeys(plain + _sample_differences(saved["samples"], given["samples"])))
-    old, new = saved["builtin"], given["builtin"]
+    old = saved["builtin"]
+    new = given["builtin"]
     if found or not old or not new or old["name"] != new["name"]:
         return found
     return [
@@ -146,13 +148,15 @@ def run_differences(saved: dict[str, Any], given: dict[str, Any], grid: Grid) ->
 
 def _equal(old: Any, new: Any) -> bool:
     """But for how another machine rounds them, in double precision."""
-    old, new = np.array(old, float), np.array(new, float)
+    old = np.array(old, float)
+    new = np.array(new, float)
     size = np.abs(old[np.isfinite(old)]).max(initial=0)
     return old.shape == new.shape and np.allclose(old, new, 1e-7, 1e-14 * size, equal_nan=True)
 
 
 def _same(old: Any, new: Any) -> bool:
-    old, new = np.array(old, float), np.array(new, float)
+    old = np.array(old, float)
+    new = np.array(new, float)
     size = np.abs(old[np.isfinite(old)]).max(initial=0)
     return old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-5 * size, equal_nan=True)
 

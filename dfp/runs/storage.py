@@ -34,9 +34,9 @@ FORMAT = "dfp-run"
 """Marks a manifest as ours."""
 VERSION = 5
 """The format that is written. `formats.py` reads the older ones."""
-MANIFEST, LOCK, COARSE = "run.json", "run.lock", "coarse"
-MANIFEST_BYTES = 2**27
-"""A larger manifest is refused unread. That of 10,000 players over 100 stages is still below it."""
+MANIFEST = "run.json"
+LOCK = "run.lock"
+COARSE = "coarse"
 NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 """How a file system says that it has no locks."""
 _ARRAY_FILE = re.compile(r"(policy|state)-\d{5,}\.npz(\.partial)?")
@@ -44,6 +44,9 @@ _ARRAY_FILE = re.compile(r"(policy|state)-\d{5,}\.npz(\.partial)?")
 
 class RunFolder:
     """Reads and writes checkpoints in one folder."""
+
+    # A larger manifest is refused unread. That of 10,000 players over 100 stages is still below it.
+    manifest_bytes = 2**27
 
     def __init__(self, path: str | os.PathLike[str], name: str = "folder") -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
@@ -113,8 +116,8 @@ class RunFolder:
         )
         if not path.is_file():
             raise foreign
-        if path.stat().st_size > MANIFEST_BYTES:
-            raise RunFolderError(f"{path} is oversized: it exceeds {MANIFEST_BYTES} bytes.")
+        if path.stat().st_size > self.manifest_bytes:
+            raise RunFolderError(f"{path} is oversized: it exceeds {self.manifest_bytes} bytes.")
         try:
             manifest = json.loads(path.read_bytes())
         except (ValueError, RecursionError) as error:
@@ -186,7 +189,8 @@ class RunFolder:
 
     def write_views(self, saved: Checkpoint, replace: bool = True) -> None:
         """Write ``history.csv`` and ``summary.json``, which repeat parts of ``run.json``."""
-        history, summary = self.path / "history.csv", self.path / "summary.json"
+        history = self.path / "history.csv"
+        summary = self.path / "summary.json"
         with files.dispensable(history):
             if replace or not history.exists():
                 files.write_text(history, saved.frame().to_csv(index=False))

@@ -11,7 +11,8 @@ class Progress:
     """Reports each stage. The bar's total is a running guess, as the last stage is not known."""
 
     def __init__(self, run: StageLoop, enabled: bool) -> None:
-        self._run, self._enabled = run, enabled
+        self._run = run
+        self._enabled = enabled
         self._bar: Any = None
 
     def __enter__(self) -> "Progress":

@@ -16,28 +16,32 @@ from dfp.errors import DivergenceError
 from dfp.policies.fit import TINY
 from dfp.problem.base import describe_player
 
-FIRST = 0.1
-"""The weight after the plain method's first refusal. It shortens a step by about a tenth."""
-LARGEST = 1e12
-"""With a larger weight, a move would be lost in rounding."""
-OVERFLOW = 1 / TINY
-"""Results are in single precision, which ends soon after this."""
 
+class Proximal:
+    """How mu rises and falls."""
 
-def raised(weight: float, refusals: int) -> float:
-    """After a refusal. The factor doubles with each earlier one in a row, as in Nielsen's rule."""
-    return weight * 2 ** (2 + refusals) if weight else FIRST
+    # The weight after the plain method's first refusal. It shortens a step by about a tenth.
+    first = 0.1
+    # With a larger weight, a move would be lost in rounding.
+    largest = 1e12
+    # Results are in single precision, which ends soon after this.
+    overflow = 1 / TINY
 
+    @staticmethod
+    def raised(weight: float, refusals: int) -> float:
+        """After a refusal. The factor doubles with each earlier one in a row (Nielsen's rule)."""
+        return weight * 2 ** (2 + refusals) if weight else Proximal.first
 
-def lowered(weight: float, quickly: bool) -> float:
-    """After a move that was kept."""
-    return weight / (10 if quickly else 3)
+    @staticmethod
+    def lowered(weight: float, quickly: bool) -> float:
+        """After a move that was kept."""
+        return weight / (10 if quickly else 3)
 
 
 def refuse_overflow(model: Model, stage: int, costs: Array, controls: Array) -> None:
     """Raise a `DivergenceError` if moves that were all kept have run off to infinity."""
     sizes = np.abs(controls).reshape(-1, model.controls).max(0)
-    if costs.min() < -OVERFLOW:
+    if costs.min() < -Proximal.overflow:
         player = int(costs.argmin())
         bounded = np.isfinite(model.high - model.low)[model.owner == player].all()
         raise DivergenceError(
@@ -49,7 +53,7 @@ def refuse_overflow(model: Model, stage: int, costs: Array, controls: Array) -> 
                 else "Give her `bounds` on both sides, or make `running_cost` grow faster in `a`."
             )
         )
-    if sizes.max() > OVERFLOW:
+    if sizes.max() > Proximal.overflow:
         who = describe_player(model.game, int(model.owner[sizes.argmax()]))
         raise DivergenceError(
             f"In stage {stage}: the controls of {who} grow without limit, so the game may have "

@@ -23,11 +23,6 @@ from dfp.induction.functions import Controls, Costates
 from dfp.induction.sweep import Sweep, terminal_costates
 from dfp.tolerances import SIGNIFICANCE
 
-HARMONICS = 4
-"""The slowest cosines in time along which each control is shifted, to see if its owner gains."""
-SHIFTS = (-2.0, -0.5, -0.1, 0.1, 0.5, 2.0)
-"""Their sizes, beside the owner's controls."""
-
 
 def _carried_back(
     model: Model,
@@ -43,9 +38,12 @@ def _carried_back(
     """
     ends = terminal_costates(sweep.fits, sweep.movers, states[-1]) - costates[-1](states[-1])
     missed = np.nan_to_num(ends) * (not model.game.stationary)
-    nodes, changes, unsolved = sweep.fits.nodes(sweep.rng(0), finer=1), [], 0.0
+    nodes = sweep.fits.nodes(sweep.rng(0), finer=1)
+    changes = []
+    unsolved = 0.0
     for step in reversed(range(model.steps)):
-        x, play = states[step], policy[step](states[step])
+        x = states[step]
+        play = policy[step](states[step])
         now = model.grid.horizon.policy_step(step)
         game = sweep.stage_game(
             now, x, costates[step + 1], nodes, offset=missed, realised=noise[:, step]
@@ -71,9 +69,9 @@ def defects(
 
     In a crowd, the mover on each path is one of the delegates. The paths are those of ``model``.
     """
-    domain = sweep.domain
-    played = roll_out(model, domain, following(policy), noise)
-    noise, paths = noise[played.inside], int(played.inside.sum())
+    played = roll_out(model, sweep.domain, following(policy), noise)
+    noise = noise[played.inside]
+    paths = int(played.inside.sum())
     grouping = model.grid.grouping
     moved = grouping.reordered
     leaders = np.unique(grouping.examined % grouping.copies)
@@ -84,7 +82,7 @@ def defects(
         model, sweep, policy, costates, states, model.grid.increments(noise)
     )
     steps = [moved(change, np.argsort(order, 1)) for change in changes]
-    better = roll_out(model, domain, lambda step, x: policy[step](x) + steps[step], noise)
+    better = roll_out(model, sweep.domain, lambda step, x: policy[step](x) + steps[step], noise)
     whole = np.where(better.inside[:, None], better.controls - played.controls[:, played.inside], 0)
     squares = np.maximum(np.square(whole).mean(0), np.square(steps).mean(0))
     squares = np.add.reduceat(
@@ -96,7 +94,16 @@ def defects(
 
 
 def gainful_shift(
-    sweep: Sweep, act: Act, few: Array, more: Array, players: Array, sizes: Array
+    sweep: Sweep,
+    act: Act,
+    few: Array,
+    more: Array,
+    players: Array,
+    sizes: Array,
+    # The slowest cosines in time along which each control is shifted, to see if its owner gains.
+    harmonics: int = 4,
+    # Their sizes, beside the owner's controls.
+    shifts: tuple[float, ...] = (-2.0, -0.5, -0.1, 0.1, 0.5, 2.0),
 ) -> Array | None:
     """A slow shift ``[steps, K]`` by which one of ``players`` gains in open loop, if there is one.
 
@@ -104,18 +111,19 @@ def gainful_shift(
     are skewed, so the best of many shifts can look real on the ``few`` paths of the search. It
     must then gain again on ``more`` paths, which are independent of those.
     """
-    model, domain = sweep.fits.model, sweep.domain
+    model = sweep.fits.model
 
     def gains(played: Paths, noise: Array, player: int, tried: Array) -> Array:
         controls = played.controls[:, None] + tried.swapaxes(0, 1)[:, :, None]
         movers = np.full(len(tried), player)
-        found = deviations(model, domain, None, played, noise, movers, controls)
+        found = deviations(model, sweep.domain, None, played, noise, movers, controls)
         return real_gains(model, found, played.costs[played.inside, player].mean(), SIGNIFICANCE)
 
     times = (np.arange(model.steps) + 0.5) / model.steps
-    curves = np.cos(np.pi * np.arange(min(HARMONICS, model.steps))[:, None] * times)
-    curves = np.multiply.outer(SHIFTS, curves).reshape(-1, model.steps)
-    played, found = roll_out(model, domain, act, few), []
+    curves = np.cos(np.pi * np.arange(min(harmonics, model.steps))[:, None] * times)
+    curves = np.multiply.outer(shifts, curves).reshape(-1, model.steps)
+    played = roll_out(model, sweep.domain, act, few)
+    found = []
     for player in players:
         axes = sizes[player] * (
             np.flatnonzero(model.owner == player)[:, None] == np.arange(model.controls)
@@ -124,6 +132,6 @@ def gainful_shift(
         sure = gains(played, few, player, tried)
         found.append((sure.max(), player, tried[sure.argmax()]))
     gain, player, shift = max(found, key=lambda each: each[0])
-    if gain and gains(roll_out(model, domain, act, more), more, player, shift[None]).any():
+    if gain and gains(roll_out(model, sweep.domain, act, more), more, player, shift[None]).any():
         return shift
     return None

@@ -104,6 +104,6 @@ def test_a_run_resumes_on_more_devices_than_players(play, training, tmp_path):
 
 
 def test_players_who_do_not_fit_at_once_train_in_shards(solved, monkeypatch):
-    monkeypatch.setattr(sizes, "SHARD_BYTES", 1)
+    monkeypatch.setattr(sizes.Sizes, "cache_bytes", 1)
     assert sizes.Sizes.of(solved._plan).shards(4) == 4
     assert difference(dfp.solve(solved.game, 6, training=DIRECT, progress=False), solved) < 1e-4

@@ -132,7 +132,7 @@ def pair_of_workers(other):
 
 
 def test_no_message_exceeds_the_limit(monkeypatch):
-    monkeypatch.setattr(cluster, "MESSAGE_BYTES", 4096)
+    monkeypatch.setattr(cluster.Cluster, "message_bytes", 4096)
     (first, sent), big = pair_of_workers(np.zeros_like), np.arange(5001.0)
     np.testing.assert_array_equal(first.on_chief(lambda: {"past": big})["past"], big)
     assert max(sent) <= 4096 < sum(sent) / 10

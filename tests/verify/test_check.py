@@ -123,7 +123,7 @@ def test_only_a_cost_that_falls_again_gives_a_push():
         a = nudge[:, 0, 0] + np.zeros(4)
         return {"cost": np.stack([(a[0] ** 2 - 4) ** 2, a[1] ** 2 - a[1], -(a[2] ** 2)])}
 
-    found = saddles.step_off(respond, np.ones((3, 1, 1)), np.ones(3), far=True)
+    found = saddles.SaddleSearch(respond).step_off(np.ones((3, 1, 1)), np.ones(3), far=True)
     np.testing.assert_array_equal(found["push"].ravel(), [2, 0, 0])
     assert found["gain"][0] == 16 and found["gain"][1] == 0 and found["gain"][2] > 0
 

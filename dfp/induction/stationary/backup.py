@@ -41,13 +41,13 @@ class Backup:
         self, now: Iterate, guess: Array | None = None
     ) -> tuple[StageSolution, Controls, Quality, Array]:
         """The stage game's solution, its fit, the misfit, and the new costates at the points."""
-        sweep, x = self.sweep, self.sample.states
-        game = sweep.stage_game(0, x, now.costates, self._nodes)
+        x = self.sample.states
+        game = self.sweep.stage_game(0, x, now.costates, self._nodes)
         last = now.controls(x)
-        answer, controls, quality = sweep.solve(
+        answer, controls, quality = self.sweep.solve(
             game, self._settings, now.controls, None, last, last if guess is None else guess
         )
-        return answer, controls, quality, sweep.costates(game, answer, controls)
+        return answer, controls, quality, self.sweep.costates(game, answer, controls)
 
     def fitted(self, targets: Array, old: Costates | None) -> tuple[Costates, Quality]:
         return self.sweep.fit_costates(0, self._settings, targets, old, None)
@@ -88,13 +88,14 @@ class Linearised:
     def __init__(self, backup: Backup, now: Iterate) -> None:
         answer, controls, _, targets = backup.frozen()(now)
         usable = np.isfinite(targets).all((1, 2))
-        self.now, self._play = replace(now, controls=controls), answer.play[usable]
-        self._backup, self.slopes = backup.frozen(usable), list[Array]()
-        self._shift, self._x = (
-            backup.sweep.fits.model.precision ** (1 / 3),
-            self._backup.sample.points,
-        )
-        self._scales, self._present = self._backup.scales(targets[usable]), now.costates(self._x)
+        self.now = replace(now, controls=controls)
+        self._play = answer.play[usable]
+        self._backup = backup.frozen(usable)
+        self.slopes = list[Array]()
+        self._shift = backup.sweep.fits.model.precision ** (1 / 3)
+        self._x = self._backup.sample.points
+        self._scales = self._backup.scales(targets[usable])
+        self._present = now.costates(self._x)
         self.residual, self.projected = self.at(now.costates)
 
     @property

@@ -18,15 +18,6 @@ import numpy as np
 
 from dfp.arrays import Array
 
-DIMENSIONS = 40
-"""The most of the subspace, each of which costs one step of the iteration."""
-FORCING = 0.03
-"""The subspace is large enough once what leaks out of it in a step is this share of F."""
-DOUBLINGS = 24
-"""At most two to this power of steps are taken at once."""
-SPANNED = 1e-6
-"""The subspace holds all that A reaches if this share leaks out. Differences are no more exact."""
-
 Map = Callable[[Array], Array]
 
 
@@ -39,51 +30,71 @@ class Leap:
     whole: bool
 
 
-def arnoldi(first: Array, derivative: Map, image: Map) -> Iterator[tuple[Array, Array]]:
-    """V ``[m, size]`` and the Hessenberg matrix ``[m + 1, m]``, for m = 1, 2, ...
+@dataclass(frozen=True)
+class Krylov:
+    """The ``derivative`` is v -> A v, and lengths are those of the linear map ``image``."""
 
-    The ``derivative`` is v -> A v, and lengths are those of the linear map ``image``.
-    """
-    hessenberg, seen = np.zeros((DIMENSIONS + 1, DIMENSIONS)), image(first)
-    vector, leak, basis, images = first, np.linalg.norm(seen), list[Array](), list[Array]()
-    for m in range(1, DIMENSIONS + 1):
-        if leak <= SPANNED * np.abs(hessenberg).max():
-            return
-        basis, images = [*basis, vector / leak], [*images, seen / leak]
-        vector = derivative(basis[-1])
-        seen = image(vector)
-        for _ in range(2):  # the second pass restores what rounding took from orthogonality
-            parts = np.array(images) @ seen
-            vector, seen = vector - parts @ np.array(basis), seen - parts @ np.array(images)
-            hessenberg[:m, m - 1] += parts
-        hessenberg[m, m - 1] = leak = np.linalg.norm(seen)
-        if not np.isfinite(leak):
-            raise np.linalg.LinAlgError("The iteration has no derivative here.")
-        yield np.array(basis), hessenberg[: m + 1, :m]
+    derivative: Map
+    image: Map
 
+    # The most of the subspace, each of which costs one step of the iteration.
+    dimensions = 40
+    # The subspace is large enough once what leaks out of it in a step is this share of F.
+    forcing = 0.03
+    # At most two to this power of steps are taken at once.
+    doublings = 24
+    # The subspace holds all that A reaches if this share leaks out. Differences are no more exact.
+    spanned = 1e-6
 
-def leap(residual: Array, derivative: Map, image: Map, radius: float) -> Leap:
-    """The longest d(n) within ``radius``, from F = ``residual``."""
-    found, size = Leap(0 * residual, 0.0, True), float(np.linalg.norm(image(residual)))
-    for basis, hessenberg in arnoldi(residual, derivative, image):
-        y, whole, accurate = _sum(hessenberg, radius / size)
-        found = Leap(size * y @ basis, size * float(np.linalg.norm(y)), whole)
-        if accurate:
-            break
-    return found
+    def arnoldi(self, first: Array) -> Iterator[tuple[Array, Array]]:
+        """V ``[m, size]`` and the Hessenberg matrix ``[m + 1, m]``, for m = 1, 2, ..."""
+        hessenberg = np.zeros((self.dimensions + 1, self.dimensions))
+        seen = self.image(first)
+        vector = first
+        leak = np.linalg.norm(seen)
+        basis = list[Array]()
+        images = list[Array]()
+        for m in range(1, self.dimensions + 1):
+            if leak <= self.spanned * np.abs(hessenberg).max():
+                return
+            basis = [*basis, vector / leak]
+            images = [*images, seen / leak]
+            vector = self.derivative(basis[-1])
+            seen = self.image(vector)
+            for _ in range(2):  # the second pass restores what rounding took from orthogonality
+                parts = np.array(images) @ seen
+                vector = vector - parts @ np.array(basis)
+                seen = seen - parts @ np.array(images)
+                hessenberg[:m, m - 1] += parts
+            hessenberg[m, m - 1] = leak = np.linalg.norm(seen)
+            if not np.isfinite(leak):
+                raise np.linalg.LinAlgError("The iteration has no derivative here.")
+            yield np.array(basis), hessenberg[: m + 1, :m]
 
+    def leap(self, residual: Array, radius: float) -> Leap:
+        """The longest d(n) within ``radius``, from F = ``residual``."""
+        found = Leap(0 * residual, 0.0, True)
+        size = float(np.linalg.norm(self.image(residual)))
+        for basis, hessenberg in self.arnoldi(residual):
+            y, whole, accurate = self._sum(hessenberg, radius / size)
+            found = Leap(size * y @ basis, size * float(np.linalg.norm(y)), whole)
+            if accurate:
+                break
+        return found
 
-def _sum(hessenberg: Array, radius: float) -> tuple[Array, bool, bool]:
-    """d(n) for an F of length one, whether it is the limit, and whether the subspace sufficed."""
-    y, leak = np.eye(1, hessenberg.shape[1])[0], hessenberg[-1, -1]
-    power = np.eye(len(y)) + hessenberg[:-1]
-    for _ in range(DOUBLINGS):
-        if np.linalg.norm(power[:, 0]) < FORCING**2:
-            return y, True, leak * abs(y[-1]) <= FORCING
-        longer = y + power @ y
-        if not leak * abs(longer[-1]) <= FORCING:
-            return y, False, False
-        if not np.linalg.norm(longer) <= radius:
-            break
-        y, power = longer, power @ power
-    return y, False, True
+    def _sum(self, hessenberg: Array, radius: float) -> tuple[Array, bool, bool]:
+        """d(n) for an F of length one, whether it is the limit, and if the subspace sufficed."""
+        y = np.eye(1, hessenberg.shape[1])[0]
+        leak = hessenberg[-1, -1]
+        power = np.eye(len(y)) + hessenberg[:-1]
+        for _ in range(self.doublings):
+            if np.linalg.norm(power[:, 0]) < self.forcing**2:
+                return y, True, leak * abs(y[-1]) <= self.forcing
+            longer = y + power @ y
+            if not leak * abs(longer[-1]) <= self.forcing:
+                return y, False, False
+            if not np.linalg.norm(longer) <= radius:
+                break
+            y = longer
+            power = power @ power
+        return y, False, True

@@ -24,15 +24,6 @@ from dfp.core.paths import Paths
 from dfp.induction.functions import Controls
 from dfp.induction.runner import SweepRunner
 
-SPAN = 6
-"""Paths last this many times the memory of a costate. What follows counts for a quarter of 1%."""
-STEPS = (24, 384)
-"""The fewest steps of a path, and the most. The second bounds the time that a stiff game takes."""
-CHANGE = 0.25
-"""A long step changes any mode of play, or the distance to an edge, by at most this share."""
-POINTS = 32
-"""The most states at which the Jacobian is taken."""
-
 
 @dataclass(frozen=True)
 class Window:
@@ -40,6 +31,15 @@ class Window:
 
     steps: int
     stride: int
+
+    # Paths last this many times the memory of a costate. What follows counts for a quarter of 1%.
+    span = 6
+    # The fewest steps of a path, and the most. The second bounds the time that a stiff game takes.
+    step_range = (24, 384)
+    # A long step changes any mode of play, or the distance to an edge, by at most this share.
+    change = 0.25
+    # The most states at which the Jacobian is taken.
+    points = 32
 
     @property
     def length(self) -> int:
@@ -52,20 +52,24 @@ class Window:
 
     @classmethod
     def of(
-        cls, runner: SweepRunner, controls: Controls, states: Array, span: float = SPAN
+        cls, runner: SweepRunner, controls: Controls, states: Array, span: float = span
     ) -> "Window":
         """For play that visits ``states`` ``[P, D]``."""
         model = runner.fits.model
-        count = int(np.clip(2**22 // model.states**3, 1, POINTS))
+        count = int(np.clip(2**22 // model.states**3, 1, cls.points))
         x = states[np.linspace(0, len(states) - 1, count).astype(int)]
         z, in_x, whole = _jacobians(model, controls, x)
         rate, stride = _modes(model, whole)
         if not runner.task.information.reactive and model.players > 1:
             rate = min(rate, _modes(model, in_x)[0] or rate)
         length = span / rate if rate else 0
-        stride = min(CHANGE * stride, CHANGE * _room(model, runner.domain, z), length / STEPS[0])
+        stride = min(
+            cls.change * stride,
+            cls.change * _room(model, runner.domain, z),
+            length / cls.step_range[0],
+        )
         stride = 1 if model.game.transition else max(1, int(stride))
-        return cls(int(np.clip(length / stride, *STEPS)), stride)
+        return cls(int(np.clip(length / stride, *cls.step_range)), stride)
 
 
 def runs_away(model: Model, controls: Controls) -> bool:
@@ -108,7 +112,8 @@ def visited(played: Paths) -> Array:
 
 def _room(model: Model, domain: Domain, z: Array) -> float:
     """The steps in which the drift, or two deviations of the noise, would reach an edge."""
-    x, (mean, _, varying) = z[:, : model.states], model.split(model.step.value(0.0, z))
+    x = z[:, : model.states]
+    mean, _, varying = model.split(model.step.value(0.0, z))
     low = np.where(domain.signs > 0, np.maximum(domain.low, 0), domain.low)
     high = np.where(domain.signs < 0, np.minimum(domain.high, 0), domain.high)
     squares = model.shock(model.entries(varying) ** 2, np.ones(model.grid.step_noises))

@@ -23,7 +23,7 @@ from dfp.policies.fit import stack, unstack
 from dfp.policies.policy import Policy
 from dfp.policies.warm import WarmStart
 from dfp.solvers.backward.moves import Move, against, tested_move
-from dfp.solvers.backward.review import off_saddle, reviewed
+from dfp.solvers.backward.review import Review
 from dfp.solvers.backward.start import first_domain, first_policy
 from dfp.solvers.newton.one_path import OnePath
 from dfp.solvers.proximal import refuse_overflow
@@ -32,7 +32,7 @@ from dfp.stored import SWEEP, packed, unpacked
 from dfp.task import Task
 from dfp.tolerances import GIB, LOCAL
 from dfp.verify.assessment import Assessment
-from dfp.verify.sweep_limit import sweep_limit
+from dfp.verify.sweep_limit import SweepCheck
 
 STATIONARY = "only the backward method finds a stationary policy, with all players moving at once"
 PLANNER = "one planner sets all controls at once"
@@ -138,40 +138,45 @@ class FiniteBackward(Solver[SweepState]):
 
     def step(self, state: SweepState, stage: int) -> SweepState:
         with on_cpu():
-            new, record = self._advanced(state, stage), state.record
+            new = self._advanced(state, stage)
             # If a warm start's first sweep fails or moves the controls by 50%, its networks may be
             # extrapolating. Restart cold.
             if (
-                record.near
-                and not record.swept
+                state.record.near
+                and not state.record.swept
                 and not (new.record.swept and new.record.move < self._runner.near)
             ):
-                return self._advanced(self._cold(None, record.first), stage)
+                return self._advanced(self._cold(None, state.record.first), stage)
             return new
 
     def _advanced(self, state: SweepState, stage: int) -> SweepState:
-        runner, policy, costates = self._runner, state.policy, state.costates
+        runner = self._runner
+        policy = state.policy
+        costates = state.costates
         goal = runner.goal(state.record)
         if runner.joint:
             goal = _correction(goal) if costates and not state.record.swept else goal
-            before, sweep = (
-                runner.play(policy),
-                runner.sweep(state.record, self._fits.movers, None, stage),
-            )
+            before = runner.play(policy)
+            sweep = runner.sweep(state.record, self._fits.movers, None, stage)
             moves = [tested_move(runner, state, replace(sweep, goal=goal))]
             if result := moves[0].result:
-                policy, costates = result.policy, result.costates
+                policy = result.policy
+                costates = result.costates
         else:
             before = runner.play(self._belief(state, stage, policy, 0))
-            (policy, moves), costates = self._answer_belief(state, stage), []
-        record = reviewed(runner, state.record, stage, moves, runner.play(policy), before, goal)
+            policy, moves = self._answer_belief(state, stage)
+            costates = []
+        record = Review(runner).record(
+            state.record, stage, moves, runner.play(policy), before, goal
+        )
         refuse_overflow(self.model, stage, record.costs, record.units)
         state = SweepState(policy, costates, state.origin, record)
-        return off_saddle(runner, state, stage) if record.settled else state
+        return Review(runner).off_saddle(state, stage) if record.settled else state
 
     def _answer_belief(self, state: SweepState, stage: int) -> tuple[list[Controls], list[Move]]:
         """Each player sweeps alone, against the belief."""
-        policy, moves = state.policy, []
+        policy = state.policy
+        moves = []
         for player in self._fits.movers.tolist():
             moved = player * (self.task.rules.order == "alternating")
             if moved or not player:
@@ -194,7 +199,7 @@ class FiniteBackward(Solver[SweepState]):
         return mixed(self.model, parts, shares[used])
 
     def assess(self, state: SweepState, stage: int) -> Assessment:
-        return sweep_limit(self._runner, state, stage)
+        return SweepCheck(self._runner, stage).finite(state)
 
     def best_responses(self, policy: Policy) -> tuple[Arrays, Arrays]:
         """Everyone's best response to the ``policy``, and her costates discounted to time 0."""

@@ -19,7 +19,7 @@ from dfp.induction.functions import Controls
 from dfp.induction.runner import SweepRunner
 from dfp.induction.state import Failure, SweepState
 from dfp.induction.sweep import Sweep, SweepResult, Unsolved
-from dfp.solvers.proximal import LARGEST, raised
+from dfp.solvers.proximal import Proximal
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,10 @@ def tested_move(runner: SweepRunner, state: SweepState, sweep: Sweep) -> Move:
     old = runner.play(before)
     sampler = runner.sampler(before, state.record, sweep)
     known = state.costates if sweep.rivals is None else []
-    weight, failure, refusals = state.record.weight, 0, 0
-    while weight < LARGEST:
+    weight = state.record.weight
+    failure = 0
+    refusals = 0
+    while weight < Proximal.largest:
         try:
             result = replace(sweep, weight=weight).run(sampler, state.policy, known)
             policy = against(sweep, result.policy)
@@ -60,7 +62,8 @@ def tested_move(runner: SweepRunner, state: SweepState, sweep: Sweep) -> Move:
                 return Move(result, new, weight, failure)
         except Unsolved as error:
             failure = Failure.OUTSIDE if error.outside else Failure.RESTLESS
-        weight, refusals = raised(weight, refusals), refusals + 1
+        weight = Proximal.raised(weight, refusals)
+        refusals = refusals + 1
     return Move(None, old, 0.0, failure)
 
 

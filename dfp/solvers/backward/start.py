@@ -14,7 +14,7 @@ from dfp.core.rollout import Act, on_arrays
 from dfp.induction.functions import Controls, FitSettings
 from dfp.induction.projection import Goal
 from dfp.induction.runner import SweepRunner
-from dfp.induction.sample import POINTS, widened
+from dfp.induction.sample import Sampler, widened
 from dfp.induction.separate import SeparateControls, SeparateFits
 from dfp.information.information import Information
 from dfp.policies.fit import Fit
@@ -45,7 +45,12 @@ def first_policy(runner: SweepRunner, earlier: Policy | None, own: bool) -> list
     model = runner.model
     information = runner.task.information
     rng = partial(runner.rng, 0)
-    noise = widened(model, rng(0), model.grid.thinned(POINTS) if model.random else 2)
+    noise = widened(
+        model,
+        rng(0),
+        model.grid.thinned(Sampler.base_points) if model.random else 2,
+        Sampler.widest,
+    )
     imitation = partial(imitate, runner, noise=noise, tolerance=runner.aim, rng=rng)
 
     def plan(controls: Array) -> list[Controls] | None:
@@ -85,7 +90,8 @@ def _best_guess(
     noise: Array,
 ) -> list[Controls]:
     """The first policy whose play keeps inside the domain, or else the one that does so best."""
-    best, most = None, 0.0
+    best = None
+    most = 0.0
     for guess in guesses:
         if policy := guess():
             played = roll_out(model, domain, following(policy), noise)
@@ -142,7 +148,8 @@ def imitate(
             rng=partial(rng, 2, step),
             step=step,
         )
-        raw, blank = act(step, sample.states)[:, columns], fits.constant(0 * units)
+        raw = act(step, sample.states)[:, columns]
+        blank = fits.constant(0 * units)
         usable = np.asarray(np.isfinite(raw).all(1))
         policy.append(
             fits.fit_controls(settings, raw, usable, blank, policy[-1] if policy else None)[0]

@@ -13,27 +13,21 @@ from dfp.induction.functions import Controls, Costates, Quality
 from dfp.induction.runner import SweepRunner
 from dfp.induction.state import Failure, SweepState
 from dfp.induction.stationary.backup import Backup, Iterate
-from dfp.induction.stationary.limit import LEAPS, Ending, with_lines
-from dfp.induction.stationary.neurons import with_neurons
-from dfp.induction.stationary.window import SPAN, Window, runs_away, visited
+from dfp.induction.stationary.limit import Ending, FiniteGames
+from dfp.induction.stationary.neurons import FixedPoint
+from dfp.induction.stationary.window import Window, runs_away, visited
 from dfp.induction.sweep import SweepResult, Unsolved
 from dfp.policies.policy import Policy
 from dfp.problem.base import describe_player
 from dfp.solvers.backward.finite import FiniteBackward
 from dfp.solvers.backward.moves import Move
-from dfp.solvers.backward.review import DOUBLINGS, reviewed
+from dfp.solvers.backward.review import Review
 from dfp.solvers.backward.start import first_policy
 from dfp.solvers.backward.stationary_start import first_costates, first_window, steadying
 from dfp.solvers.proximal import refuse_overflow
 from dfp.stored import WINDOW, packed, unpacked
 from dfp.verify.assessment import Assessment
-from dfp.verify.sweep_limit import stationary_limit
-
-RICCATI_STEPS = 4096
-"""The most for a first feedback, which bounds its time."""
-LINE_STAGES = 30
-"""Neurons join after this many stages even if lines have not come near. Far from the answer, a
-stage may only double a control."""
+from dfp.verify.sweep_limit import SweepCheck
 
 
 @dataclass(frozen=True)
@@ -46,6 +40,12 @@ class StationaryState(SweepState):
 class Stationary(FiniteBackward):
     """It shares its fits and its weights' layout with the method over a finite horizon."""
 
+    # The most for a first feedback, which bounds its time.
+    riccati_steps = 4096
+    # Neurons join after this many stages even if lines have not come near. Far from the answer, a
+    # stage may only double a control.
+    line_stages = 30
+
     def _over(self, window: Window) -> SweepRunner:
         return self._runner.over(window.steps, window.stride)
 
@@ -54,10 +54,14 @@ class Stationary(FiniteBackward):
         runner = self._over(window)
         policy = first_policy(runner, earlier, own=False)
         if runs_away(self.model, policy[0]) and not self.model.grid.shared:
-            steady = steadying(self.model, policy[0], min(SPAN * window.length, RICCATI_STEPS))
+            steady = steadying(
+                self.model, policy[0], min(Window.span * window.length, self.riccati_steps)
+            )
             other, state = self._around([steady], [])
             if other.play([steady] * state.window.steps).moderate.mean() >= 1 - runner.lost:
-                runner, window, policy = other, state.window, [steady] * state.window.steps
+                runner = other
+                window = state.window
+                policy = [steady] * state.window.steps
         record = runner.measured(runner.play(policy))
         return StationaryState(policy[:1], [], policy[:1], replace(record, first=stage), window)
 
@@ -70,13 +74,15 @@ class Stationary(FiniteBackward):
 
     def _played(self, state: SweepState, model: Model) -> Paths:
         assert isinstance(state, StationaryState)
-        runner, (steps, stride) = self._over(state.window), astuple(state.window)
+        runner = self._over(state.window)
+        steps, stride = astuple(state.window)
         act = following(state.policy * steps)
         return roll_out(model.over(steps, stride), runner.domain, act, runner.noise)
 
     def _advanced(self, state: SweepState, stage: int) -> SweepState:
         assert isinstance(state, StationaryState)
-        runner, last = self._over(state.window), state
+        runner = self._over(state.window)
+        last = state
         before = runner.play(state.policy * state.window.steps)
         move = self._move(runner, state, before, stage)
         if result := move.result:
@@ -88,17 +94,23 @@ class Stationary(FiniteBackward):
                 if new.moderate.mean() < runner.lost:  # play leaves the domain after the old window
                     move = replace(move, weight=1.0, failure=Failure.OUTSIDE)
                 else:
-                    runner, state = other, replace(state, window=window)
-                    before, move = old, replace(move, played=new)
+                    runner = other
+                    state = replace(state, window=window)
+                    before = old
+                    move = replace(move, played=new)
         goal = runner.goal(state.record)
-        record = reviewed(runner, state.record, stage, [move], move.played, before, goal)
+        record = Review(runner).record(state.record, stage, [move], move.played, before, goal)
         refuse_overflow(self.model, stage, record.costs, record.units)
         if record.settled and record.plain and self.model.beta == 1:
             _require_free_rest(runner, move.played)
-        if not result and last.record.near and record.doublings < DOUBLINGS:
+        if not result and last.record.near and record.doublings < Review.most_doublings:
             # A fit with neurons may have been at fault, where the sample was thin.
             record = replace(record, doublings=record.doublings + 1, settled=False)
-        near = last.record.near or record.move < runner.near or stage - record.first >= LINE_STAGES
+        near = (
+            last.record.near
+            or record.move < runner.near
+            or stage - record.first >= self.line_stages
+        )
         return replace(state, record=replace(record, weight=0.0, near=near))
 
     def _move(self, runner: SweepRunner, state: StationaryState, old: Paths, stage: int) -> Move:
@@ -112,20 +124,19 @@ class Stationary(FiniteBackward):
         sweep = runner.sweep(state.record, self._fits.movers, None, stage)
         sampler = runner.sampler(state.policy * state.window.steps, state.record, sweep)
         backup = Backup(sweep, sampler.draw(0, probed=sweep.goal.neurons > 0))
-        iterate, memory = (
-            with_neurons if sweep.goal.neurons else with_lines,
-            state.window.length / SPAN,
-        )
+        solver = FixedPoint(backup, memory=state.window.length / Window.span)
+        iterate = solver.with_neurons if sweep.goal.neurons else solver.with_lines
         try:
             costates = state.costates[0] if state.costates else first_costates(backup, controls)
             path = [Iterate(controls, costates)]
             while True:
-                found = iterate(backup, path[-1], memory)
-                path, far = path + found.path, found.ending is Ending.FAR
+                found = iterate(path[-1])
+                path = path + found.path
+                far = found.ending is Ending.FAR
                 failure = Failure.UNSETTLED if found.ending is Ending.UNSETTLED else Failure.NONE
                 if failure and state.record.failure == failure:
                     return Move(None, old, 0.0, failure)
-                more = far and len(path) <= LEAPS
+                more = far and len(path) <= FiniteGames.leaps
                 if more and not sweep.goal.neurons and runs_away(self.model, path[-1].controls):
                     continue
                 if move := _tried(runner, backup, path[-1], found.quality, old):
@@ -141,7 +152,7 @@ class Stationary(FiniteBackward):
 
     def assess(self, state: SweepState, stage: int) -> Assessment:
         assert isinstance(state, StationaryState)
-        return stationary_limit(self._over(state.window), state, stage)
+        return SweepCheck(self._over(state.window), stage).stationary(state)
 
     def pack(self, state: SweepState) -> tuple[Arrays, Arrays]:
         assert isinstance(state, StationaryState)
@@ -168,8 +179,8 @@ def _tried(
 
 def _require_free_rest(runner: SweepRunner, played: Paths) -> None:
     """Without a discount, a cost is finite only if it dies away."""
-    model, inside = runner.model, played.inside
-    z = np.concatenate([played.states[:-1, inside], played.controls[:, inside]], 2)
+    model = runner.model
+    z = np.concatenate([played.states[:-1, played.inside], played.controls[:, played.inside]], 2)
     rates = np.abs(model.split(model.step.value(0.0, z))[1]).mean(1)
     # At rest for as long again, the cost would add this share to the total.
     shares = np.nan_to_num(rates[-1] / rates.mean(0))

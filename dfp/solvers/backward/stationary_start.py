@@ -15,10 +15,9 @@ from dfp.problem.guesses import constant_guesses
 
 def first_window(runner: SweepRunner) -> Window:
     """A short one, since a first guess says little about where play will go."""
-    model = runner.model
-    guesses = constant_guesses(model.game)
-    controls = runner.fits.constant(guesses[model.admissible(guesses).argmax()])
-    return Window.of(runner, controls, model.x0[None], span=1)
+    guesses = constant_guesses(runner.model.game)
+    controls = runner.fits.constant(guesses[runner.model.admissible(guesses).argmax()])
+    return Window.of(runner, controls, runner.model.x0[None], span=1)
 
 
 def steadying(model: Model, guess: Controls, steps: int) -> Controls:
@@ -27,7 +26,8 @@ def steadying(model: Model, guess: Controls, steps: int) -> Controls:
     It minimises the sum of the costs over some ``steps``, with the dynamics linear and the costs
     quadratic around x0 and the ``guess``. Negative curvature is mirrored.
     """
-    size, z = model.states, np.r_[model.x0, guess(model.x0[None])[0]]
+    size = model.states
+    z = np.r_[model.x0, guess(model.x0[None])[0]]
     seed = model.seed(np.zeros((model.players, size)), np.arange(model.players)).sum(0)
     hessian, slopes = model.step.curvature(0.0, z, seed, np.eye(len(z)))
     values, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
@@ -36,7 +36,8 @@ def steadying(model: Model, guess: Controls, steps: int) -> Controls:
     motion = np.eye(1 + size, 1 + len(z))
     costs[0, 1:] = costs[1:, 0] = model.step.gradient(0.0, z, seed)
     motion[1:] = np.c_[model.step.value(0.0, z)[:size] - model.x0, slopes[:, :size].T]
-    value, known = np.zeros((1 + size, 1 + size)), 1 + size
+    value = np.zeros((1 + size, 1 + size))
+    known = 1 + size
     for _ in range(steps):
         total = costs + model.beta * motion.T @ value @ motion
         gains = -np.linalg.pinv(total[known:, known:], hermitian=True) @ total[known:, :known]
@@ -52,7 +53,9 @@ def first_costates(backup: Backup, guess: Controls) -> Costates:
     one under which the ``guess`` is optimal at x0: linear, but logarithmic in a stock that must not
     run out. Its effect fades as the finite games grow longer.
     """
-    model, movers, x = backup.sweep.fits.model, backup.sweep.movers, backup.sample.states
+    model = backup.sweep.fits.model
+    movers = backup.sweep.movers
+    x = backup.sample.states
     zero = backup.zero()
     try:
         if backup(Iterate(guess, zero))[0].solved.mean() > 1 - SweepRunner.lost:

@@ -15,14 +15,16 @@ class AffineSteps:
     """Each gives what a step of a burst would."""
 
     def __init__(self, evaluator: DeviationEvaluator, optimizer: Adam) -> None:
-        self._evaluator, self._optimizer = evaluator, optimizer
+        self._evaluator = evaluator
+        self._optimizer = optimizer
         self.update = Compiled(self._trace, jit=False)
 
     def __call__(
         self, shard: Shard, sample: PathSample, batches: Array, rates: Array
     ) -> tuple[Tensors, Tensors]:
         """The weights and the optimiser's state after a step on each row of ``batches``."""
-        weights, state = shard.tensors("weights"), shard.tensors("optimizer")
+        weights = shard.tensors("weights")
+        state = shard.tensors("optimizer")
         fixed = shard.tensors("scales"), shard.players
         for rows in batches:
             shard.check_halt()

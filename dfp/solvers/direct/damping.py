@@ -11,34 +11,6 @@ import numpy as np
 
 from dfp.arrays import Array, rms
 
-NOISE_MARGIN = 4
-"""The errors of two stages can alone make a move of twice their size. A move of twice that is
-real."""
-REVERSAL = (-0.5, 0.7)
-"""A move oscillates if its cosine with the last is below the first number, and it keeps more than
-the second share of its length. It then halves in two stages at best, where damping would end it in
-one."""
-CIRCLING = (0.9, 0.95)
-"""The same for a move that turns only a little but keeps its length: it circles the equilibrium."""
-SAME_WAY = 0.6
-"""The cosine above which two moves are one drift. Noise alone gives -0.5."""
-SWINGS = 3
-"""Oscillating stages before damping. The first stages often overshoot once or twice unaided."""
-LEAST_FACTOR = 0.01
-"""With a smaller share of each move, play would not arrive within the default of 100 stages."""
-SLOWEST = 0.95
-"""The largest rate of contraction allowed for. Nearer 1, it cannot be told from noise."""
-
-
-def is_swing(cosine: float, growth: float) -> bool:
-    """Whether a move oscillates, given its angle with the last and the ratio of their lengths."""
-    return any(cosine < most and growth > least for most, least in (REVERSAL, CIRCLING))
-
-
-def is_real(move: float, error: float, accuracy: float) -> bool:
-    """Whether a move is more than the learner's own noise, and large enough to matter."""
-    return move > max(NOISE_MARGIN * error, accuracy)
-
 
 @dataclass
 class Damping:
@@ -56,16 +28,37 @@ class Damping:
     swings: int = 0
     factor: float = 1.0
 
+    # The errors of two stages can alone make a move of twice their size. A move of twice that is
+    # real.
+    noise_margin = 4
+    # A move oscillates if its cosine with the last is below the first number, and it keeps more
+    # than the second share of its length. It then halves in two stages at best, where damping would
+    # end it in one.
+    reversal = (-0.5, 0.7)
+    # The same for a move that turns only a little but keeps its length: it circles the equilibrium.
+    circling = (0.9, 0.95)
+    # The cosine above which two moves are one drift. Noise alone gives -0.5.
+    same_way = 0.6
+    # Oscillating stages before damping. The first stages often overshoot once or twice unaided.
+    most_swings = 3
+    # With a smaller share of each move, play would not arrive within the default of 100 stages.
+    least_factor = 0.01
+    # The largest rate of contraction allowed for. Nearer 1, it cannot be told from noise.
+    slowest = 0.95
+
     def take(self, step: Array, size: Array, error: float, accuracy: float) -> bool:
         """Take in a move, and return whether it carries on in the direction of the last."""
-        new, old = _relative(step, size), _relative(self.step, size)
-        length, before = float(rms(new)), float(rms(old))
+        new = _relative(step, size)
+        old = _relative(self.step, size)
+        length = float(rms(new))
+        before = float(rms(old))
         cosine = float(np.mean(new * old)) / (length * before) if length * before else 0.0
         growth = length / before if before else 0.0
-        self.step, self.ratio = step, cosine * growth
-        swinging = is_real(self.move(size), error, accuracy) and is_swing(cosine, growth)
+        self.step = step
+        self.ratio = cosine * growth
+        swinging = self.is_real(self.move(size), error, accuracy) and self.is_swing(cosine, growth)
         self.swings = self.swings + 1 if swinging else 0
-        return cosine > SAME_WAY
+        return cosine > self.same_way
 
     def move(self, size: Array) -> float:
         """The relative size of the last move, for the player who moved most."""
@@ -73,19 +66,30 @@ class Damping:
 
     def adapt(self) -> None:
         """After enough swings, shorten the moves: by the factor that cancels them, or by half."""
-        if self.swings >= SWINGS and self.factor > LEAST_FACTOR:
-            self.factor, self.swings = self.factor / max(2.0, 1 - self.ratio), 0
+        if self.swings >= self.most_swings and self.factor > self.least_factor:
+            self.factor = self.factor / max(2.0, 1 - self.ratio)
+            self.swings = 0
 
     @property
     def slowness(self) -> float:
         """The whole way to the limit of a contraction, as a multiple of its last step."""
-        return self.factor / (1 - min(self.ratio, SLOWEST))
+        return self.factor / (1 - min(self.ratio, self.slowest))
 
     @property
     def remainder(self) -> float:
         """The way that is left after the last move, as a multiple of it (Aitken's estimate)."""
-        ratio = min(self.ratio, SLOWEST)
+        ratio = min(self.ratio, self.slowest)
         return abs(ratio) / (1 - ratio)
+
+    def is_swing(self, cosine: float, growth: float) -> bool:
+        """Whether a move oscillates, by its angle with the last and their lengths' ratio."""
+        return any(
+            cosine < most and growth > least for most, least in (self.reversal, self.circling)
+        )
+
+    def is_real(self, move: float, error: float, accuracy: float) -> bool:
+        """Whether a move is more than the learner's own noise, and large enough to matter."""
+        return move > max(self.noise_margin * error, accuracy)
 
 
 def _relative(step: Array, size: Array) -> Array:

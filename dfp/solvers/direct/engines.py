@@ -20,7 +20,8 @@ class FusedEngine:
     """All of a shard's players at once, with their subnets stacked."""
 
     def __init__(self, information: Information, networks: Networks) -> None:
-        self.information, self.networks = information, networks
+        self.information = information
+        self.networks = networks
 
     def __call__(self, weights: Tensors, players: Tensor, batch: Tensors, rivals: Tensors) -> Pass:
         def deviate(own: Controller) -> Tensors:
@@ -35,7 +36,8 @@ class KerasEngine:
     def __init__(
         self, information: Information, networks: Networks, player: int, hidden: bool
     ) -> None:
-        self.networks, self.subnets = networks, networks.subnets(hidden)
+        self.networks = networks
+        self.subnets = networks.subnets(hidden)
         self._rivals: Tensors = {}
 
         def react(step: Tensor, states: Tensor) -> Tensor:
@@ -46,7 +48,8 @@ class KerasEngine:
         self.model = player_model(networks, player, self.subnets, opponents, nudged=True)
 
     def __call__(self, weights: Tensors, players: Tensor, batch: Tensors, rivals: Tensors) -> Pass:
-        grid, paths = self.networks.grid, batch["noise"].shape[0]
+        grid = self.networks.grid
+        paths = batch["noise"].shape[0]
         self._rivals = rivals
         nudge = tf.zeros([paths, grid.steps, grid.control_dim])
         inputs = {
@@ -79,7 +82,9 @@ class Bursts:
     stacks_players = True
 
     def __init__(self, information: Information, optimizer: Adam, jit: bool) -> None:
-        self._information, self._optimizer, self._jit = information, optimizer, jit
+        self._information = information
+        self._optimizer = optimizer
+        self._jit = jit
         self._made: dict[Any, Compiled] = {}
 
     @property
@@ -135,7 +140,8 @@ def _burst(engine: Callable[..., Pass], optimizer: Adam) -> Callable[..., Any]:
             batch = select(batches, index)
             result = engine(weights, players, batch, rivals)
             total = tf.reduce_mean(result.cost, 1) + tf.reduce_mean(result.gradient, [1, 2, 3])
-            noise, rates = batch["noise"], settings["rates"]
+            noise = batch["noise"]
+            rates = settings["rates"]
             new = optimizer.step(weights, state, scales, result, players, noise, rates)
             return index + 1, *new, tf.math.is_finite(total)
 

@@ -25,6 +25,7 @@ class FastLearner(Learner):
         self.schedule = Rounds(budget, round=-1 if sizes.networks.linear_path else 0)
 
     def _train(self, shard: Shard, sample: PathSample, rng: np.random.Generator) -> None:
-        paths, needed = len(sample.paths["noise"]), self.settings.iterations * self.sizes.batch
+        paths = len(sample.paths["noise"])
+        needed = self.settings.iterations * self.sizes.batch
         order = np.concatenate([rng.permutation(paths) for _ in range(0, needed, paths)])
         self.fit(shard, sample, order[:needed], self.settings.rates)

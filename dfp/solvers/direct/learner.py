@@ -111,7 +111,8 @@ class Learner(ABC):
 
     def begin(self, stage: int, belief: Belief) -> None:
         """Choose the stage's settings and training paths."""
-        self.settings, self.evaluator.stage = self.schedule.settings(stage), stage
+        self.settings = self.schedule.settings(stage)
+        self.evaluator.stage = stage
         fixed = self.sizes.fixed_paths
         if not (fixed and belief.drawn):
             rng = generator(self.task.seed, Stream.TRAINING, 0 if fixed else stage)
@@ -119,19 +120,21 @@ class Learner(ABC):
 
     def respond(self, belief: Belief, players: Array) -> Report:
         """Move the weights of ``players`` to a best response to the belief."""
-        settings, training = self.settings, belief.sample("training")
+        training = belief.sample("training")
         validation = belief.sample("validation")
 
         def learn(shard: Shard) -> Report:
             concave = np.zeros(len(shard.players), bool)
-            if settings.precondition:
+            if self.settings.precondition:
                 concave = self.evaluator.precondition(shard, training)
-            if settings.hidden and not self.networks.has_hidden(
+            if self.settings.hidden and not self.networks.has_hidden(
                 section("weights", shard.variables)
             ):
                 drawn = self._drawn(shard, hidden=True)
                 self._add(shard, self.networks.restate(drawn, shard.section("scales")))
-            self._train(shard, training, generator(self.task.seed, Stream.SHUFFLE, settings.stage))
+            self._train(
+                shard, training, generator(self.task.seed, Stream.SHUFFLE, self.settings.stage)
+            )
             return replace(self.evaluator.assess(shard, validation), concave=concave)
 
         report = self.placement.gather(Report, learn, players)
@@ -140,7 +143,8 @@ class Learner(ABC):
 
     def check(self, stage: int, belief: Belief) -> Report:
         """On everyone's weights against each other's."""
-        self.evaluator.stage, sample = stage, belief.against(self.weights)
+        self.evaluator.stage = stage
+        sample = belief.against(self.weights)
         return self.placement.gather(Report, lambda shard: self.evaluator.assess(shard, sample))
 
     def step_off(self, push: Array) -> None:
@@ -166,9 +170,11 @@ class Learner(ABC):
     def _in_bursts(
         self, shard: Shard, sample: PathSample, batches: Array, rates: Array
     ) -> tuple[Tensors, Tensors]:
-        weights, state = shard.tensors("weights"), shard.tensors("optimizer")
+        weights = shard.tensors("weights")
+        state = shard.tensors("optimizer")
         burst = self._bursts.get(int(shard.players[0]), self.networks.has_hidden(weights))
-        fixed, length = (shard.tensors("scales"), shard.players), self.sizes.burst
+        fixed = shard.tensors("scales"), shard.players
+        length = self.sizes.burst
         for start in range(0, len(batches), length):
             shard.check_halt()
             rows = batches[start : start + length]

@@ -17,7 +17,7 @@ from dfp.devices.cluster import Cluster
 from dfp.information.beliefs import Memory, PathSample
 from dfp.policies.policy import Policy
 from dfp.solvers.direct.damping import Damping
-from dfp.solvers.direct.escape import escape
+from dfp.solvers.direct.escape import Escape
 from dfp.solvers.direct.fast import FastLearner
 from dfp.solvers.direct.monitor import ConvergenceMonitor
 from dfp.solvers.direct.paper import PaperLearner
@@ -203,7 +203,7 @@ class Direct(Solver[ConvergenceMonitor]):
 
     def _escape(self, state: ConvergenceMonitor, far: bool) -> bool:
         """Move play off any saddle, and then forget how it was moving before."""
-        if state.escapes == ESCAPES or not escape(self.learner, self.present, far):
+        if state.escapes == ESCAPES or not Escape(self.learner, self.present).run(far):
             return False
         state.escapes += 1
         state.quiet = 0
@@ -237,7 +237,7 @@ class Direct(Solver[ConvergenceMonitor]):
                 if state.error.high <= self.task.rules.accuracy or polishing:
                     break
             rivals = self.belief.sample("validation").rivals
-            if not escape(self.learner, setting, far=True, alone=True):
+            if not Escape(self.learner, setting).run(far=True, alone=True):
                 break
         return state, rivals
 

@@ -16,21 +16,6 @@ from dfp.tolerances import NEGLIGIBLE_CONTROL
 from dfp.verify.deviations.estimator import ErrorEstimate
 from dfp.verify.deviations.residual import Distance, Report
 
-SIZE_FADE = 0.9
-"""The floor under a control's size shrinks by this factor in each stage, so that an early overshoot
-is forgotten in some tens of stages."""
-REACH = 1.2
-"""The residual against present play may exceed the learner's own error by this factor, since both
-are estimated from samples."""
-JITTER = 2
-"""If play only jitters, its residual holds the noise of two stages. So it may be twice the aim."""
-PATIENCE = 3
-"""Stages that meet the paper's rule before play may be called stalled. Fewer can be a pause between
-two rounds of training."""
-PROMISING = 0.7
-"""A control of zero is at the relative distance 1 from a best response. A learner that is not
-clearly nearer than that is making no progress."""
-
 
 @dataclass
 class ConvergenceMonitor:
@@ -66,6 +51,21 @@ class ConvergenceMonitor:
 
     settled = False  # noisy training never stands still, so `at_rest` decides
 
+    # The floor under a control's size shrinks by this factor in each stage, so that an early
+    # overshoot is forgotten in some tens of stages.
+    size_fade = 0.9
+    # The residual against present play may exceed the learner's own error by this factor, since
+    # both are estimated from samples.
+    reach = 1.2
+    # If play only jitters, its residual holds the noise of two stages. So it may be twice the aim.
+    jitter = 2
+    # Stages that meet the paper's rule before play may be called stalled. Fewer can be a pause
+    # between two rounds of training.
+    patience = 3
+    # A control of zero is at the relative distance 1 from a best response. A learner that is not
+    # clearly nearer than that is making no progress.
+    promising = 0.7
+
     @property
     def residual(self) -> float:
         return self.error.value
@@ -80,7 +80,9 @@ class ConvergenceMonitor:
         self.costs = report.cost
         self.spread = report.spread
         self.quiet += 1
-        self.size_floor = np.maximum(SIZE_FADE * self.size_floor, NEGLIGIBLE_CONTROL * report.size)
+        self.size_floor = np.maximum(
+            self.size_fade * self.size_floor, NEGLIGIBLE_CONTROL * report.size
+        )
         self.size = np.maximum(np.maximum(report.size, report.floor), self.size_floor)
         self.limits = np.array(astuple(self.worst(report)))
 
@@ -102,8 +104,8 @@ class ConvergenceMonitor:
         ``gain`` is the distance from a best response to the others' present play. It cannot
         fall below `error`, which is as far as the learner got.
         """
-        jitters = self.quiet >= PATIENCE and self.damping.ratio < 0
-        if jitters and gain.high <= JITTER * self.aim(rules):
+        jitters = self.quiet >= self.patience and self.damping.ratio < 0
+        if jitters and gain.high <= self.jitter * self.aim(rules):
             return True
         return self.accurate(rules, gain) or (exhausted and self.within_reach(rules, gain))
 
@@ -113,9 +115,9 @@ class ConvergenceMonitor:
 
     def within_reach(self, rules: Play, gain: Distance) -> bool:
         """Whether play is as near to rest as the learner can bring it."""
-        reachable = max(self.aim(rules), REACH * self.error.value)
+        reachable = max(self.aim(rules), self.reach * self.error.value)
         still_to_go = (self._slowness(rules) - 1) * self.damping.move(self.size)
-        hopeless = self.quiet >= PATIENCE and self.error.low > PROMISING
+        hopeless = self.quiet >= self.patience and self.error.low > self.promising
         return hopeless or max(gain.low, still_to_go) <= reachable
 
     def tighten(self, rules: Play, estimate: ErrorEstimate) -> None:

@@ -21,20 +21,18 @@ from dfp.policies.feedforward import FeedForward
 from dfp.problem.options import Training
 from dfp.solvers.direct.variate import Variate
 
-TRUST = 0.25
-"""The most that one Newton step may move a control, as a share of its unit. That is the distance
-over which the Hessian was measured."""
-DECAY = 0.02
-"""Weight decay on the hidden layers' output, which keeps them from fitting noise."""
-
 
 class Adam:
     """Plain Adam with Keras's constants, as the paper uses it."""
 
-    beta1, beta2, epsilon = 0.9, 0.999, 1e-7
+    beta1 = 0.9
+    beta2 = 0.999
+    epsilon = 1e-7
 
     def __init__(self, networks: Networks, learning_rate: float) -> None:
-        self.networks, self.grid, self.learning_rate = networks, networks.grid, learning_rate
+        self.networks = networks
+        self.grid = networks.grid
+        self.learning_rate = learning_rate
 
     def trained(self, weights: Arrays) -> list[str]:
         """The weights that Adam trains. The rest take Newton steps or are moving statistics."""
@@ -81,7 +79,8 @@ class Adam:
         self, weights: Tensors, gradients: Tensors, state: Tensors, scales: Tensors, rates: Tensor
     ) -> Tensors:
         """The change in each trained weight. The moments in ``state`` are replaced."""
-        names, rate = self.trained(weights), rates[0] * self.learning_rate
+        names = self.trained(weights)
+        rate = rates[0] * self.learning_rate
         state["count"] += float(bool(names))
         size = rate * tf.sqrt(1 - self.beta2 ** state["count"]) / (1 - self.beta1 ** state["count"])
         moves = {}
@@ -97,7 +96,14 @@ class Adam:
 class NewtonAdam(Adam):
     """Newton steps for the linear path beside Adam for the rest, with a control variate."""
 
-    beta2, epsilon = 0.99, 1e-18  # so tiny an epsilon is indifferent to the units of the cost
+    beta2 = 0.99
+    epsilon = 1e-18  # so tiny an epsilon is indifferent to the units of the cost
+
+    # The most that one Newton step may move a control, as a share of its unit. That is the distance
+    # over which the Hessian was measured.
+    trust = 0.25
+    # Weight decay on the hidden layers' output, which keeps them from fitting noise.
+    decay = 0.02
 
     def __init__(self, variate: Variate, learning_rate: float) -> None:
         super().__init__(variate.networks, learning_rate)
@@ -123,24 +129,24 @@ class NewtonAdam(Adam):
         if not self.networks.linear_path:
             return moves
         if self.networks.has_hidden(weights):
-            moves["out"] -= DECAY * (rates[0] * self.learning_rate) * weights["out"]
+            moves["out"] -= self.decay * (rates[0] * self.learning_rate) * weights["out"]
         return moves | self._newton(gradients, scales, rates[1])
 
     def _newton(self, gradients: Tensors, scales: Tensors, rate: Tensor) -> Tensors:
         """A damped Newton step of the linear path, among controls that do not look ahead."""
-        networks, inverse = self.networks, scales["inverse_root"]
-        assert isinstance(networks, FeedForward)
+        inverse = scales["inverse_root"]
+        assert isinstance(self.networks, FeedForward)
         both = tf.concat([gradients["linear"], gradients["bias"][..., None]], axis=3)
         count, steps, k, size = both.shape
         white = tf.matmul(inverse, tf.reshape(both, [count, steps * k, size]), transpose_a=True)
-        mask = np.pad(networks.mask(range(steps), size - 1), [(0, 0), (0, 0), (0, 1)])
+        mask = np.pad(self.networks.mask(range(steps), size - 1), [(0, 0), (0, 0), (0, 1)])
         mask[..., -1] = 1
         speed = min(1.0, self.learning_rate / Training.learning_rate)
         move = tf.reshape(inverse @ (white * mask[:, 0].repeat(k, axis=0)), both.shape)
         move *= -0.5 * self.variate.lms_rate
         relative = move / scales["unit"][:, None, :, None]
         length = tf.sqrt(tf.reduce_mean(tf.reduce_sum(tf.square(relative), 3), [1, 2]))
-        move *= _each(speed * rate * TRUST / tf.maximum(length, TRUST), move)
+        move *= _each(speed * rate * self.trust / tf.maximum(length, self.trust), move)
         return {"linear": move[..., :-1], "bias": move[..., -1]}
 
     def _reach(self, name: str, weight: Tensor, scales: Tensors) -> Any:

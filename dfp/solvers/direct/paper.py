@@ -10,13 +10,7 @@ from dfp.devices.shard import Shard
 from dfp.information.beliefs import PathSample
 from dfp.solvers.direct.learner import Learner
 from dfp.solvers.direct.optimizer import Adam
-from dfp.solvers.direct.schedule import (
-    ROUND,
-    Schedule,
-    StageSettings,
-    is_unsettled,
-    preconditioner_due,
-)
+from dfp.solvers.direct.schedule import Schedule, StageSettings, is_unsettled, preconditioner_due
 from dfp.solvers.direct.sizes import PaperSizes, Sizes
 from dfp.stored import PAPER_SCHEDULE
 from dfp.task import Task
@@ -37,11 +31,12 @@ class PaperSchedule(Schedule):
         return StageSettings(stage, 0, (1.0, 1.0), True, preconditioner_due(stage, self.unsettled))
 
     def update(self, error: Distance, move: float, drifting: bool, aim: float) -> None:
-        self.errors, self.unsettled = [*self.errors, error.high], is_unsettled(error, move)
+        self.errors = [*self.errors, error.high]
+        self.unsettled = is_unsettled(error, move)
 
     @property
     def exhausted(self) -> bool:
-        return len(self.errors) >= min(ROUND, self.stages)
+        return len(self.errors) >= min(self.round_stages, self.stages)
 
     def stages_left(self, error: Distance) -> int:
         return self.stages - len(self.errors)
@@ -64,10 +59,12 @@ class PaperLearner(Learner):
         return super().seconds + self._cost.seconds
 
     def _train(self, shard: Shard, sample: PathSample, rng: np.random.Generator) -> None:
-        size, training = self.sizes.batch, self.sizes.training
+        size = self.sizes.batch
+        training = self.sizes.training
         paths = len(sample.paths["noise"])
         used = paths - int(paths * PaperSizes.validation_share) // size * size
-        best, lowest = shard.arrays("weights", "optimizer"), np.full(len(shard.players), np.inf)
+        best = shard.arrays("weights", "optimizer")
+        lowest = np.full(len(shard.players), np.inf)
         waited = np.zeros(len(shard.players), int)
         for _ in range(training.epochs):
             self.fit(shard, sample, rng.permutation(used), self.settings.rates)
@@ -80,7 +77,8 @@ class PaperLearner(Learner):
             better = (waited < training.patience) & (cost < lowest)
             for name, value in shard.arrays("weights", "optimizer").items():
                 best[name][better] = value[better]
-            lowest, waited = np.where(better, cost, lowest), np.where(better, 0, waited + 1)
+            lowest = np.where(better, cost, lowest)
+            waited = np.where(better, 0, waited + 1)
             if (waited >= training.patience).all():
                 break
         if training.patience is not None:

@@ -3,7 +3,7 @@
 The ``"fast"`` preset first trains the affine part of the policy alone. If that stops closing in on
 the best response, the hidden layers join, and Adam's rate falls over a round of stages::
 
-    rate = FINAL_RATE ** (position in the round, from 0 to 1) ** 2
+    rate = final_rate ** (position in the round, from 0 to 1) ** 2
 
 If the result is still poor, a longer round follows. Distances and moves are relative to the size
 of the controls.
@@ -17,36 +17,6 @@ from typing import ClassVar
 from dfp.stored import ROUNDS_SCHEDULE, Keys
 from dfp.tolerances import LOCAL
 from dfp.verify.deviations.residual import Distance
-
-ROUND = 10
-"""Stages in a round. It is the paper's count for a whole run."""
-EFFORTS = (1, 3, 6)
-"""The length of each round's stages, relative to the first round's. Each round costs more than all
-those before it, so an early one that falls short wastes little."""
-FINAL_RATE = 0.01
-"""Adam's rate at a round's end. Its noise is then a tenth of what it was at the start."""
-AVERAGING = 8
-"""Newton steps stay whole for this many of their time constants, by which the first error has died
-out. Then they shrink as 1 / t, which averages their noise."""
-GAINING = 0.75
-"""If the best response is affine, a stage cuts the error about tenfold. A stage that leaves more
-than this share has met a floor."""
-KEEPING_UP = (0.2, 0.5)
-"""An error below this share of play's move comes from the moving belief, and not from the policy's
-form. The second share holds while play drifts one way, when the lag adds up."""
-STRIKES = 2
-"""Stages without progress before the hidden layers join. One alone can be the check's noise."""
-CHEAP_ITERATIONS = 100
-"""Only a small game is given more steps a stage than this, so its further rounds are cheap."""
-WORTH_A_ROUND = (25, 10)
-"""The error, as a multiple of the accuracy, that is worth another round: a dear one, or a cheap
-one. By default the first is just above the promised 2%."""
-ERROR_PER_MOVE = 2
-"""The error that noisy training leaves is about this many times the move from stage to stage."""
-BRAKING = 0.7
-"""After the last round the rate halves about every two stages, so that the costs come to rest."""
-FIRMEST_BRAKE = 0.1
-"""It stops falling at this factor, so that play can still follow a slow drift."""
 
 
 @dataclass(frozen=True)
@@ -87,21 +57,14 @@ def preconditioner_due(stage: int, unsettled: bool) -> bool:
     return unsettled or stage & (stage - 1) == 0
 
 
-def is_gaining(errors: list[float]) -> bool:
-    """Whether the newest error is clearly the smallest so far."""
-    return len(errors) < 2 or errors[-1] < GAINING * min(errors[:-1])
-
-
-def keeps_up(error: Distance, move: float, drifting: bool) -> bool:
-    """Whether the error is small beside the move that the belief asked for."""
-    return error.high < move * KEEPING_UP[drifting]
-
-
 @dataclass
 class Schedule(ABC):
     """A learner's memory between stages. Checkpoints hold its fields under the ``keys``."""
 
     keys: ClassVar[Keys]
+
+    # Stages in a round. It is the paper's count for a whole run.
+    round_stages = 10
 
     @abstractmethod
     def settings(self, stage: int) -> StageSettings: ...
@@ -160,13 +123,41 @@ class Rounds(Schedule):
     unsettled: bool = True
     brake: float = 1.0
 
+    # The length of each round's stages, relative to the first round's. Each round costs more than
+    # all those before it, so an early one that falls short wastes little.
+    efforts = (1, 3, 6)
+    # Adam's rate at a round's end. Its noise is then a tenth of what it was at the start.
+    final_rate = 0.01
+    # Newton steps stay whole for this many of their time constants, by which the first error has
+    # died out. Then they shrink as 1 / t, which averages their noise.
+    averaging = 8
+    # If the best response is affine, a stage cuts the error about tenfold. A stage that leaves more
+    # than this share has met a floor.
+    gaining = 0.75
+    # An error below this share of play's move comes from the moving belief, and not from the
+    # policy's form. The second share holds while play drifts one way, when the lag adds up.
+    keeping_up = (0.2, 0.5)
+    # Stages without progress before the hidden layers join. One alone can be the check's noise.
+    most_strikes = 2
+    # Only a small game is given more steps a stage than this, so its further rounds are cheap.
+    cheap_iterations = 100
+    # The error, as a multiple of the accuracy, that is worth another round: a dear one, or a cheap
+    # one. By default the first is just above the promised 2%.
+    worth_a_round = (25, 10)
+    # The error that noisy training leaves is about this many times the move from stage to stage.
+    error_per_move = 2
+    # After the last round the rate halves about every two stages, so that the costs come to rest.
+    braking = 0.7
+    # It stops falling at this factor, so that play can still follow a slow drift.
+    firmest_brake = 0.1
+
     def restart(self) -> None:
         vars(self).update(vars(Rounds(self.budget, self.round)))
 
     def stages_left(self, error: Distance) -> int:
         """Before the first round, the error falls about threefold in a stage."""
         tries = math.log(min(1, error.high + 1e-9) / self.budget.accuracy, 3)
-        return ROUND - self.position if self.hidden else math.ceil(tries)
+        return self.round_stages - self.position if self.hidden else math.ceil(tries)
 
     @property
     def hidden(self) -> bool:
@@ -174,50 +165,67 @@ class Rounds(Schedule):
 
     @property
     def exhausted(self) -> bool:
-        return self.hidden and self.position >= ROUND
+        return self.hidden and self.position >= self.round_stages
 
     def settings(self, stage: int) -> StageSettings:
-        budget, precondition = self.budget, preconditioner_due(stage, self.unsettled)
+        precondition = preconditioner_due(stage, self.unsettled)
         if not self.hidden:
-            return StageSettings(stage, budget.linear, (1.0, 1.0), False, precondition)
-        rate = self.brake * FINAL_RATE ** (min(self.position / (ROUND - 1), 1.0) ** 2)
+            return StageSettings(stage, self.budget.linear, (1.0, 1.0), False, precondition)
+        rate = self.brake * self.final_rate ** (
+            min(self.position / (self.round_stages - 1), 1.0) ** 2
+        )
         iterations = self._iterations()
         # Steps that shrink as 1 / t average all steps so far; under drift, only two stages.
         behind = iterations * 2 if self.drifting else self.trained + iterations / 2
-        newton = min(1.0, AVERAGING / (budget.lms_rate * behind))
+        newton = min(1.0, self.averaging / (self.budget.lms_rate * behind))
         # New scales would shake the fine steps of a round's second half.
-        precondition = self.position == 0 or (precondition and self.position < ROUND // 2)
+        precondition = self.position == 0 or (
+            precondition and self.position < self.round_stages // 2
+        )
         return StageSettings(stage, iterations, (rate, newton), True, precondition)
 
     def _iterations(self) -> int:
-        return self.budget.hidden * (EFFORTS[self.round] if self.position < ROUND else 1)
+        return self.budget.hidden * (
+            self.efforts[self.round] if self.position < self.round_stages else 1
+        )
 
     def update(self, error: Distance, move: float, drifting: bool, aim: float) -> None:
         self.errors.append(error.high)
-        self.unsettled, self.drifting = is_unsettled(error, move), drifting
+        self.unsettled = is_unsettled(error, move)
+        self.drifting = drifting
         if not self.hidden:
-            fine = error.high < aim or keeps_up(error, move, drifting)
-            self.strikes = 0 if fine or is_gaining(self.errors) else self.strikes + 1
-            if self.strikes >= STRIKES:
+            fine = error.high < aim or self.keeps_up(error, move, drifting)
+            self.strikes = 0 if fine or self.is_gaining(self.errors) else self.strikes + 1
+            if self.strikes >= self.most_strikes:
                 self.round = 0
             return
         self.trained += self._iterations()
         self.position += 1
-        if self.position == ROUND and self._deserves_another_round(error, move, aim):
+        if self.position == self.round_stages and self._deserves_another_round(error, move, aim):
             self.next_round()
-        elif self.position > ROUND and not drifting:
-            self.brake = max(FIRMEST_BRAKE, BRAKING * self.brake)
+        elif self.position > self.round_stages and not drifting:
+            self.brake = max(self.firmest_brake, self.braking * self.brake)
 
     def next_round(self) -> bool:
-        if self.round + 1 == len(EFFORTS):
+        if self.round + 1 == len(self.efforts):
             return False
-        self.round, self.position, self.brake = self.round + 1, 0, 1.0
+        self.round = self.round + 1
+        self.position = 0
+        self.brake = 1.0
         return True
 
     def _deserves_another_round(self, error: Distance, move: float, aim: float) -> bool:
         """Whether a longer round is left, and the error is large enough to pay for it."""
-        cheap = self.budget.hidden > CHEAP_ITERATIONS
+        cheap = self.budget.hidden > self.cheap_iterations
         # Noise can hide an error from the check, but then it also shakes the controls.
-        doubt = max(error.low, 0 if self.drifting else ERROR_PER_MOVE * move)
-        worth = aim * WORTH_A_ROUND[cheap]
-        return self.round + 1 < len(EFFORTS) and doubt > worth
+        doubt = max(error.low, 0 if self.drifting else self.error_per_move * move)
+        worth = aim * self.worth_a_round[cheap]
+        return self.round + 1 < len(self.efforts) and doubt > worth
+
+    def is_gaining(self, errors: list[float]) -> bool:
+        """Whether the newest error is clearly the smallest so far."""
+        return len(errors) < 2 or errors[-1] < self.gaining * min(errors[:-1])
+
+    def keeps_up(self, error: Distance, move: float, drifting: bool) -> bool:
+        """Whether the error is small beside the move that the belief asked for."""
+        return error.high < move * self.keeping_up[drifting]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from dfp import checks
-from dfp.devices.placement import LANES
+from dfp.devices.placement import Placement
 from dfp.policies.architecture import Networks
 from dfp.policies.feedback import Feedback
 from dfp.policies.history import History
@@ -16,10 +16,6 @@ from dfp.solvers.direct.variate import Variate
 from dfp.task import Task
 from dfp.tolerances import GIB, LARGEST_ARRAY
 from dfp.verify.deviations.residual import Branching
-
-SHARD_BYTES = 28 * 2**20
-"""Working set of the players trained at once. Small shards stay in a CPU's cache."""
-
 
 CELLS: dict[str, type[Networks]] = {"gru": GRU, "lstm": LSTM}
 
@@ -34,6 +30,9 @@ class Sizes:
 
     # The fewest batches that a fixed set of paths must hold.
     least_batches = 1
+
+    # Working set of the players trained at once. Small shards stay in a CPU's cache.
+    cache_bytes = 28 * 2**20
 
     @staticmethod
     def of(task: Task) -> "Sizes":
@@ -115,13 +114,13 @@ class Sizes:
     @property
     def _shard_bytes(self) -> int:
         """A recurrent cell touches one step at a time, so its shards need not fit in cache."""
-        return SHARD_BYTES * (4 if self.networks.stepwise else 1)
+        return self.cache_bytes * (4 if self.networks.stepwise else 1)
 
     def shards(self, players: int) -> int:
         """Into how many shards a device's players are split."""
         size = players * self._player_bytes
         count = min(players, math.ceil(size / self._shard_bytes))
-        if players % 2 == 0 and size > SHARD_BYTES / 8:  # an even count keeps two cores busy
+        if players % 2 == 0 and size > self.cache_bytes / 8:  # an even count keeps two cores busy
             count = max(2, count - count % 2)
         # Shards of one size need one compilation, so prefer a count that divides the players.
         return next((c for c in range(count, 2 * count) if players % c == 0), count)
@@ -129,16 +128,16 @@ class Sizes:
     @property
     def memory(self) -> int:
         """An estimate of the peak memory in bytes, with the hidden layers in use."""
-        networks, grid = self.networks, self.networks.grid
+        grid = self.networks.grid
         rows = grid.steps * grid.control_dim
         # Weights and two Adam moments, on the device and on the host, and the last stage's.
-        player = 7 * networks.weight_count + 3 * rows * self.variate.size + 8 * rows**2
+        player = 7 * self.networks.weight_count + 3 * rows * self.variate.size + 8 * rows**2
         player += (
-            3 * grid.steps * networks.inputs**2 if networks.reads_state else 0
+            3 * grid.steps * self.networks.inputs**2 if self.networks.reads_state else 0
         )  # the whitening
         paths = self.pool(self.iterations(hidden=True)) + math.prod(Branching.of(grid))
         data = 2 * paths * self._path_numbers
-        working = 3 * LANES * max(self._shard_bytes, self._player_bytes)
+        working = 3 * Placement.most_lanes * max(self._shard_bytes, self._player_bytes)
         return GIB * 3 // 4 + 4 * (grid.players * player + data) + working
 
 

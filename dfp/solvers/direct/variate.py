@@ -16,9 +16,6 @@ import tensorflow as tf
 from dfp.arrays import Array, Tensor, Tensors
 from dfp.policies.architecture import Networks
 
-MOST_BLOCKS = 32
-"""A stepwise policy's regressors merge steps into this many blocks, to keep its cost linear."""
-
 
 @dataclass(frozen=True)
 class Variate:
@@ -27,10 +24,13 @@ class Variate:
     networks: Networks
     batch: int
 
+    # A stepwise policy's regressors merge steps into this many blocks, to keep its cost linear.
+    most_blocks = 32
+
     @property
     def stride(self) -> int:
         """Steps merged into one regressor."""
-        return math.ceil(self.networks.steps / MOST_BLOCKS) if self.networks.stepwise else 1
+        return math.ceil(self.networks.steps / self.most_blocks) if self.networks.stepwise else 1
 
     @property
     def size(self) -> int:

@@ -20,24 +20,13 @@ from dfp.errors import DivergenceError
 from dfp.policies.fixed_path import MULTIPLIERS
 from dfp.policies.policy import Policy
 from dfp.solvers.newton.free import FreeNewton
-from dfp.solvers.newton.iteration import OFF_SADDLE, NewtonState, ProximalNewton
+from dfp.solvers.newton.iteration import NewtonState, ProximalNewton
 from dfp.solvers.newton.one_path import OnePath
 from dfp.solvers.newton.paths import NominalPath
 from dfp.solvers.proximal import refuse_overflow
 from dfp.stored import CONSTRAINED, packed, unpacked
 from dfp.task import Task
 from dfp.verify.assessment import Assessment
-
-FEASIBLE = 1e-9
-"""The residual to reach, beside its entry's scale. Functions in single precision stop at five of
-its epsilons."""
-SLOW = 0.1
-"""A penalty rises tenfold if a stage leaves more than this share of its entry's residual."""
-RISES = 9
-"""An entry that is still broken after so many rises cannot be met. More would drown the costs in
-rounding."""
-MOVES = 10
-"""The most proximal moves at one set of prices, in a stage."""
 
 
 @dataclass(frozen=True)
@@ -71,29 +60,41 @@ class ConstrainedState:
 class Constrained(OnePath[ConstrainedState]):
     """It wraps the method without constraints, which solves the priced game."""
 
+    # The residual to reach, beside its entry's scale. Functions in single precision stop at five of
+    # its epsilons.
+    feasible = 1e-9
+    # A penalty rises tenfold if a stage leaves more than this share of its entry's residual.
+    slow = 0.1
+    # An entry that is still broken after so many rises cannot be met. More would drown the costs in
+    # rounding.
+    most_rises = 9
+    # The most proximal moves at one set of prices, in a stage.
+    moves = 10
+
     def __init__(self, task: Task, cluster: Cluster) -> None:
         super().__init__(task, cluster)
         self._constraints = Constraints(task.model)
         self._inner = FreeNewton(task, cluster, self._constraints.priced)
-        self._tolerance = max(FEASIBLE, 5 * self._constraints.priced.precision)
+        self._tolerance = max(self.feasible, 5 * self._constraints.priced.precision)
 
     def start(self, earlier: Policy | None = None, stage: int = 0) -> ConstrainedState:
         """A first penalty curves a cost about as much as the controls themselves do."""
-        constraints, holds = self._constraints, self._constraints.holds
+        holds = self._constraints.holds
         with tf.device("/CPU:0"), np.errstate(all="ignore"):
             free = Prices(0.0 * holds, np.full(holds.shape[1], np.finfo(float).tiny))
             newton, inner = self._at(free, self._inner.start(earlier), self.model.bounds)
-            path, rng = inner.path, self._inner.rng(0, 1)
-            units = OFF_SADDLE * newton.units(path)
-            before = constraints.values(path.states, path.controls)
+            path = inner.path
+            rng = self._inner.rng(0, 1)
+            units = ProximalNewton.off_saddle * newton.units(path)
+            before = self._constraints.values(path.states, path.controls)
             shifts = units * rng.standard_normal((8, 1, len(units)))
             near = [newton.follow(path, path.controls + shift) for shift in shifts]
             changes = np.nan_to_num(
-                [constraints.values(p.states, p.controls) - before for p in near]
+                [self._constraints.values(p.states, p.controls) - before for p in near]
             )
             reach = np.square(changes).mean(0).sum(0) * np.where(holds[-1], 1, self.model.grid.dt)
             curvature = self.model.steps * np.mean(newton.scales(newton.linearise(path)) * units**2)
-            penalties = curvature / np.where(reach > 0, reach, OFF_SADDLE**2)
+            penalties = curvature / np.where(reach > 0, reach, ProximalNewton.off_saddle**2)
         prices = replace(free, penalties=penalties)
         return ConstrainedState(inner, prices, path.costs, np.inf + before, 0 * penalties)
 
@@ -120,36 +121,38 @@ class Constrained(OnePath[ConstrainedState]):
         if inner.hops == state.inner.hops:
             return replace(state, inner=inner)
         # The valley may be lower only because it breaks a constraint, so the penalties rise.
-        prices = replace(state.prices, penalties=state.prices.penalties / SLOW)
+        prices = replace(state.prices, penalties=state.prices.penalties / self.slow)
         return replace(
             state, inner=inner, prices=prices, misses=np.inf + state.misses, settled=False
         )
 
     def _round(self, state: ConstrainedState, stage: int, bounds: Array) -> ConstrainedState:
-        constraints, prices, rng = self._constraints, state.prices, self._inner.rng(stage)
+        prices = state.prices
+        rng = self._inner.rng(stage)
         newton, inner = self._at(prices, state.inner, bounds)
-        for _ in range(MOVES):
+        for _ in range(self.moves):
             inner = newton.advance(inner, rng)
             refuse_overflow(self.model, stage, inner.costs, inner.path.controls)
-            if solved := inner.settled or inner.residual <= SLOW**2 * min(
+            if solved := inner.settled or inner.residual <= self.slow**2 * min(
                 1, np.abs(state.misses).max()
             ):
                 break
-        path, move = inner.path, _distance(inner.path, state.inner.path)
+        path = inner.path
+        move = _distance(inner.path, state.inner.path)
         state = replace(
             state, inner=inner, move=move, costs=self.model.path_costs(path.states, path.controls)
         )
         if not solved:
             return state
-        values = constraints.values(path.states, path.controls)
+        values = self._constraints.values(path.states, path.controls)
         residuals = np.maximum(values, -prices.multipliers / prices.penalties)
-        misses = np.nan_to_num(residuals / constraints.scales(path.states, path.controls))
+        misses = np.nan_to_num(residuals / self._constraints.scales(path.states, path.controls))
         worst = np.abs(misses).max(0)
-        slow = worst > np.maximum(self._tolerance, SLOW * np.abs(state.misses).max(0))
+        slow = worst > np.maximum(self._tolerance, self.slow * np.abs(state.misses).max(0))
         multipliers = np.maximum(0, prices.multipliers + prices.penalties * residuals)
         met = worst.max(initial=0) <= self._tolerance
-        settled = bool(inner.settled and met or (slow & (state.rises >= RISES)).any())
-        new = Prices(multipliers, prices.penalties / np.where(slow, SLOW, 1))
+        settled = bool(inner.settled and met or (slow & (state.rises >= self.most_rises)).any())
+        new = Prices(multipliers, prices.penalties / np.where(slow, self.slow, 1))
         return replace(state, prices=new, misses=misses, rises=state.rises + slow, settled=settled)
 
     def _broken(self, state: ConstrainedState) -> str:
@@ -157,7 +160,8 @@ class Constrained(OnePath[ConstrainedState]):
         misses = np.abs(state.misses)
         if misses.max(initial=0) <= self._tolerance:
             return ""
-        path, where = state.inner.path, "at the end"
+        path = state.inner.path
+        where = "at the end"
         step, entry = np.unravel_index(misses.argmax(), misses.shape)
         if step < self.model.steps:
             where = f"at step {step} (t = {self.model.grid.times[step]:g})"
@@ -183,7 +187,8 @@ class Constrained(OnePath[ConstrainedState]):
         return self._inner.assess(self.on_chief(measured, NewtonState), stage)
 
     def deviation(self, state: ConstrainedState, stages: int) -> tuple[Array, Array]:
-        gains, path = np.zeros(self.model.players), state.inner.path
+        gains = np.zeros(self.model.players)
+        path = state.inner.path
         found = np.full(len(gains), np.isfinite(self.assess(state, 0).limit))
         with tf.device("/CPU:0"), np.errstate(all="ignore"):
             for player in np.flatnonzero(~found).tolist():

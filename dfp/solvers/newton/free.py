@@ -15,11 +15,11 @@ from dfp.policies.fixed_path import FixedPath
 from dfp.policies.policy import Policy
 from dfp.problem.base import describe_player
 from dfp.problem.grid import Stream, generator
-from dfp.solvers.newton.iteration import OFF_SADDLE, NewtonState, ProximalNewton
+from dfp.solvers.newton.iteration import NewtonState, ProximalNewton
 from dfp.solvers.newton.one_path import OnePath
 from dfp.solvers.newton.paths import NominalPath
 from dfp.solvers.newton.start import first_path
-from dfp.solvers.proximal import FIRST, refuse_overflow
+from dfp.solvers.proximal import Proximal, refuse_overflow
 from dfp.stored import NEWTON, packed, unpacked
 from dfp.task import Task
 from dfp.tolerances import HOPS
@@ -43,13 +43,16 @@ class FreeNewton(OnePath[NewtonState]):
         return self._rollouts.model
 
     def start(self, earlier: Policy | None = None, stage: int = 0) -> NewtonState:
-        path, model, warm = self._first, self.model, self.task.warm
-        states, gains = path.states, 0 * path.gains
+        path = self._first
+        warm = self.task.warm
+        states = path.states
+        gains = 0 * path.gains
         if earlier is None and warm:
             earlier = warm.policy
-            states, gains = warm.path.get("states", states), warm.path.get("gains", gains)
+            states = warm.path.get("states", states)
+            gains = warm.path.get("gains", gains)
         if earlier is not None:
-            noise = np.zeros((1, model.steps, model.grid.step_noises), np.float32)
+            noise = np.zeros((1, self.model.steps, self.model.grid.step_noises), np.float32)
             controls = earlier.controls(noise)[:, 0]
             taken = self._rollouts.track(controls, states, gains, self._bounds)
             sane = (
@@ -60,7 +63,7 @@ class FreeNewton(OnePath[NewtonState]):
                 if np.isfinite(taken.costs).all() and (sane or not path.states.any())
                 else path
             )
-        return NewtonState.at(model, path)
+        return NewtonState.at(self.model, path)
 
     def step(self, state: NewtonState, stage: int) -> NewtonState:
         if state.settled:
@@ -73,21 +76,22 @@ class FreeNewton(OnePath[NewtonState]):
         return ProximalNewton(self._rollouts, bounds)
 
     def _step(self, state: NewtonState, stage: int) -> NewtonState:
-        newton, rng = self._newton, self.rng(stage)
-        state = newton.advance(state, rng)
+        rng = self.rng(stage)
+        state = self._newton.advance(state, rng)
         refuse_overflow(self.model, stage, state.costs, state.path.controls)
         return self.searched(state, rng)
 
     def searched(self, state: NewtonState, rng: np.random.Generator) -> NewtonState:
         """With its limit if it has settled. If a player finds a better valley, she moves there."""
-        newton = self._newton
         if state.settled:
-            state = replace(state, limit=newton.limit(state))
+            state = replace(state, limit=self._newton.limit(state))
         # Play can linger for long by a shallow saddle, so a better valley is sought there too.
-        lingering = state.concave.any() and state.residual < OFF_SADDLE and state.hops < HOPS
+        lingering = (
+            state.concave.any() and state.residual < ProximalNewton.off_saddle and state.hops < HOPS
+        )
         if not (np.isfinite(state.limit) or lingering):
             return state
-        gains, controls = newton.restarts(state.path, rng)
+        gains, controls = self._newton.restarts(state.path, rng)
         if not gains.any():
             return state
         if state.hops == HOPS:
@@ -95,7 +99,9 @@ class FreeNewton(OnePath[NewtonState]):
         # If all moved at once, none would find her valley as she saw it.
         mover = np.argmax(gains / np.abs(state.costs))
         path = self._alone(state.path, controls, int(mover))
-        return newton.measure(replace(state, path=path, weight=FIRST, hops=state.hops + 1))
+        return self._newton.measure(
+            replace(state, path=path, weight=Proximal.first, hops=state.hops + 1)
+        )
 
     def _alone(self, path: NominalPath, controls: Array, player: int) -> NominalPath:
         """The path on which only ``player`` takes up her part of ``controls``."""
@@ -111,8 +117,8 @@ class FreeNewton(OnePath[NewtonState]):
         return Assessment(state.residuals, np.inf if trouble else state.limit, trouble)
 
     def _trouble(self, state: NewtonState) -> str:
-        model, path = self.model, state.path
-        z = np.hstack([path.states[:-1], path.controls])
+        model = self.model
+        z = np.hstack([state.path.states[:-1], state.path.controls])
         if model.split(model.step.value(model.times, z))[2].any():
             return "Noise acts on this path, though nowhere near x0. Use method='backward'."
         if state.gains.any():
@@ -139,7 +145,8 @@ class FreeNewton(OnePath[NewtonState]):
 
     def deviation(self, state: NewtonState, stages: int) -> tuple[Array, Array]:
         with tf.device("/CPU:0"), np.errstate(all="ignore"):
-            path, rng = state.path, self.rng(0)
+            path = state.path
+            rng = self.rng(0)
             gains, controls = self._newton.restarts(path, rng)
             found = np.full(len(gains), state.settled and np.isfinite(state.limit)) & (gains == 0)
             for player in np.flatnonzero(~found).tolist():

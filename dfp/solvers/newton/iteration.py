@@ -15,28 +15,10 @@ import numpy as np
 from dfp.arrays import Array, rms
 from dfp.core.model import Model
 from dfp.solvers.newton.paths import NominalPath, Rollouts
-from dfp.solvers.newton.restarts import best_responses
+from dfp.solvers.newton.restarts import Restarts
 from dfp.solvers.newton.riccati import LinearGame, Step
-from dfp.solvers.proximal import LARGEST, lowered, raised
+from dfp.solvers.proximal import Proximal
 from dfp.tolerances import LOCAL
-
-NEWTON_STEPS = 6
-"""The most for one proximal game: quadratic convergence needs fewer. They are not tested one by
-one, so they may cross a kink and return."""
-CLOSED_IN = 0.05
-"""A proximal game is solved when the next step is this share of the move."""
-SLOPES_LEFT = 0.5
-"""And when its slopes have fallen to this share. Off the floor of a stiff, curved valley, the
-curvature is so large that a short step alone proves nothing."""
-LEAST_WEIGHT = 1 / LARGEST
-"""A plain Newton step has this proximal weight, so that a control with no effect stays put."""
-ABOVE_CURVATURE = 1.5
-"""The weight is at least this multiple of any player's negative curvature. A step along that
-direction is then at most twice the mirrored Newton step."""
-OFF_SADDLE = 0.01
-"""Play that comes to rest on a saddle is moved at random by this share of each control's unit."""
-CONTRACTION = 0.9
-"""Newton steps that shrink more slowly than this give no limit on the way that is left."""
 
 
 @dataclass(frozen=True)
@@ -97,11 +79,31 @@ class ProximalNewton:
     # That plan serves once its residual is below this. Noise will move play by more.
     rough = 0.01
 
+    # The most for one proximal game: quadratic convergence needs fewer. They are not tested one by
+    # one, so they may cross a kink and return.
+    newton_steps = 6
+    # A proximal game is solved when the next step is this share of the move.
+    closed_in = 0.05
+    # And when its slopes have fallen to this share. Off the floor of a stiff, curved valley, the
+    # curvature is so large that a short step alone proves nothing.
+    slopes_share = 0.5
+    # A plain Newton step has this proximal weight, so that a control with no effect stays put.
+    least_weight = 1 / Proximal.largest
+    # The weight is at least this multiple of any player's negative curvature. A step along that
+    # direction is then at most twice the mirrored Newton step.
+    above_curvature = 1.5
+    # Play that comes to rest on a saddle is moved at random by this share of each control's unit.
+    off_saddle = 0.01
+    # Newton steps that shrink more slowly than this give no limit on the way that is left.
+    contraction = 0.9
+
     def __init__(self, rollouts: Rollouts, bounds: Array) -> None:
-        self.rollouts, self.model, self.bounds = rollouts, rollouts.model, bounds
+        self.rollouts = rollouts
+        self.model = rollouts.model
+        self.bounds = bounds
         self._hers = self.model.owner == np.arange(self.model.players)[:, None]
         self._last: LinearGame | None = None
-        self._flat = max(self.model.resolution, LEAST_WEIGHT)
+        self._flat = max(self.model.resolution, self.least_weight)
 
     def linearise(self, path: NominalPath) -> LinearGame:
         if self._last is None or self._last.path.controls is not path.controls:
@@ -110,26 +112,31 @@ class ProximalNewton:
 
     def advance(self, state: NewtonState, rng: np.random.Generator) -> NewtonState:
         """One move, after as many refusals as it takes."""
-        game, weight, blocked, refusals = self.linearise(state.path), state.weight, False, 0
+        game = self.linearise(state.path)
+        weight = state.weight
+        blocked = False
+        refusals = 0
         # As in MINPACK, scales never fall: a control whose curvature fades would take wild steps.
         scales = np.maximum(self.scales(game), state.scales)
-        while weight < LARGEST:
+        while weight < Proximal.largest:
             used = self._convex(game, scales, weight)
             path, steps = self._proximal(game, scales, used)
             blocked |= not np.isfinite(path.costs).all()
             if steps and not self._regretted(state.path, path):
-                weight = lowered(weight or used, quickly=steps <= 2)
+                weight = Proximal.lowered(weight or used, quickly=steps <= 2)
                 break
-            weight, refusals = raised(used, refusals), refusals + 1
+            weight = Proximal.raised(used, refusals)
+            refusals = refusals + 1
         else:
-            path, weight = state.path, 0.0
+            path = state.path
+            weight = 0.0
         sizes = np.maximum(state.sizes, self._norms(path.controls))
         new = self.measure(
             replace(state, path=path, sizes=sizes, scales=scales, weight=weight, blocked=blocked)
         )
         move = self._relative(path.controls - state.path.controls, new).max()
-        if new.concave.any() and move < OFF_SADDLE**2 and not blocked:
-            shaken = path.controls + OFF_SADDLE * self.units(path) * rng.normal(
+        if new.concave.any() and move < self.off_saddle**2 and not blocked:
+            shaken = path.controls + self.off_saddle * self.units(path) * rng.normal(
                 size=game.slopes.shape
             )
             if np.isfinite((near := self.follow(path, shaken)).costs).all():
@@ -143,7 +150,8 @@ class ProximalNewton:
 
     def _proximal(self, game: LinearGame, scales: Array, weight: float) -> tuple[NominalPath, int]:
         """Where Newton's steps end, and how many they were. Zero means that they failed."""
-        centre, path = game.path.controls, game.path
+        centre = game.path.controls
+        path = game.path
 
         def length(change: Array) -> float:
             return float(rms(change * np.sqrt(scales)))
@@ -153,10 +161,11 @@ class ProximalNewton:
             slopes = game.adjoint(weight * scales * (game.path.controls - centre))[1]
             return length(np.clip(-slopes / scales, *game.room))
 
-        first, least = slopes_left(game), LEAST_WEIGHT * self.scales(game)
+        first = slopes_left(game)
+        least = self.least_weight * self.scales(game)
         try:
             step = game.solve(np.maximum(weight * scales, least), centre)
-            for taken in range(1, NEWTON_STEPS + 1):
+            for taken in range(1, self.newton_steps + 1):
                 path = self._take(path, step)
                 if not np.isfinite(path.costs).all() or not (game := self.linearise(path)).finite:
                     break
@@ -166,9 +175,10 @@ class ProximalNewton:
                 step = game.solve(total, anchor, step.held)
                 rounding = self.model.resolution * length(path.controls)
                 near = (
-                    length(step.controls) <= CLOSED_IN * length(path.controls - centre) + rounding
+                    length(step.controls)
+                    <= self.closed_in * length(path.controls - centre) + rounding
                 )
-                if near and slopes_left(game) <= SLOPES_LEFT * first + rounding:
+                if near and slopes_left(game) <= self.slopes_share * first + rounding:
                     return path, taken
         except np.linalg.LinAlgError:
             pass
@@ -182,7 +192,8 @@ class ProximalNewton:
     def _regretted(self, old: NominalPath, new: NominalPath) -> bool:
         """Whether some player does better with her old controls, against the others' new ones."""
         plans = np.where(self._hers, old.controls[:, None], new.controls[:, None])
-        back, moved = np.diag(self.rollouts.costs(plans)), self._norms(new.controls - old.controls)
+        back = np.diag(self.rollouts.costs(plans))
+        moved = self._norms(new.controls - old.controls)
         return bool(((moved > 0) & (back < new.costs - self.rounding(new))).any())
 
     def _terms(self, path: NominalPath) -> Array:
@@ -191,21 +202,27 @@ class ProximalNewton:
 
     def rounding(self, path: NominalPath) -> Array:
         """``[N]``: the least change in each cost that means anything, also if the cost is zero."""
-        model, scales = self.model, self.scales(self.linearise(path))
-        least = model.resolution * model.steps * self._hers @ (scales * self._terms(path) ** 2)
-        return model.resolution * (np.abs(path.costs) + least)
+        scales = self.scales(self.linearise(path))
+        least = (
+            self.model.resolution
+            * self.model.steps
+            * self._hers
+            @ (scales * self._terms(path) ** 2)
+        )
+        return self.model.resolution * (np.abs(path.costs) + least)
 
     def restarts(self, path: NominalPath, rng: np.random.Generator) -> tuple[Array, Array]:
         """`best_responses` to the path."""
-        sizes = self.units(path), self.rounding(path)
-        return best_responses(self.rollouts, path, self.bounds, *sizes, rng)
+        search = Restarts(self.rollouts, path, self.bounds, self.units(path), self.rounding(path))
+        return search.best_responses(rng)
 
     def scales(self, game: LinearGame) -> Array:
         """``[K]``: each control's typical curvature, which makes mu free of its units.
 
         Where a cost is flat, the control's slope over its range or size stands in.
         """
-        span, slopes = self.model.high - self.model.low, rms(game.slopes, 0)
+        span = self.model.high - self.model.low
+        slopes = rms(game.slopes, 0)
         curvatures = np.nan_to_num(np.abs(game.curvatures), posinf=0)
         scales = np.maximum(np.median(curvatures, 0), slopes / np.where(span > 0, span, np.inf))
         size = rms(game.path.controls, 0)
@@ -215,7 +232,8 @@ class ProximalNewton:
 
     def units(self, path: NominalPath) -> Array:
         """``[K]``: a large change in each control. If it is zero, one that doubles its cost."""
-        model, scales = self.model, self.scales(self.linearise(path))
+        model = self.model
+        scales = self.scales(self.linearise(path))
         doubling = np.sqrt(np.abs(path.costs[model.owner]) / (model.steps * scales))
         energy = self._norms(path.controls * np.sqrt(scales))[model.owner]
         units = np.maximum(doubling, energy / np.sqrt(scales))
@@ -225,14 +243,15 @@ class ProximalNewton:
 
     def _convex(self, game: LinearGame, scales: Array, weight: float) -> float:
         """``weight``, raised if need be so that each player's cost curves up by a margin."""
-        low, high = max(weight / ABOVE_CURVATURE, self._flat), LARGEST
+        low = max(weight / self.above_curvature, self._flat)
+        high = Proximal.largest
         if not game.concave(low * scales).any():
             return weight
-        trial = max(2 * low, ABOVE_CURVATURE * self._flat**0.5)
-        while high > ABOVE_CURVATURE * low:
+        trial = max(2 * low, self.above_curvature * self._flat**0.5)
+        while high > self.above_curvature * low:
             low, high = (trial, high) if game.concave(trial * scales).any() else (low, trial)
             trial = min(np.sqrt(low * high), 16 * low)
-        return ABOVE_CURVATURE * high
+        return self.above_curvature * high
 
     def _norms(self, controls: Array) -> Array:
         """``[N]``, the root mean square of each player's."""
@@ -259,7 +278,7 @@ class ProximalNewton:
 
     def _plain(self, game: LinearGame) -> Step | None:
         try:
-            return game.solve(LEAST_WEIGHT * self.scales(game), game.path.controls)
+            return game.solve(self.least_weight * self.scales(game), game.path.controls)
         except np.linalg.LinAlgError:
             return None
 
@@ -276,7 +295,7 @@ class ProximalNewton:
         if further is None:
             return np.inf
         first, second = (float(self._relative(s.controls, state).max()) for s in (step, further))
-        if second <= CONTRACTION * first:
+        if second <= self.contraction * first:
             way = first / (1 - second / first) if first else 0.0
         else:
             way = first + second if second < self.model.precision ** (1 / 3) else np.inf

@@ -11,7 +11,7 @@ from dfp.core.model import Model
 from dfp.core.paths import Paths
 from dfp.policies.fixed_path import FixedPath
 from dfp.policies.policy import Policy
-from dfp.solvers.newton.restarts import STARTS
+from dfp.solvers.newton.restarts import Restarts
 from dfp.solvers.solver import S, Solver
 from dfp.task import Task
 from dfp.tolerances import GIB
@@ -48,9 +48,10 @@ class OnePath(Solver[S]):
     @classmethod
     def memory(cls, task: Task) -> int:
         """A few copies of everyone's Hessians make up most."""
-        grid = task.grid
-        size = grid.state_size + len(grid.slots)
-        return GIB + 8 * grid.steps * size * (8 * grid.players * size + 16 * STARTS)
+        size = task.grid.state_size + len(task.grid.slots)
+        return GIB + 8 * task.grid.steps * size * (
+            8 * task.grid.players * size + 16 * Restarts.start_count
+        )
 
     @classmethod
     def policy(cls, task: Task, weights: Arrays) -> Policy:

@@ -30,9 +30,13 @@ class Rollouts:
     """Plans are ``[steps, B, K]``. A plan that leaves the domain has NaN for its costs."""
 
     def __init__(self, model: Model, domain: Domain, jit: bool) -> None:
-        self.model, self.domain = model, domain
-        steps, size, count = model.steps, model.states, model.controls
-        plans, bounds = spec(steps, None, count), spec(2, steps, count)
+        self.model = model
+        self.domain = domain
+        steps = model.steps
+        size = model.states
+        count = model.controls
+        plans = spec(steps, None, count)
+        bounds = spec(2, steps, count)
         self._forward = Traced(
             self._play, plans, spec(steps, count, size), spec(steps, size), bounds
         )
@@ -68,10 +72,12 @@ class Rollouts:
         return self.model.beta ** np.arange(self.model.steps + 1)
 
     def _play(self, plans: Tensor, gains: Tensor, states: Tensor, bounds: Tensor) -> list[Tensor]:
-        model, step = self.model, self.model.step.traced(0)
+        model = self.model
+        step = self.model.step.traced(0)
 
         def advance(last: tuple[Tensor, ...], now: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-            (x, _, total), (t, discount, plan, gain, state, low, high) = last, now
+            x, _, total = last
+            t, discount, plan, gain, state, low, high = now
             a = tf.minimum(tf.maximum(plan + tf.matmul(x - state, gain, False, True), low), high)
             sizes = [model.states, model.players, model.varying]
             following, cost, _ = tf.split(step(t, tf.concat([x, a], 1))[0], sizes, 1)
@@ -92,18 +98,24 @@ class Rollouts:
 
     def _pull_back(self, plans: Tensor, own: Tensor) -> list[Tensor]:
         """Derivatives are taken next to the path, where they have no removable NaN."""
-        model, step, terminal = self.model, self.model.step, self.model.terminal
         states, _, costs = self._play(plans, *map(tf.constant, self._still))
-        unread = tf.zeros([own.shape[0], model.varying], tf.float64)
+        unread = tf.zeros([own.shape[0], self.model.varying], tf.float64)
 
         def back(last: tuple[Tensor, ...], now: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
             t, discount, z = now
-            slopes = step.traced(1)(t, z, tf.concat([last[0], discount * own, unread], 1))[0]
+            slopes = self.model.step.traced(1)(
+                t, z, tf.concat([last[0], discount * own, unread], 1)
+            )[0]
             slopes = tf.ensure_shape(slopes, z.shape)
-            return tuple(tf.split(slopes, [model.states, model.controls], 1))
+            return tuple(tf.split(slopes, [self.model.states, self.model.controls], 1))
 
-        end, z = states[-1], tf.concat([states[:-1], plans], 2)
-        point = tf.zeros([], tf.float64), end + terminal.offset(end), self._discounts[-1] * own
-        last = tf.ensure_shape(terminal.traced(1)(*point)[0], end.shape), plans[0]
-        data = model.times, self._discounts[:-1], z + step.offset(z)
+        end = states[-1]
+        z = tf.concat([states[:-1], plans], 2)
+        point = (
+            tf.zeros([], tf.float64),
+            end + self.model.terminal.offset(end),
+            self._discounts[-1] * own,
+        )
+        last = tf.ensure_shape(self.model.terminal.traced(1)(*point)[0], end.shape), plans[0]
+        data = self.model.times, self._discounts[:-1], z + self.model.step.offset(z)
         return [states, costs, tf.scan(back, data, last, reverse=True)[1]]

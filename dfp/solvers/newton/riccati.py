@@ -20,9 +20,6 @@ from dfp.arrays import Array
 from dfp.core.model import Model
 from dfp.solvers.newton.paths import NominalPath
 
-PIVOTS = 20
-"""The most changes of the active set in one step. It nearly always settles in a few."""
-
 
 @dataclass(frozen=True)
 class Step:
@@ -46,16 +43,25 @@ class LinearGame:
         slopes: ``[steps, K]``, the derivative of each control's owner's cost in it.
     """
 
+    # The most changes of the active set in one step. It nearly always settles in a few.
+    pivots = 20
+
     def __init__(
         self, model: Model, path: NominalPath, bounds: Array, defects: Array | None = None
     ):
-        self.model, self.path, self.room = model, path, bounds - path.controls
-        size, count, steps = model.states, model.players, model.steps
-        z, end = np.hstack([path.states[:-1], path.controls]), path.states[-1]
+        self.model = model
+        self.path = path
+        self.room = bounds - path.controls
+        size = model.states
+        count = model.players
+        z = np.hstack([path.states[:-1], path.controls])
+        end = path.states[-1]
         jacobian = model.step.jacobian(model.times, z, size + count)
-        self._dynamics, gradients = jacobian[:, :size], jacobian[:, size:]
+        self._dynamics = jacobian[:, :size]
+        gradients = jacobian[:, size:]
         last = model.terminal.jacobian(0.0, end, count)
-        self._gradients, self._last = gradients, last
+        self._gradients = gradients
+        self._last = last
         costates, self.slopes = self.adjoint(np.zeros(path.controls.shape))
         seeds = model.seed(costates, np.arange(count))[:, :, None]
         hessians = model.step.curvature(model.times, z[:, None, None], seeds, np.eye(z.shape[1]))[0]
@@ -63,8 +69,9 @@ class LinearGame:
         # With a first column for constants, these act on (1, dz) and on (1, dx).
         self._costs = np.concatenate([gradients[..., None], hessians], 3)
         self._final = np.concatenate([last[..., None], final], 2)
-        self._motion = np.zeros((steps, 1 + size, 1 + z.shape[1]))
-        self._motion[:, 0, 0], self._motion[:, 1:, 1:] = 1, self._dynamics
+        self._motion = np.zeros((model.steps, 1 + size, 1 + z.shape[1]))
+        self._motion[:, 0, 0] = 1
+        self._motion[:, 1:, 1:] = self._dynamics
         self._motion[:, 1:, 0] = 0 if defects is None else defects
         self.finite = bool(np.isfinite(self._costs).all() and np.isfinite(self._final).all())
 
@@ -74,28 +81,34 @@ class LinearGame:
         Each player's own feedback is counted in. That adds nothing at an equilibrium, and keeps
         the recursion stable where the plant is not (Hauser's projection operator).
         """
-        model, size, last = self.model, self.model.states, self._last
+        model = self.model
+        size = self.model.states
+        last = self._last
         hers = model.owner == np.arange(model.players)[:, None]
-        costates, slopes = np.empty((model.steps, *last.shape)), np.empty(self.path.controls.shape)
+        costates = np.empty((model.steps, *last.shape))
+        slopes = np.empty(self.path.controls.shape)
         for k in reversed(range(model.steps)):
             costates[k] = model.beta * last
             total = self._gradients[k] + costates[k] @ self._dynamics[k]
             own = np.where(hers, total[:, size:] + penalty[k], 0)
-            last, slopes[k] = total[:, :size] + own @ self.path.gains[k], own.sum(0)
+            last = total[:, :size] + own @ self.path.gains[k]
+            slopes[k] = own.sum(0)
         return costates, slopes
 
     @cached_property
     def held(self) -> Array:
         """The active set at the path itself."""
         low, high = self.room
-        below, above = (low >= 0) & ((self.slopes > 0) | (high <= 0)), high <= 0
+        below = (low >= 0) & ((self.slopes > 0) | (high <= 0))
+        above = high <= 0
         return np.where(below, -1, above & (self.slopes < 0))
 
     @cached_property
     def curvatures(self) -> Array:
         """``[steps, K]``, the second derivative of each control's owner's cost in it."""
         hessians, dynamics, value, slots = self._own
-        size, found = self.model.states, np.empty(self.slopes.shape)
+        size = self.model.states
+        found = np.empty(self.slopes.shape)
         gains = self.path.gains[:, slots] * self._real[..., None]
         for k in reversed(range(self.model.steps)):
             total = hessians[k] + self.model.beta * dynamics[k].mT @ value @ dynamics[k]
@@ -109,8 +122,9 @@ class LinearGame:
 
         ``weights`` ``[K]`` is mu times the scales. It raises `LinAlgError` if there is no step.
         """
-        (low, high), held = self.room, self.held if held is None else held
-        for _ in range(PIVOTS):
+        low, high = self.room
+        held = self.held if held is None else held
+        for _ in range(self.pivots):
             step, slopes = self._solve(weights, centre, held)
             beyond = np.where(step.controls < low, -1, step.controls > high)
             held = np.where(held == 0, beyond, held * ((held * slopes <= 0) | (low == high)))
@@ -120,16 +134,20 @@ class LinearGame:
 
     def _solve(self, weights: Array, centre: Array, held: Array) -> tuple[Step, Array]:
         """The step for one active set, and the slopes at its end."""
-        model, size = self.model, self.model.states
-        own, known = (model.owner, size + np.arange(model.controls)), 1 + size
+        model = self.model
+        size = self.model.states
+        own = model.owner, size + np.arange(model.controls)
+        known = 1 + size
         proximal = np.zeros((model.steps, model.controls, self._motion.shape[2]))
         fixed = proximal.copy()
         proximal[..., 0] = weights * (self.path.controls - centre)
         proximal[..., known:] = np.diag(weights)
         fixed[..., 0] = -np.where(held < 0, self.room[0], np.where(held > 0, self.room[1], 0))
         fixed[..., known:] = np.eye(model.controls)
-        costates, gains = self._final, np.empty((model.steps, model.controls, known))
-        pulled, bound = model.beta * self._dynamics.mT, (held != 0)[..., None]
+        costates = self._final
+        gains = np.empty((model.steps, model.controls, known))
+        pulled = model.beta * self._dynamics.mT
+        bound = (held != 0)[..., None]
         for k in reversed(range(model.steps)):
             total = self._costs[k] + pulled[k] @ (costates @ self._motion[k])
             proximal[k] += total[own]
@@ -154,7 +172,8 @@ class LinearGame:
     @cached_property
     def _own(self) -> tuple[Array, Array, Array, Array]:
         """Each player's Hessians and dynamics in (x, a_i) and at the end, and a_i's places in a."""
-        size, everyone = self.model.states, np.arange(self.model.players)[:, None, None]
+        size = self.model.states
+        everyone = np.arange(self.model.players)[:, None, None]
         slots = np.zeros(self._real.shape, int)
         slots[self._real] = np.arange(self.model.controls)
         seen = np.hstack([np.tile(np.arange(size), (len(slots), 1)), size + slots])
@@ -168,9 +187,12 @@ class LinearGame:
         """
         hessians, dynamics, value, slots = self._own
         free = (self.held == 0)[:, slots] & self._real
-        size, eye = self.model.states, np.eye(slots.shape[1])
-        diagonal, both = eye * weights[slots][:, None], free[..., None] & free[..., None, :]
-        concave, pulled = np.zeros(len(slots), bool), self.model.beta * dynamics.mT
+        size = self.model.states
+        eye = np.eye(slots.shape[1])
+        diagonal = eye * weights[slots][:, None]
+        both = free[..., None] & free[..., None, :]
+        concave = np.zeros(len(slots), bool)
+        pulled = self.model.beta * dynamics.mT
         for k in reversed(range(self.model.steps)):
             total = hessians[k] + pulled[k] @ value @ dynamics[k]
             pivot = np.where(both[k], total[:, size:, size:] + diagonal, eye)

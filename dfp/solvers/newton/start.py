@@ -13,7 +13,7 @@ from dfp.problem.guesses import constant_guesses
 from dfp.solvers.newton.iteration import NewtonState, ProximalNewton
 from dfp.solvers.newton.paths import NominalPath, Rollouts
 from dfp.solvers.newton.riccati import LinearGame
-from dfp.solvers.proximal import OVERFLOW
+from dfp.solvers.proximal import Proximal
 
 
 def first_path(model: Model, information: Information, jit: bool) -> tuple[Rollouts, NominalPath]:
@@ -22,25 +22,25 @@ def first_path(model: Model, information: Information, jit: bool) -> tuple[Rollo
     On an unstable plant all of those run away. Then play starts from the feedback of the game
     linearised about x0.
     """
-    grid, noise = model.grid, np.zeros((1, model.steps, model.grid.step_noises), np.float32)
-    bounds = model.bounds
+    noise = np.zeros((1, model.steps, model.grid.step_noises), np.float32)
     given = information.initial_play(noise)[:, 0]
     constants = constant_guesses(model.game)[:, None].repeat(model.steps, 1)
-    plans = np.clip(np.concatenate([given[None], constants]), *bounds)
+    plans = np.clip(np.concatenate([given[None], constants]), *model.bounds)
     usable = model.admissible(plans[:, 0])
     plans = plans[usable] if usable.any() else plans
     rollouts = Rollouts(model, Domain.of(model, plans[0, 0]), jit)
     finite = np.isfinite(rollouts.costs(plans.swapaxes(0, 1))).all(1)
-    plan, rest = plans[finite.argmax()], np.tile(model.x0, (model.steps + 1, 1))
+    plan = plans[finite.argmax()]
+    rest = np.tile(model.x0, (model.steps + 1, 1))
     gains = np.zeros((model.steps, model.controls, model.states))
-    path = rollouts.track(plan, rest, gains, bounds)
+    path = rollouts.track(plan, rest, gains, model.bounds)
     if finite.any() and np.abs(path.states).max() <= Paths.runaway * np.abs(path.states[:2]).max():
         return rollouts, path
-    steadied = _steadied(rollouts, NominalPath(rest, plan, path.costs, gains), bounds)
+    steadied = _steadied(rollouts, NominalPath(rest, plan, path.costs, gains), model.bounds)
     if steadied is not None or finite.any():
         return rollouts, steadied or path
     play = plan[:, None].astype(np.float32)
-    raise diagnose(grid, "In stage 1", 0, noise, lambda step, _: play[step])
+    raise diagnose(model.grid, "In stage 1", 0, noise, lambda step, _: play[step])
 
 
 def _steadied(rollouts: Rollouts, rest: NominalPath, bounds: Array) -> NominalPath | None:
@@ -76,7 +76,7 @@ def rough_plan(
         if (
             state.settled
             or state.residual < newton.rough
-            or not np.abs(state.costs).max() < OVERFLOW
+            or not np.abs(state.costs).max() < Proximal.overflow
         ):
             break
     return (

@@ -21,17 +21,6 @@ from dfp.tolerances import SAMPLE_PATHS
 from dfp.verify.costs.martingale import Martingale
 from dfp.verify.costs.shock_martingale import ShockMartingale
 
-GAIN = 32
-"""Costs are made as precise as on this many times ``evaluation_paths`` plain paths, if that many
-paths allow it. That is about what the control variate gains on a nonlinear game."""
-FEWEST = 1 / 128
-"""At least this share of ``evaluation_paths`` is used, so that the option always has an effect."""
-PLAYERS = 32
-"""With more players than this, fewer paths are used in proportion, which bounds the time."""
-COST_ROUNDING = 2e-7
-"""The share of a path's cost that single precision leaves in doubt, however many paths there are:
-about two machine epsilons."""
-
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -51,12 +40,27 @@ class Costs:
             equilibrium. That is judged by the costs of a profile ``nearby``, which is as far off.
     """
 
+    # Costs are made as precise as on this many times ``evaluation_paths`` plain paths, if that many
+    # paths allow it. That is about what the control variate gains on a nonlinear game.
+    gain = 32
+    # At least this share of ``evaluation_paths`` is used, so that the option always has an effect.
+    fewest = 1 / 128
+    # With more players than this, fewer paths are used in proportion, which bounds the time.
+    many_players = 32
+    # The share of a path's cost that single precision leaves in doubt, however many paths there
+    # are: about two machine epsilons.
+    rounding = 2e-7
+
     def __init__(
         self, model: Model, policy: Policy, stage: int, seed: int, nearby: Policy | None = None
     ) -> None:
-        self._model, self._policy, self._stage, self._seed = model, policy, stage, seed
+        self._model = model
+        self._policy = policy
+        self._stage = stage
+        self._seed = seed
         self._martingale: Martingale | None = None
-        grid, self.floors = policy.grid, np.zeros(policy.grid.players)
+        grid = policy.grid
+        self.floors = np.zeros(policy.grid.players)
         self.ratio = float(grid.drawn_size > 0 or bool(grid.noise_law.sources))
         if self.ratio and (paths := Martingale.paths(grid)):
             with np.errstate(all="ignore"):
@@ -65,7 +69,7 @@ class Costs:
     def _fit(self, noise: Array, nearby: Policy | None) -> None:
         costs = (played := self._play(noise)).costs.astype(np.float64)
         size = rms(costs, 0)
-        if not (noisy := costs.std(0) > 5 * COST_ROUNDING * size).any():
+        if not (noisy := costs.std(0) > 5 * self.rounding * size).any():
             return  # an event too rare for these paths may still matter, so all are used
         kind = ShockMartingale if self._model.game.shocks else Martingale
         self._martingale = kind(self._model, noise, played)
@@ -79,7 +83,7 @@ class Costs:
         change.add(np.nan_to_num((quiet - other) / size, posinf=0, neginf=0))
         squares = np.maximum(change.value**2 - change.error**2, 0)
         squares = np.maximum(squares, np.median(squares))  # one player's can vanish by chance
-        self.floors = noisy * size * np.sqrt(COST_ROUNDING**2 + squares)
+        self.floors = noisy * size * np.sqrt(self.rounding**2 + squares)
 
     def __call__(self, chunk: tuple[int, Array]) -> Array:
         """``[P, N]``, for a chunk's number and noise."""
@@ -100,15 +104,15 @@ class Costs:
         paths = self._policy.simulate(noise)
         finite = np.isfinite(paths.costs).all(0)
         if not finite.all():
-            when, player = f"In the evaluation after stage {self._stage}", int(finite.argmin())
-            grid = self._policy.grid
-            raise diagnose(grid, when, player, noise, lambda s, _: paths.controls[s])
+            when = f"In the evaluation after stage {self._stage}"
+            player = int(finite.argmin())
+            raise diagnose(self._policy.grid, when, player, noise, lambda s, _: paths.controls[s])
         return paths
 
 
 def affordable(grid: Grid, paths: int) -> int:
     """How many of ``paths`` to use at most."""
-    return min(paths, max(grid.thinned(SAMPLE_PATHS), paths * PLAYERS // grid.players))
+    return min(paths, max(grid.thinned(SAMPLE_PATHS), paths * Costs.many_players // grid.players))
 
 
 def spread(cluster: Cluster, work: Callable[[Any], Any], chunks: Iterable[Any]) -> Iterator[Any]:
@@ -118,7 +122,8 @@ def spread(cluster: Cluster, work: Callable[[Any], Any], chunks: Iterable[Any]) 
         with tf.device(device):
             return work(chunk)
 
-    devices, chunks = list(cluster.local.values()), iter(chunks)
+    devices = list(cluster.local.values())
+    chunks = iter(chunks)
     with ThreadPoolExecutor(len(devices)) as pool:
         while turn := list(islice(chunks, len(devices))):
             yield from pool.map(serve, devices, turn)
@@ -137,14 +142,16 @@ def evaluate(
 
     The number is fixed before they are drawn, since stopping on their own spread would be biased.
     """
-    grid, costs = policy.grid, Mean()
+    grid = policy.grid
+    costs = Mean()
     if (exact := policy.architecture.exact_costs(policy.weights)) is not None:
         zeros = [0.0] * grid.players
         return Evaluation(exact.tolist(), zeros, zeros)
     with tf.device(next(iter(cluster.local.values()))):
         quiet = Costs(model, policy, stage, seed, nearby)
     needed = max(
-        grid.thinned(math.ceil(max(SAMPLE_PATHS, FEWEST * paths))), GAIN * quiet.ratio * paths
+        grid.thinned(math.ceil(max(SAMPLE_PATHS, Costs.fewest * paths))),
+        Costs.gain * quiet.ratio * paths,
     )
     paths = min(math.ceil(needed), affordable(grid, paths))
     for part in spread(

@@ -11,32 +11,21 @@ in her cost, and all of it in a linear-quadratic game.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from dfp.arrays import Array
 from dfp.core.model import Model
 from dfp.core.paths import Paths
-from dfp.policies.feedback import RIDGE, regress
+from dfp.policies.feedback import regress
 from dfp.problem.grid import Grid
 from dfp.tolerances import LARGEST_ARRAY
 from dfp.verify.costs.views import CrowdView, View, forms
 
-NEURONS = 8
-"""Random hidden neurons of Y for each input. They only lower the variance, so a few suffice."""
-MOST_NEURONS = 32
-"""The most in all, which keeps the control variate cheaper than the paths that it saves."""
-NEURONS_RIDGE = 1e-3
-"""The ridge on those neurons, which keeps them from fitting the noise of the pilot paths."""
-STARTS = 32
-"""Further initial states for each path, if they are random. Their part of the variance falls by
-this factor, which is the control variate's usual gain."""
-CHUNK_NUMBERS = 2**19
-"""The numbers in one working array: 4 MiB, which a CPU's cache holds."""
 
-
-class Guess(NamedTuple):
+@dataclass(frozen=True)
+class Guess:
     """Y at one step. Its line has the ``hessians`` ``[Z, O, Z]`` and the ``level`` ``[1, O, Z]``
     at the ``centre``. ``weights`` ``[F, O, Z]`` apply to `features`."""
 
@@ -47,6 +36,13 @@ class Guess(NamedTuple):
     hessians: Array
     weights: Array
 
+    # Random hidden neurons of Y for each input. They only lower the variance, so a few suffice.
+    neurons_per_input = 8
+    # The most in all, which keeps the control variate cheaper than the paths that it saves.
+    most_neurons = 32
+    # The ridge on those neurons, which keeps them from fitting the noise of the pilot paths.
+    neurons_ridge = 1e-3
+
     def features(self, rows: Array) -> Array:
         """``[R, F]``: one, the inputs, and the hidden neurons."""
         inputs = rows - self.centre
@@ -56,19 +52,19 @@ class Guess(NamedTuple):
     @classmethod
     def fitted(cls, rows: Array, slopes: Array, rng: np.random.Generator) -> "Guess":
         """From ``rows`` ``[P, Z]`` and the gradients there, ``[O, P, Z]``."""
-        (count, _, size), centre = slopes.shape, rows.mean(0)
+        count, _, size = slopes.shape
+        centre = rows.mean(0)
         targets = np.nan_to_num(slopes, posinf=0, neginf=0).swapaxes(0, 1).reshape(len(rows), -1)
-        spread, neurons = rows.std(0), min(NEURONS * size, MOST_NEURONS)
+        spread = rows.std(0)
+        neurons = min(cls.neurons_per_input * size, cls.most_neurons)
         spread = np.where(spread > 1e-5 * np.abs(centre), spread, np.inf) * math.sqrt(size)
-        kernel, shift = (
-            rng.standard_normal((size, neurons)) / spread[:, None],
-            rng.normal(size=neurons),
-        )
+        kernel = rng.standard_normal((size, neurons)) / spread[:, None]
+        shift = rng.normal(size=neurons)
         features = np.hstack([rows - centre, np.tanh((rows - centre) @ kernel + shift)])
-        line = regress(rows, targets, RIDGE)
+        line = regress(rows, targets)
         level = line["bias"] + line["linear"] @ centre
         rest = regress(
-            features, targets - level - (rows - centre) @ line["linear"].T, NEURONS_RIDGE
+            features, targets - level - (rows - centre) @ line["linear"].T, cls.neurons_ridge
         )
         rest["linear"][:, :size] += line["linear"]
         parts = level[None], line["linear"].T, np.vstack([level + rest["bias"], rest["linear"].T])
@@ -78,9 +74,18 @@ class Guess(NamedTuple):
 class Martingale:
     """Its guesses are fitted on ``played``, so it is unbiased on any other paths."""
 
+    # Further initial states for each path, if they are random. Their part of the variance falls by
+    # this factor, which is the control variate's usual gain.
+    further_starts = 32
+    # The numbers in one working array: 4 MiB, which a CPU's cache holds.
+    chunk_numbers = 2**19
+
     def __init__(self, model: Model, noise: Array, played: Paths) -> None:
-        grid, rng = model.grid, np.random.default_rng(0)
-        self.model, self._view, self._guesses = model, view_of(grid), dict[int, Guess]()
+        grid = model.grid
+        rng = np.random.default_rng(0)
+        self.model = model
+        self._view = view_of(grid)
+        self._guesses = dict[int, Guess]()
         self._rows, self._players = self._view.samples(len(noise))
         for step in reversed(range(0 if grid.drawn_size else 1, grid.steps + 1)):
             x = played.states[step].astype(float)
@@ -107,20 +112,23 @@ class Martingale:
 
     def _step(self, step: int, x: Array, play: Array) -> tuple[Array, Array, Array]:
         """The point z = (x, a), the next state's mean, and the volatility's entries."""
-        model = self.model
         z = np.hstack([x, play], dtype=float)
-        mean, _, varying = model.split(model.step.value(model.times[step], z))
-        return z, mean, model.entries(varying)
+        mean, _, varying = self.model.split(self.model.step.value(self.model.times[step], z))
+        return z, mean, self.model.entries(varying)
 
     def _costates(self, step: int, x: Array, play: Array, noise: Array) -> Iterator[Array]:
         """For each function, its owners' costates ``[P, D]``, averaged over opposite increments.
 
         The policies enter by their regression on the state, so they may be of any kind.
         """
-        model, view, later = self.model, self._view, self._guesses[step + 1]
-        (z, mean, entries), rows = self._step(step, x, play), view.rows(x)
-        gains = regress(rows, z[:, model.states :].reshape(len(rows), -1), RIDGE)["linear"]
-        shock, varying = model.shock(entries, noise), slice(model.varying)
+        model = self.model
+        view = self._view
+        later = self._guesses[step + 1]
+        z, mean, entries = self._step(step, x, play)
+        rows = view.rows(x)
+        gains = regress(rows, z[:, model.states :].reshape(len(rows), -1))["linear"]
+        shock = model.shock(entries, noise)
+        varying = slice(model.varying)
         sides = [later.features(view.rows(mean + sign * shock)[self._rows]) for sign in (1, -1)]
         for output, players in enumerate(self._players):
             slopes = np.zeros((2, *rows.shape))
@@ -133,27 +141,32 @@ class Martingale:
 
     def __call__(self, noise: Array, played: Paths, rng: np.random.Generator) -> Array:
         """``[P, N]``, with mean zero."""
-        model, view, total = self.model, self._view, np.zeros(played.costs.shape)
-        size = max(1, CHUNK_NUMBERS // (model.players * (view.size + MOST_NEURONS // view.outputs)))
+        total = np.zeros(played.costs.shape)
+        size = max(
+            1,
+            self.chunk_numbers
+            // (self.model.players * (self._view.size + Guess.most_neurons // self._view.outputs)),
+        )
         for rows in (slice(start, start + size) for start in range(0, len(noise), size)):
-            if model.grid.drawn_size:
+            if self.model.grid.drawn_size:
                 total[rows] += self._start(played.states[0, rows], rng)
-            for step in range(model.steps):
+            for step in range(self.model.steps):
                 point = played.states[step, rows], played.controls[step, rows], noise[rows, step]
-                total[rows] += model.beta ** (step + 1) * self._surprise(step, *point)
+                total[rows] += self.model.beta ** (step + 1) * self._surprise(step, *point)
         return np.nan_to_num(total, posinf=0, neginf=0)
 
     def _surprise(self, step: int, x: Array, play: Array, noise: Array) -> Array:
-        model, view, guess = self.model, self._view, self._guesses[step + 1]
+        view = self._view
+        guess = self._guesses[step + 1]
         _, mean, entries = self._step(step, x, play)
-        surprise = view.rows(model.shock(entries, noise))
+        surprise = view.rows(self.model.shock(entries, noise))
         left = np.hstack([guess.features(view.rows(mean)), surprise / 2])
         total = forms(np.vstack([guess.weights, guess.hessians]), left, surprise)
         total = total.reshape(len(x), -1)
         # A constant volatility gives the same mean square on every path.
         entries = entries[:1] if (entries == entries[0]).all() else entries
-        for probe, apart in _probes(model.grid):
-            moves = model.shock(entries, probe)
+        for probe, apart in _probes(self.model.grid):
+            moves = self.model.shock(entries, probe)
             rows = view.rows(moves)
             square = (
                 view.apart(guess.hessians, moves) if apart else forms(guess.hessians, rows, rows)
@@ -163,13 +176,14 @@ class Martingale:
 
     def _start(self, states: Array, rng: np.random.Generator) -> Array:
         """A guess of the cost from each initial state, less its mean over fresh ones."""
-        guess, draw = self._guesses[0], self.model.game.random_start
+        guess = self._guesses[0]
+        draw = self.model.game.random_start
         assert draw is not None
-        starts = np.vstack([states, draw(rng, STARTS * len(states))], dtype=float)
+        starts = np.vstack([states, draw(rng, self.further_starts * len(states))], dtype=float)
         inputs = self._view.rows(starts) - guess.centre
         left = np.hstack([np.ones((len(inputs), 1)), inputs / 2])
         values = forms(np.vstack([guess.level, guess.hessians]), left, inputs)
-        values = values.reshape(1 + STARTS, len(states), -1)
+        values = values.reshape(1 + self.further_starts, len(states), -1)
         return values[0] - values[1:].mean(0)
 
 
@@ -182,13 +196,13 @@ def _probes(grid: Grid) -> list[tuple[Array, bool]]:
 
     Each comes with whether it stands for independent noises, one on each player's own state.
     """
-    game, deviation = grid.game, math.sqrt(grid.dt)
-    if not game.owned:
+    deviation = math.sqrt(grid.dt)
+    if not grid.game.owned:
         return [(row, False) for row in deviation * np.eye(grid.step_noises)]
     probes = []
-    for (_, weight, _), apart in zip(game.volatilities(), (True, False), strict=True):
-        for column in range(game.noise_shape[1]) if callable(weight) or np.any(weight) else ():
-            probe = np.zeros(game.noise_shape)
+    for (_, weight, _), apart in zip(grid.game.volatilities(), (True, False), strict=True):
+        for column in range(grid.game.noise_shape[1]) if callable(weight) or np.any(weight) else ():
+            probe = np.zeros(grid.game.noise_shape)
             probe[slice(1, None) if apart else 0, column] = deviation
             probes.append((probe.ravel(), apart))
     return probes

@@ -15,27 +15,31 @@ import numpy as np
 from dfp.arrays import Array
 from dfp.core.model import Model
 from dfp.core.paths import Paths
-from dfp.policies.feedback import RIDGE, regress
+from dfp.policies.feedback import regress
 from dfp.verify.costs.martingale import Martingale
 from dfp.verify.costs.views import forms
 
 
 class ShockMartingale(Martingale):
     def __init__(self, model: Model, noise: Array, played: Paths) -> None:
-        self.model, self._loadings = model, list[Array]()
+        self.model = model
+        self._loadings = list[Array]()
         for step in range(model.steps):
             mean = self._step(step, played.states[step], played.controls[step])[1]
             surprise = played.states[step + 1] - mean
-            self._loadings.append(regress(self._centred(noise[:, step]), surprise, RIDGE)["linear"])
+            self._loadings.append(regress(self._centred(noise[:, step]), surprise)["linear"])
         super().__init__(model, noise, played)
 
     def _centred(self, noise: Array) -> Array:
         return self.model.game.shocks.centred(self.model.grid.increments(noise))
 
     def _costates(self, step: int, x: Array, play: Array, noise: Array) -> Iterator[Array]:
-        model, later, z = self.model, self._guesses[step + 1], self._step(step, x, play)[0]
-        t, point = model.times[step], np.hstack([z, model.grid.increments(noise)])
-        gains = regress(x, z[:, model.states :], RIDGE)["linear"]
+        model = self.model
+        later = self._guesses[step + 1]
+        z = self._step(step, x, play)[0]
+        t = model.times[step]
+        point = np.hstack([z, model.grid.increments(noise)])
+        gains = regress(x, z[:, model.states :])["linear"]
         features = later.features(model.shocked.value(t, point))
         for player in range(model.players):
             seed = model.beta * features @ later.weights[:, player]
@@ -44,6 +48,7 @@ class ShockMartingale(Martingale):
             yield found[:, : model.states] + found[:, model.states :] @ gains
 
     def _surprise(self, step: int, x: Array, play: Array, noise: Array) -> Array:
-        guess, surprise = self._guesses[step + 1], self._centred(noise) @ self._loadings[step].T
+        guess = self._guesses[step + 1]
+        surprise = self._centred(noise) @ self._loadings[step].T
         features = guess.features(self._step(step, x, play)[1])
         return forms(guess.weights, features, surprise)

@@ -20,7 +20,9 @@ class View:
     """The whole state, with a function for each player."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.outputs, self.size = grid, grid.players, grid.state_size
+        self.grid = grid
+        self.outputs = grid.players
+        self.size = grid.state_size
 
     def rows(self, states: Array) -> Array:
         """``[R, Z]``."""
@@ -49,8 +51,10 @@ class CrowdView(View):
     """A row for each player: her own state and the mean of the others'. One function serves all."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, (self._count, self._width) = grid, grid.game.x0.shape
-        self.outputs, self.size = 1, 2 * self._width
+        self.grid = grid
+        self._count, self._width = grid.game.x0.shape
+        self.outputs = 1
+        self.size = 2 * self._width
 
     def _others(self, values: Array) -> Array:
         return (values.sum(1, keepdims=True) - values) / (self._count - 1)

@@ -14,26 +14,28 @@ from dfp.devices.compiled import Compiled
 from dfp.devices.shard import Shard
 from dfp.information.beliefs import PathSample
 from dfp.information.rollout import Costate
-from dfp.policies.feedback import RIDGE, Feedback, regress
+from dfp.policies.feedback import Feedback, regress
 from dfp.policies.policy import Policy
 from dfp.tolerances import SAMPLE_PATHS
 from dfp.verify.deviations.evaluator import DeviationEvaluator
 from dfp.verify.deviations.quadrature import Rule, inspect_noise
 
-NODES = 25
-"""The most increments for one step's mean, which is a complete rule for 12 noises. With more
-noises, one opposite pair is cheaper for the variance that it removes."""
-PATHS_PER_INPUT = 32
-"""Paths for each coefficient of a fit, whose noise then adds 3% to the variance that it leaves."""
-PASSES = 3
-"""Each pass fits adjoints from which the last one's fit has removed most of the noise."""
-
 
 class CostateVariate:
     """Deviations with a control variate on their gradients, compiled once for each shard size."""
 
+    # The most increments for one step's mean, which is a complete rule for 12 noises. With more
+    # noises, one opposite pair is cheaper for the variance that it removes.
+    most_nodes = 25
+    # Paths for each coefficient of a fit, whose noise then adds 3% to the variance that it leaves.
+    paths_per_input = 32
+    # Each pass fits adjoints from which the last one's fit has removed most of the noise.
+    passes = 3
+
     def __init__(self, evaluator: DeviationEvaluator, rule: Rule) -> None:
-        self.evaluator, self.grid, self.rule = evaluator, evaluator.grid, rule
+        self.evaluator = evaluator
+        self.grid = evaluator.grid
+        self.rule = rule
         self._respond = Compiled(self._trace, evaluator.jit)
 
     @staticmethod
@@ -41,7 +43,9 @@ class CostateVariate:
         """With a rule for the noises that matter under the ``profile``."""
         grid = evaluator.grid
         played = policy.simulate(grid.fixed_noise(evaluator.seed))
-        return CostateVariate(evaluator, Rule.within(grid, inspect_noise(grid, played), NODES))
+        return CostateVariate(
+            evaluator, Rule.within(grid, inspect_noise(grid, played), CostateVariate.most_nodes)
+        )
 
     def _rule_of(self, shard: Shard) -> Rule:
         return self.rule
@@ -51,18 +55,18 @@ class CostateVariate:
 
     def _regress(self, shard: Shard, states: Array, adjoints: Array) -> Arrays:
         """The guess that fits ``adjoints`` at ``states``, both ``[n, steps, P, D]``."""
-        return regress(states, adjoints, RIDGE)
+        return regress(states, adjoints)
 
     @property
     def paths(self) -> int:
         """How many paths `fit` needs."""
-        return max(SAMPLE_PATHS, PATHS_PER_INPUT * self.grid.state_size)
+        return max(SAMPLE_PATHS, self.paths_per_input * self.grid.state_size)
 
     def fit(self, shard: Shard, sample: PathSample, rng: np.random.Generator) -> Arrays:
         """Linear costates for the shard, along its deviations on the sample's paths."""
         zeros = np.zeros((len(shard.players), self.grid.steps, 1, self.grid.state_size), "f")
         guess = self._regress(shard, zeros, zeros)
-        for _ in range(PASSES):
+        for _ in range(self.passes):
             result = self.respond(shard, guess, sample, rng, ("states", "adjoints"))
             guess = self._regress(shard, result["states"], result["adjoints"])
         return guess
@@ -77,7 +81,8 @@ class CostateVariate:
     ) -> Arrays:
         """`DeviationEvaluator.respond`, with the control variate."""
         given = tf.nest.map_structure(tf.convert_to_tensor, (guess, shard.players, sample.rivals))
-        shape, rule = (-1, self.grid.steps, self.rule.size), self._rule_of(shard)
+        shape = -1, self.grid.steps, self.rule.size
+        rule = self._rule_of(shard)
 
         def call(weights: Tensors, batch: Arrays) -> Tensors:
             nodes, node_weights = rule.draw(rng, len(batch["noise"]) * self.grid.steps)

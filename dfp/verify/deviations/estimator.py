@@ -2,7 +2,7 @@
 
 ::
 
-    limit = MARGIN u ((1 + A) (r + 2 standard errors) + feedback + curvature)
+    limit = margin u ((1 + A) (r + 2 standard errors) + feedback + curvature)
 
 r is the worst distance from a best response (`residual.py`), and A the amplification by the
 rivals' answers (`jacobian.py`). The next two terms are for errors in closed-loop policies' first
@@ -29,17 +29,6 @@ from dfp.verify.deviations.evaluator import DeviationEvaluator, Setting
 from dfp.verify.deviations.jacobian import BestResponseJacobian
 from dfp.verify.deviations.residual import Branching, Distance, Report
 
-MARGIN = 1.25
-"""For what the limit leaves out: it takes the curvature and the amplification as known exactly."""
-NESTED_SUMS = 1 / 6
-"""A wrong second derivative gives the rivals wrong slopes, and only those move play. That is three
-nested sums over the horizon, which is 1 / 3! of three whole ones."""
-SAMPLES = ((4, 1024), (32, 512), (128, 512), (512, 512))
-"""The size and number of bundles in each sample that uses the control variate. Each is about four
-times the last, and so halves its standard error."""
-MOST_STEPS = 2**26
-"""The most Euler steps in a further sample. It bounds the time that one estimate can take."""
-
 
 @dataclass(frozen=True)
 class ErrorEstimate:
@@ -65,6 +54,9 @@ class ErrorEstimate:
     unevenness: float = 1.0
     isolated: bool = True
 
+    # For what the limit leaves out: it takes the curvature and the amplification as known exactly.
+    margin = 1.25
+
     @property
     def holds(self) -> bool:
         """Whether `limit` can be trusted. It is a linear estimate, made at a minimum."""
@@ -73,7 +65,9 @@ class ErrorEstimate:
     @property
     def limit(self) -> float:
         """An upper confidence limit on every player's distance from the equilibrium."""
-        return MARGIN * self.unevenness * (self._from_residuals + self.feedback + self.curvature)
+        return (
+            self.margin * self.unevenness * (self._from_residuals + self.feedback + self.curvature)
+        )
 
     @property
     def noise_dominated(self) -> bool:
@@ -122,6 +116,15 @@ class ErrorEstimator:
     placement: Placement
     _costates: CostateVariate | None = None
 
+    # A wrong second derivative gives the rivals wrong slopes, and only those move play. That is
+    # three nested sums over the horizon, which is 1 / 3! of three whole ones.
+    nested_sums = 1 / 6
+    # The size and number of bundles in each sample that uses the control variate. Each is about
+    # four times the last, and so halves its standard error.
+    samples = ((4, 1024), (32, 512), (128, 512), (512, 512))
+    # The most Euler steps in a further sample. It bounds the time that one estimate can take.
+    most_steps = 2**26
+
     def estimate(
         self, policy: Policy, setting: Setting, size: Array, promise: float
     ) -> ErrorEstimate:
@@ -129,20 +132,27 @@ class ErrorEstimator:
 
         In the ``setting`` everyone plays the ``policy``, with controls of that ``size`` ``[N]``.
         """
-        evaluator = self.evaluator
-        grid = evaluator.grid
-        sample, found = evaluator.survey(self.placement, setting, far=True)
+        grid = self.evaluator.grid
+        sample, found = self.evaluator.survey(self.placement, setting, far=True)
         amplification = BestResponseJacobian(
-            evaluator, self.placement, sample, found.inverse_root, size
+            self.evaluator, self.placement, sample, found.inverse_root, size
         )
         factors = amplification.factors(self._rng(2)) if grid.players > 1 else (0.0, 0.0, True)
         worst, typical, isolated = factors
-        reacting = evaluator.information.reactive and grid.players > 1
+        reacting = self.evaluator.information.reactive and grid.players > 1
         misses = amplification.feedback(self._rng(3)) if reacting else np.zeros(2)
         slope, curvature = ((1 + typical) * misses).tolist()
-        unseen, uneven = Distance(0.0, 0.0, 0.0), float(found.unevenness.max())
+        unseen = Distance(0.0, 0.0, 0.0)
+        uneven = float(found.unevenness.max())
         estimate = ErrorEstimate(
-            0 * size, unseen, worst, slope, found.gain, NESTED_SUMS * curvature, uneven, isolated
+            0 * size,
+            unseen,
+            worst,
+            slope,
+            found.gain,
+            self.nested_sums * curvature,
+            uneven,
+            isolated,
         )
         for look, report in enumerate(self._reports(policy, setting, found.inverse_root)):
             distance = Distance.worst(report, amplification.size)
@@ -180,30 +190,30 @@ class ErrorEstimator:
             """Its variance for a given effort."""
             return effort * float((report.distance2_se / (report.size**2 + 1e-60)).max())
 
-        first, second = Branching.of(grid), Branching.of(grid, *SAMPLES[0])
+        first = Branching.of(grid)
+        second = Branching.of(grid, *self.samples[0])
         yield (plain := look(first, {}))
         costates, guesses = self._guess(policy, setting)
         yield (quiet := look(second, guesses))
         effort = costates.rule.size + 1
         if noisiness(plain, first.size) < noisiness(quiet, second.size * effort):
-            guesses, effort = {}, 1
-        for size, bundles in SAMPLES[1:]:
-            if _affordable(grid, grid.thinned(bundles) * size, effort):
+            guesses = {}
+            effort = 1
+        for size, bundles in self.samples[1:]:
+            if self._affordable(grid, grid.thinned(bundles) * size, effort):
                 yield look(Branching.of(grid, size, bundles), guesses)
 
     def _guess(self, policy: Policy, setting: Setting) -> tuple[CostateVariate, Arrays]:
-        grid = self.evaluator.grid
         if self._costates is None:
             self._costates = CostateVariate.along(self.evaluator, policy)
         costates = self._costates
-        sample = setting(grid.noise(self._rng(6), costates.paths))
+        sample = setting(self.evaluator.grid.noise(self._rng(6), costates.paths))
         return costates, self.placement.map(lambda shard: costates.fit(shard, sample, self._rng(7)))
 
-
-def _affordable(grid: Grid, paths: int, effort: int) -> bool:
-    widest = max(grid.state_size, grid.step_noises, grid.players * grid.control_dim)
-    steps = paths * grid.steps
-    return (
-        steps * len(grid.grouping.examined) * effort <= MOST_STEPS
-        and 2 * steps * widest <= LARGEST_ARRAY
-    )
+    def _affordable(self, grid: Grid, paths: int, effort: int) -> bool:
+        widest = max(grid.state_size, grid.step_noises, grid.players * grid.control_dim)
+        steps = paths * grid.steps
+        return (
+            steps * len(grid.grouping.examined) * effort <= self.most_steps
+            and 2 * steps * widest <= LARGEST_ARRAY
+        )

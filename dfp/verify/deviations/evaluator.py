@@ -18,11 +18,9 @@ from dfp.information.information import Information
 from dfp.information.rollout import Costate
 from dfp.policies.architecture import Networks, clipped_play
 from dfp.problem.grid import Grid, Stream, generator
-from dfp.verify.deviations import preconditioner, residual, saddles
-
-LEAST_BATCH = 128
-"""Paths in one compiled call, however small the batches of training are."""
-
+from dfp.verify.deviations import residual, saddles
+from dfp.verify.deviations.preconditioner import Preconditioner
+from dfp.verify.deviations.saddles import SaddleSearch
 
 Setting = Callable[[Array], PathSample]
 """From noise to the sample in which the players are tried."""
@@ -31,11 +29,11 @@ Setting = Callable[[Array], PathSample]
 def probing_paths(grid: Grid) -> int:
     """Paths behind a curvature or an amplification, which take a rollout for each direction."""
     small = grid.players * grid.state_size * grid.steps <= 4000
-    return 4 * LEAST_BATCH if small else _least_batch(grid)
+    return 4 * DeviationEvaluator.least_batch if small else _least_batch(grid)
 
 
 def _least_batch(grid: Grid) -> int:
-    return grid.thinned(LEAST_BATCH, most=4)
+    return grid.thinned(DeviationEvaluator.least_batch, most=4)
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Exploration:
     Attributes:
         push: ``[n, steps, k]``, a change in her controls that lowers her cost by ``gain``.
         far: Whether it leads to another local minimum, and not just off a saddle.
-        unit, inverse_root, unevenness: As in `preconditioner.measure`, on the same paths.
+        unit, inverse_root, unevenness: As in `Preconditioner.measure`, on the same paths.
     """
 
     push: Array
@@ -63,12 +61,19 @@ class DeviationEvaluator:
         stage: The stage in play, for random streams and error messages.
     """
 
+    # Paths in one compiled call, however small the batches of training are.
+    least_batch = 128
+
     def __init__(
         self, information: Information, networks: Networks, batch: int, seed: int, jit: bool
     ) -> None:
-        self.information, self.networks, self.grid = information, networks, networks.grid
+        self.information = information
+        self.networks = networks
+        self.grid = networks.grid
         self.batch = max(batch, _least_batch(self.grid))
-        self.seed, self.jit, self.stage = seed, jit, 0
+        self.seed = seed
+        self.jit = jit
+        self.stage = 0
         self.branching = residual.Branching.of(self.grid)
         wanted = ["cost", "controls", "gradient"] + ["states"] * networks.whitens
         self._respond = Compiled(lambda *given: _only(wanted, self.deviate(*given)), jit)
@@ -121,7 +126,8 @@ class DeviationEvaluator:
         self, shard: Shard, weights: Tensors, batch: Arrays, rivals: Arrays, strict: bool = True
     ) -> Tensors:
         """One compiled call. If ``strict``, a result that is not finite raises an error."""
-        paths, (steps, _, k) = len(batch["noise"]), self.grid.play_shape
+        paths = len(batch["noise"])
+        steps, _, k = self.grid.play_shape
         calm = {
             "shift": np.zeros((paths, *self.grid.play_shape), np.float32),
             "nudge": np.zeros((len(shard.players), steps, k, paths), np.float32),
@@ -146,9 +152,12 @@ class DeviationEvaluator:
         If the paths have ``held`` controls ``[P, steps, N, k]``, a deviating player plays her own
         column of those, in place of her policy.
         """
-        count, weights, parts = len(paths["noise"]), shard.tensors("weights"), []
+        count = len(paths["noise"])
+        weights = shard.tensors("weights")
+        parts = []
         shape = (len(shard.players), self.grid.steps, self.grid.control_dim, count)
-        paths, nudge = dict(paths), np.zeros(1, np.float32) if nudge is None else nudge
+        paths = dict(paths)
+        nudge = np.zeros(1, np.float32) if nudge is None else nudge
         if "held" in paths:  # as a nudge to a policy of zero, which needs no other graph
             own = (paths.pop("held") - np.clip(0, *self.grid.limits))[:, :, shard.players]
             weights = {name: tf.zeros_like(value) for name, value in weights.items()}
@@ -169,23 +178,23 @@ class DeviationEvaluator:
 
     def assess(self, shard: Shard, validation: PathSample) -> residual.Report:
         """Costs on the validation paths, and the distance from a best response to their belief."""
-        result, scales = self.respond(shard, validation), shard.section("scales")
+        result = self.respond(shard, validation)
+        scales = shard.section("scales")
         return residual.assess(self.grid, self.branching, shard.players, result, scales)
 
     def scales(
         self, shard: Shard, sample: PathSample, rng: np.random.Generator
     ) -> tuple[Arrays, Array]:
-        """`preconditioner.measure` on the sample's paths, which are an even number."""
-        grid, half = self.grid, len(sample.paths["noise"]) // 2
+        """`Preconditioner.measure` on the sample's paths, which are an even number."""
+        half = len(sample.paths["noise"]) // 2
         twice = sample.rows(np.tile(np.arange(half), 2))
-        signs = rng.choice([-1.0, 1.0], (grid.steps, grid.control_dim, half))
+        signs = rng.choice([-1.0, 1.0], (self.grid.steps, self.grid.control_dim, half))
         names = ["cost", "controls", "gradient"] + ["states"] * self.networks.whitens
         base = self.respond(shard, sample, names=names)
         with np.errstate(all="ignore"):
-            scales, falling = preconditioner.measure(
-                grid,
+            scales, falling = Preconditioner(partial(self.respond, shard, twice)).measure(
+                self.grid,
                 shard.players,
-                lambda nudge: self.respond(shard, twice, nudge),
                 base,
                 signs,
                 shard.section("scales").get("unit"),
@@ -211,14 +220,15 @@ class DeviationEvaluator:
         In closed loop they are not, since the rivals' policies are only extrapolations there.
         """
         rng = generator(self.seed, Stream.CHECK, self.stage, 0, 1)
-        draws, respond = rng.random(self.grid.players), partial(self.respond, shard, sample)
+        draws = rng.random(self.grid.players)
+        respond = partial(self.respond, shard, sample)
         scales, falling = self.scales(shard, sample, rng)
         with np.errstate(all="ignore"):
-            found = saddles.step_off(respond, falling, draws[shard.players], far)
+            found = SaddleSearch(respond).step_off(falling, draws[shard.players], far)
             other = saddles.nothing(falling.shape)
             if far and not self.information.reactive:
                 low, high = (side[shard.players] for side in self.grid.limits)
-                other = saddles.search(respond, scales, (low, high), rng)
+                other = SaddleSearch(respond).search(scales, (low, high), rng)
         hops = (other["gain"] > 0) & (found["gain"] == 0)
         for name in found:
             found[name][hops] = other[name][hops]

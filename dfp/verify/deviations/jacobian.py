@@ -19,20 +19,7 @@ from dfp.devices.shard import Shard
 from dfp.information.beliefs import PathSample
 from dfp.tolerances import SIGNIFICANCE
 from dfp.verify.deviations.evaluator import DeviationEvaluator
-from dfp.verify.deviations.residual import RESOLVED_CONTROL
-
-SHIFTS = (0.02, 0.05)
-"""The relative size of a shift for a first derivative, and for a second. Single precision then
-gives slopes to about 1e-4."""
-DIRECTIONS = 10
-"""The Krylov space's size. Slow modes lie at an end of the spectrum, which it finds first."""
-LEAST_SLOPE = 1e-3
-"""A singular value of I - T below this is within ten times the error of the slopes. The equilibrium
-may then not be isolated."""
-CANCELLING = 0.1
-"""A control below this share of its answer to the rivals' is a difference of larger terms."""
-CUTS = 4
-"""The steps at which feedback is tried, spaced geometrically since early errors reach furthest."""
+from dfp.verify.deviations.residual import Report
 
 
 class BestResponseJacobian:
@@ -42,6 +29,14 @@ class BestResponseJacobian:
         size: ``[N]``, the size of each player's controls, raised where they nearly cancel.
     """
 
+    # The relative size of a shift for a first derivative, and for a second. Single precision then
+    # gives slopes to about 1e-4.
+    shifts = (0.02, 0.05)
+    # A control below this share of its answer to the rivals' is a difference of larger terms.
+    cancelling = 0.1
+    # The steps at which feedback is tried, spaced geometrically since early errors reach furthest.
+    cuts = 4
+
     def __init__(
         self,
         evaluator: DeviationEvaluator,
@@ -50,24 +45,23 @@ class BestResponseJacobian:
         inverse_root: Array,
         size: Array,
     ) -> None:
-        self._evaluator, self._placement, self.grid, self.size = (
-            evaluator,
-            placement,
-            evaluator.grid,
-            size,
-        )
+        self._evaluator = evaluator
+        self._placement = placement
+        self.grid = evaluator.grid
+        self.size = size
         half = sample.rows(slice(len(sample.paths["noise"]) // 2))
         self._twice = sample.rows(np.tile(np.arange(len(half.paths["noise"])), 2))
         found = placement.map(partial(evaluator.respond, sample=half))
-        controls, self._gradient = found["controls"], found["gradient"]
+        controls = found["controls"]
+        self._gradient = found["gradient"]
         low, high = (side[:, None, :, None] for side in self.grid.limits)
         self._free = (controls > low) & (controls < high)
         self._newton = inverse_root.astype(np.float64) @ inverse_root.mT
         # A control that fades over time is shifted by less where it is small.
-        self._local = np.maximum(rms(controls, 3), RESOLVED_CONTROL * size[:, None, None])
+        self._local = np.maximum(rms(controls, 3), Report.resolved_control * size[:, None, None])
         self._local = np.maximum(self._local, np.finfo(np.float32).tiny)  # for one who does nothing
 
-    def _steps(self, shift: Array, own: bool, share: float = SHIFTS[0]) -> tuple[Array, Array]:
+    def _steps(self, shift: Array, own: bool, share: float = shifts[0]) -> tuple[Array, Array]:
         """The change in each path's Newton step ``[N, steps, k, P]`` under ``shift``.
 
         It is given to first and to second order, from a ``share`` of the shift either way. With
@@ -88,7 +82,8 @@ class BestResponseJacobian:
 
         with np.errstate(all="ignore"):
             up, down = np.split(self._placement.map(respond)["gradient"].astype(np.float64), 2, 3)
-            odd, even = (up - down) / 2, (up + down) / 2 - self._gradient
+            odd = (up - down) / 2
+            even = (up + down) / 2 - self._gradient
             return step(odd / scale), step(even / scale**2)
 
     def _pattern(self, rng: np.random.Generator) -> Array:
@@ -103,7 +98,7 @@ class BestResponseJacobian:
     def factors(self, rng: np.random.Generator) -> tuple[float, float, bool]:
         """`amplifications`: ``T r + T T r + ...`` as a multiple of r."""
         start = self._pattern(rng) + self._local * rng.normal(0.5, 0.5, self._local.shape)
-        self.size = np.maximum(self.size, CANCELLING * rms(self.answers(start), 1))
+        self.size = np.maximum(self.size, self.cancelling * rms(self.answers(start), 1))
         size = np.maximum(self.size, np.finfo(np.float32).tiny)[:, None, None]
 
         def slope(vector: Array) -> Array:
@@ -120,11 +115,12 @@ class BestResponseJacobian:
         change when all play differently until then. The result is its change for a whole shift,
         to first and to second order.
         """
-        steps, squares = self.grid.steps, np.zeros((2, self.grid.players))
-        cuts = np.unique(np.geomspace(1, steps, CUTS + 1).round().astype(int))
+        steps = self.grid.steps
+        squares = np.zeros((2, self.grid.players))
+        cuts = np.unique(np.geomspace(1, steps, self.cuts + 1).round().astype(int))
         for cut, end in zip(cuts, cuts[1:], strict=False):
             shift = self._pattern(rng) * (np.arange(steps) < cut)[:, None]
-            change = np.stack(self._steps(shift, True, SHIFTS[1]))[:, :, cut:end]
+            change = np.stack(self._steps(shift, True, self.shifts[1]))[:, :, cut:end]
             error = change.std(4) / change.shape[4] ** 0.5
             squares += np.square(np.maximum(np.abs(change.mean(4)) - SIGNIFICANCE * error, 0)).sum(
                 (2, 3)
@@ -133,11 +129,21 @@ class BestResponseJacobian:
         return (misses / np.maximum(self.size, np.finfo(np.float32).tiny)).max(1)
 
 
-def amplifications(slope: Callable[[Array], Array], start: Array) -> tuple[float, float, bool]:
+def amplifications(
+    slope: Callable[[Array], Array],
+    start: Array,
+    # The Krylov space's size. Slow modes lie at an end of the spectrum, which it finds first.
+    directions: int = 10,
+    # A singular value of I - T below this is within ten times the error of the slopes. The
+    # equilibrium may then not be isolated.
+    least_slope: float = 1e-3,
+) -> tuple[float, float, bool]:
     """The largest gain of ``T / (I - T)`` on the Krylov space of ``start``, its gain on ``start``
     itself, and whether those could be measured."""
-    basis, images, vector = np.zeros((0, len(start))), [], start
-    while len(basis) < min(DIRECTIONS, len(start)) and (length := np.linalg.norm(vector)) > 1e-5:
+    basis = np.zeros((0, len(start)))
+    images = []
+    vector = start
+    while len(basis) < min(directions, len(start)) and (length := np.linalg.norm(vector)) > 1e-5:
         basis = np.vstack([basis, vector / length])
         images.append(vector := slope(basis[-1]))
         for _ in range(2):  # once leaves rounding that a short vector would magnify
@@ -145,6 +151,7 @@ def amplifications(slope: Callable[[Array], Array], start: Array) -> tuple[float
     if not images or not np.isfinite(images).all():
         return 0.0, 0.0, not images and bool(np.isfinite(start).all())
     left, values, right = np.linalg.svd(basis - images, full_matrices=False)
-    series = (left / np.maximum(values, LEAST_SLOPE)).T @ images
-    worst, typical = np.linalg.norm(series, 2), np.linalg.norm(right @ basis[0] @ series)
-    return float(worst), float(typical), bool(values.min() >= LEAST_SLOPE)
+    series = (left / np.maximum(values, least_slope)).T @ images
+    worst = np.linalg.norm(series, 2)
+    typical = np.linalg.norm(right @ basis[0] @ series)
+    return float(worst), float(typical), bool(values.min() >= least_slope)

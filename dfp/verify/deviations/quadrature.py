@@ -12,11 +12,6 @@ from dfp.core.paths import Paths
 from dfp.core.rollout import Dynamics
 from dfp.problem.grid import Grid
 
-ROTATIONS = 64
-"""Random frames drawn for each step. They only spread a fourth-order error, so a few suffice."""
-FEW_NOISES = 5
-"""The complete rule on this many is less than twice as large as a crowd's."""
-
 
 @dataclass(frozen=True)
 class Rule:
@@ -29,6 +24,9 @@ class Rule:
     grid: Grid
     active: tuple[int, ...]
     pairs: int
+
+    # Random frames drawn for each step. They only spread a fourth-order error, so a few suffice.
+    rotations = 64
 
     @property
     def complete(self) -> bool:
@@ -51,14 +49,20 @@ class Rule:
 
     def draw(self, rng: np.random.Generator, points: int) -> tuple[Array, Array]:
         """Increments ``[Q, points, M]`` and their weights ``[Q, points]``."""
-        count, weights = len(self.active), np.empty((self.size, points), np.float32)
+        count = len(self.active)
+        weights = np.empty((self.size, points), np.float32)
         if not self.complete:
-            half, weights[:] = rng.standard_normal((self.pairs, points, count)), 1 / self.size
+            half = rng.standard_normal((self.pairs, points, count))
+            weights[:] = 1 / self.size
         else:
             square = rng.chisquare(count + 2, points)
-            frames = np.linalg.qr(rng.standard_normal((ROTATIONS, count, count)))[0]
-            half = frames[np.arange(points) % ROTATIONS].transpose(2, 0, 1) * square[:, None] ** 0.5
-            weights[:], weights[-1] = 0.5 / square, 1 - count / square
+            frames = np.linalg.qr(rng.standard_normal((self.rotations, count, count)))[0]
+            half = (
+                frames[np.arange(points) % self.rotations].transpose(2, 0, 1)
+                * square[:, None] ** 0.5
+            )
+            weights[:] = 0.5 / square
+            weights[-1] = 1 - count / square
         noise = np.zeros((self.size, points, self.grid.step_noises), np.float32)
         noise[: 2 * self.pairs, :, self.active] = np.concatenate([half, -half])
         return noise * np.float32(math.sqrt(self.grid.dt)), weights
@@ -74,11 +78,14 @@ class CrowdRule(Rule):
 
     paired: bool
 
+    # The complete rule on this many is less than twice as large as a crowd's.
+    few_noises = 5
+
     @classmethod
     def of(cls, grid: Grid, player: int) -> "CrowdRule":
         columns = np.arange(grid.step_noises).reshape(grid.game.noise_shape)
         own, common = (callable(weight) or weight != 0 for _, weight, _ in grid.game.volatilities())
-        paired = own and grid.step_noises > FEW_NOISES
+        paired = own and grid.step_noises > cls.few_noises
         rows = [0] * common + ([player + 1] if paired else list(range(1, len(columns))) * own)
         active = tuple(columns[rows].ravel().tolist())
         return cls(grid, active, len(active), paired)
@@ -107,9 +114,11 @@ class Noises(NamedTuple):
 
 def inspect_noise(grid: Grid, played: Paths) -> Noises:
     """Try each column at each step, on one of the ``played`` paths."""
-    dynamics, count = Dynamics(grid), grid.step_noises
+    dynamics = Dynamics(grid)
+    count = grid.step_noises
     noise = np.eye(count + 1, count, dtype=np.float32) * math.sqrt(grid.dt)  # the last row is zero
-    active, controlled = np.zeros(count, bool), False
+    active = np.zeros(count, bool)
+    controlled = False
     for step in range(grid.steps):
         states, play = (
             tf.constant(np.tile(values[step, step % values.shape[1]], (count + 1, 1)))
@@ -120,7 +129,8 @@ def inspect_noise(grid: Grid, played: Paths) -> Noises:
             following = dynamics.advance(step, states, play, noise)[0]
         seed = np.tile(np.linspace(1, 2, grid.state_size, dtype=np.float32), (count + 1, 1))
         slopes = tape.gradient(following, play, tf.constant(seed), unconnected_gradients="zero")
-        following, slopes = following.numpy(), np.asarray(tf.convert_to_tensor(slopes))
+        following = following.numpy()
+        slopes = np.asarray(tf.convert_to_tensor(slopes))
         steered = ~np.isclose(slopes[:-1], slopes[-1], rtol=1e-5, atol=0).all(1)
         active |= steered | ~np.isclose(following[:-1], following[-1], rtol=1e-6, atol=0).all(1)
         controlled |= bool(steered.any())

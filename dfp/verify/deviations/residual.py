@@ -21,14 +21,6 @@ from dfp.arrays import Array, Arrays, rms
 from dfp.problem.grid import Grid, Stream, generator
 from dfp.tolerances import CONFIDENCE, NEGLIGIBLE_CONTROL, SAMPLE_PATHS
 
-SIGMAS = (-3, 0, CONFIDENCE)
-"""The standard errors in a `Distance`. Its low side is wider, as it is a maximum over players."""
-MANY_PLAYERS = 16
-"""A bundle holds 8 paths, or 4 with more players than this, whose rollouts cost N^2."""
-RESOLVED_CONTROL = 1e-3
-"""A control below this share of one that would double the cost changes the cost by a millionth,
-which single precision can hardly show."""
-
 
 class Branching(NamedTuple):
     """A sample: the number of bundles, and of paths in each. It depends on the grid alone."""
@@ -37,10 +29,19 @@ class Branching(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, grid: Grid, size: int | None = None, bundles: int = SAMPLE_PATHS) -> "Branching":
-        """At least two bundles for each step, so that its variance can be told."""
+    def of(
+        cls,
+        grid: Grid,
+        size: int | None = None,
+        bundles: int = SAMPLE_PATHS,
+        many_players: int = 16,
+    ) -> "Branching":
+        """At least two bundles for each step, so that its variance can be told.
+
+        A bundle holds 8 paths, or 4 with more than ``many_players``, whose rollouts cost N^2.
+        """
         bundles = max(grid.thinned(bundles), 2 * grid.steps)
-        return cls(bundles, size or (4 if grid.players > MANY_PLAYERS else 8))
+        return cls(bundles, size or (4 if grid.players > many_players else 8))
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,10 @@ class Report:
     floor: Array
     concave: Array
 
+    # A control below this share of one that would double the cost changes the cost by a millionth,
+    # which single precision can hardly show.
+    resolved_control = 1e-3
+
 
 @dataclass(frozen=True)
 class Distance:
@@ -76,9 +81,12 @@ class Distance:
     value: float
     high: float
 
+    # The standard errors in a `Distance`. Its low side is wider, as it is a maximum over players.
+    sigmas = (-3, 0, CONFIDENCE)
+
     @classmethod
     def worst(cls, report: Report, size: Array) -> "Distance":
-        return cls(*(float(distances(report, size, sigmas).max()) for sigmas in SIGMAS))
+        return cls(*(float(distances(report, size, sigmas).max()) for sigmas in cls.sigmas))
 
     @property
     def noise_dominated(self) -> bool:
@@ -94,7 +102,8 @@ def distances(report: Report, size: Array, sigmas: float = 0.0) -> Array:
 
 def bundled_noise(grid: Grid, branching: Branching, rng: np.random.Generator) -> Array:
     """Paths, bundle after bundle. Bundle b branches at step b mod steps."""
-    (bundles, size), shape = branching, (grid.steps, grid.step_noises + grid.drawn_size)
+    bundles, size = branching
+    shape = grid.steps, grid.step_noises + grid.drawn_size
     trunk = grid.noise(rng, bundles)[:, None, None]
     kin = 4 if size % 8 == 0 else 2
     branches = grid.noise(rng, bundles * size // kin).reshape(bundles, -1, 1, *shape)
@@ -115,10 +124,13 @@ def assess(
     grid: Grid, branching: Branching, players: Array, result: Arrays, scales: Arrays
 ) -> Report:
     """Summarise the players' deviations on the paths of `bundled_noise`."""
-    gradient, controls, inverse = result["gradient"], result["controls"], scales["inverse_root"]
+    gradient = result["gradient"]
+    controls = result["controls"]
+    inverse = scales["inverse_root"]
     count, steps, k, _ = gradient.shape
     bundles, size = branching
-    split, everyone = np.arange(bundles) % steps, np.arange(bundles)
+    split = np.arange(bundles) % steps
+    everyone = np.arange(bundles)
     low, high = (side[players][:, None, :, None] for side in grid.limits)
 
     def halves(values: Array) -> Array:
@@ -136,7 +148,8 @@ def assess(
         white += own * np.minimum(halves(gradient * (room & (controls <= low))), 0)
         white += own * np.maximum(halves(gradient * (room & (controls >= high))), 0)
     # The step's square is a sum over pairs of steps. A bundle gives those that begin at its own.
-    reach, step = inverse.mT @ inverse, np.arange(steps).repeat(k)
+    reach = inverse.mT @ inverse
+    step = np.arange(steps).repeat(k)
     later = at_split((reach * (1 + np.sign(step - step[:, None]))) @ white)
     samples = (at_split(white) * later[..., ::-1]).sum(2).mean(2) / (steps * k)
     strata = [samples[first::steps] for first in range(steps)]
@@ -151,6 +164,6 @@ def assess(
         distance2=np.sum([each.mean(0) for each in strata], 0),
         distance2_se=np.sqrt(sum(each.var(0, ddof=1) / len(each) for each in strata)),
         size=rms(controls, (1, 2, 3)),
-        floor=np.maximum(NEGLIGIBLE_CONTROL * hindsight, RESOLVED_CONTROL * doubling),
+        floor=np.maximum(NEGLIGIBLE_CONTROL * hindsight, Report.resolved_control * doubling),
         concave=np.zeros(count, bool),
     )

@@ -1,15 +1,13 @@
 """The Nash gap: what each player could gain by deviating, bounded from both sides."""
 
-import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dfp.arrays import Array, Mean
-from dfp.problem.grid import Stream, generator
+from dfp.arrays import Array
 from dfp.tolerances import RESOLUTION
-from dfp.verify.costs.evaluation import COST_ROUNDING
+from dfp.verify.costs.evaluation import Costs
 from dfp.verify.gap.relaxation import Relaxation
 
 ASSUMPTION = (
@@ -21,13 +19,6 @@ SOLVED = (
     "square of that answer's error limit, and assumes that its minimum is global."
 )
 UNRESOLVED = "below the resolution"
-LEAST_GAIN = 10 * COST_ROUNDING
-"""The least gain, as a share of a path's cost, that is clearly more than rounding."""
-OF_GAIN = 0.015
-"""Paths are added until each standard error is this share of its gain, or `RESOLUTION` of the cost.
-Two digits of a gain then hold."""
-LEAST_PATHS = 512
-"""With fewer, a standard error is itself too uncertain to stop on."""
 
 
 class GapTable(pd.DataFrame):
@@ -36,12 +27,16 @@ class GapTable(pd.DataFrame):
     Of a whole crowd it prints the players in ``attrs["examined"]``.
     """
 
+    # The least gain, as a share of a path's cost, that is clearly more than rounding.
+    least_gain = 10 * Costs.rounding
+
     @property
     def _constructor(self) -> type["GapTable"]:
         return GapTable
 
     def _shown(self) -> pd.DataFrame:
-        table, least = pd.DataFrame(self).copy(), self.attrs.get("resolution", [])
+        table = pd.DataFrame(self).copy()
+        least = self.attrs.get("resolution", [])
         if table.index.name == "player" and table.index.isin(range(len(least))).all():
             if len(table) == len(least):
                 table = table.loc[table.index.isin(self.attrs.get("examined", table.index))]
@@ -67,23 +62,23 @@ def worded(bounds: Any, resolution: Any, form: str) -> list[str]:
 def negligible_gap(relaxation: Relaxation, cost: Array, spread: Array) -> pd.DataFrame | None:
     """Both bounds, if the upper one shows the gap to be rounding. The lower one is then zero."""
     cost = np.abs(cost)
-    upper = _mean_gain(relaxation, cost, foresight=True, beyond=RESOLUTION * cost)
+    upper = relaxation.mean_gain(cost, foresight=True, beyond=RESOLUTION * cost)
     if not (upper.value <= RESOLUTION * cost).all():
         return None
     return _frame(
-        0 * cost, upper.value, 0 * cost, upper.error, LEAST_GAIN * np.maximum(cost, spread)
+        0 * cost, upper.value, 0 * cost, upper.error, GapTable.least_gain * np.maximum(cost, spread)
     )
 
 
 def gap_table(relaxation: Relaxation, cost: Array, spread: Array) -> pd.DataFrame:
     """Both bounds. The size of each player's ``cost``, and its ``spread``, set their precision."""
     cost = np.abs(cost)
-    lower, upper = (_mean_gain(relaxation, cost, foresight) for foresight in (False, True))
+    lower, upper = (relaxation.mean_gain(cost, foresight) for foresight in (False, True))
     # On each path the second gain is the larger, so only sampling can put the means out of order.
     finite = np.isfinite(upper.value)
     bound = np.where(finite, np.maximum(upper.value, lower.value), np.inf)
     error = np.where(upper.value < lower.value, lower.error, upper.error)
-    resolution = LEAST_GAIN * np.maximum(cost, spread)
+    resolution = GapTable.least_gain * np.maximum(cost, spread)
     return _frame(lower.value, bound, lower.error, error, resolution)
 
 
@@ -103,25 +98,6 @@ def unknown_gap(players: int, why: str) -> pd.DataFrame:
     zeros = np.zeros(players)
     note = f"No bound was found. While a deviation was learned: {why}"
     return _frame(zeros, zeros + np.inf, zeros, zeros, zeros, note)
-
-
-def _mean_gain(relaxation: Relaxation, cost: Array, foresight: bool, beyond: Any = np.inf) -> Mean:
-    """On fresh paths, up to a limit that is higher where they are cheap. It stops if ``beyond``."""
-    grid, batch, gain = relaxation.grid, relaxation.evaluator.batch, Mean()
-    rng = generator(relaxation.evaluator.seed, Stream.GAP, int(foresight))
-    most = grid.thinned(np.clip(2**28 // (grid.players * grid.path_noises), 2**12, 2**17))
-    size = batch if foresight else batch * math.ceil(grid.thinned(1024) / batch)
-    most //= 8 if foresight else 1
-    with np.errstate(invalid="ignore"):
-        while gain.count < most:
-            gain.add(relaxation.gains(grid.noise(rng, size), foresight))
-            endless = ~np.isfinite(gain.value)
-            precise = gain.error <= np.maximum(OF_GAIN * np.abs(gain.value), RESOLUTION * cost)
-            if (endless | (precise & (gain.count >= grid.thinned(LEAST_PATHS)))).all() or (
-                gain.value > beyond
-            ).any():
-                break
-    return gain
 
 
 def _frame(

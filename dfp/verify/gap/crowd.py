@@ -17,7 +17,7 @@ from dfp.devices.placement import CrowdPlacement
 from dfp.devices.shard import Shard
 from dfp.information.beliefs import PathSample
 from dfp.information.information import Information
-from dfp.policies.feedback import RIDGE, regress
+from dfp.policies.feedback import regress
 from dfp.policies.shared import Shared, surroundings
 from dfp.problem.grid import Stream, generator
 from dfp.verify.deviations.crowd_costates import CrowdVariate
@@ -25,14 +25,14 @@ from dfp.verify.deviations.evaluator import DeviationEvaluator, probing_paths
 from dfp.verify.gap.bounds import gap_table
 from dfp.verify.gap.relaxation import CostateRelaxation
 
-SHARES = (0.0, 0.25, 0.5, 1.0)
-"""The shares of the Newton step that are tried, as in a backtracking line search."""
-
 Playing = Callable[[Array], Paths]
 
 
 class CrowdRelaxation(CostateRelaxation):
     """``play`` simulates the profile. Each shard's own weights are zero, and stay so."""
+
+    # The shares of the Newton step that are tried, as in a backtracking line search.
+    shares = (0.0, 0.25, 0.5, 1.0)
 
     def __init__(
         self,
@@ -41,7 +41,8 @@ class CrowdRelaxation(CostateRelaxation):
         rivals: Arrays,
         play: Playing,
     ) -> None:
-        self._play, self._steps = play, dict[Shard, tuple[Arrays, Array]]()
+        self._play = play
+        self._steps = dict[Shard, tuple[Arrays, Array]]()
         evaluator.place_blank(placement)
         super().__init__(CrowdVariate(evaluator), placement, rivals, {})
 
@@ -63,22 +64,24 @@ class CrowdRelaxation(CostateRelaxation):
         held = sample.rows(slice(None), held=self._played(sample))
         scales = self.evaluator.scales(shard, held.rows(slice(probing_paths(self.grid))), rng)[0]
         quiet = self._costates.respond(shard, self._guess(shard, held, rng), held, rng)
-        (steps, k, paths), inverse = quiet["gradient"].shape[1:], scales["inverse_root"][0]
+        steps, k, paths = quiet["gradient"].shape[1:]
+        inverse = scales["inverse_root"][0]
         low, high = (side[0, :, None] for side in self.grid.limits)
         stuck = np.where(quiet["gradient"] > 0, quiet["controls"] <= low, quiet["controls"] >= high)
         white = inverse.T @ (quiet["gradient"] * ~stuck).reshape(-1, paths)
-        fit = regress(self._inputs(shard, sample), white.reshape(steps, k, paths).mT, RIDGE)
+        fit = regress(self._inputs(shard, sample), white.reshape(steps, k, paths).mT)
 
         def cost(share: float) -> float:
             self._steps[shard] = fit, share * inverse
             return np.nan_to_num(self._learned(shard, sample)["cost"].mean(dtype=float), nan=np.inf)
 
-        self._steps[shard] = fit, min(SHARES, key=cost) * inverse
+        self._steps[shard] = fit, min(self.shares, key=cost) * inverse
         super()._prepare(shard)
 
     def _inputs(self, shard: Shard, sample: PathSample) -> Array:
         """``[steps, P, 2 d + k]``."""
-        player, states = int(shard.players[0]), sample.paths["trail"][:, :-1]
+        player = int(shard.players[0])
+        states = sample.paths["trail"][:, :-1]
         hers = surroundings({}, tf.constant(states.reshape(-1, *self.grid.game.x0.shape)), player)
         hers = [part.numpy().reshape(*states.shape[:2], -1) for part in hers]
         return np.concatenate([*hers, self._played(sample)[:, :, player]], 2).swapaxes(0, 1)

@@ -29,17 +29,16 @@ def feedback_gap(
     task: Task, policy: Policy, responses: tuple[Arrays, Arrays], cluster: Cluster
 ) -> pd.DataFrame:
     """Both bounds. ``responses`` has the weights of each player's own fits, and of her costates."""
-    grid = task.grid
     weights, costates = ({n: v.astype(np.float32) for n, v in part.items()} for part in responses)
-    placement = Placement(cluster, grid.players, lambda _: 1)
+    placement = Placement(cluster, task.grid.players, lambda _: 1)
     placement.place(prefixed("weights", weights))
-    networks = Fitted(grid, Fitted.widths_of(weights))
+    networks = Fitted(task.grid, Fitted.widths_of(weights))
     evaluator = DeviationEvaluator(
-        task.information, networks, probing_paths(grid), task.seed, task.training.jit
+        task.information, networks, probing_paths(task.grid), task.seed, task.training.jit
     )
     variate = FittedVariate(evaluator, CostateVariate.along(evaluator, policy).rule)
     relaxation = ReactingRivals(
         variate, placement, task.information.initial_rivals, costates, policy
     )
-    costs = policy.simulate(grid.fixed_noise(task.seed)).costs
+    costs = policy.simulate(task.grid.fixed_noise(task.seed)).costs
     return gap_table(relaxation, costs.mean(0, np.float64), costs.std(0, np.float64))

@@ -6,39 +6,45 @@ So with a her played controls, the mean of ``L(a) - L(b)`` is the gain of such a
 ``L(a) - min L``, with b chosen path by path, is at least the gain of the best one.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from dfp.arrays import Array, Arrays, Tensor, select
+from dfp.arrays import Array, Arrays, Mean, Tensor, select
 from dfp.core import lbfgs
 from dfp.devices.placement import Placement
 from dfp.devices.shard import Shard
 from dfp.information.beliefs import PathSample
 from dfp.policies.policy import Policy
 from dfp.problem.grid import Stream, generator
+from dfp.tolerances import RESOLUTION
 from dfp.verify.deviations.costates import CostateVariate
 from dfp.verify.deviations.evaluator import DeviationEvaluator, probing_paths
-
-ITERATIONS = 120
-"""The most steps of L-BFGS on one path. A path that needs more gives an infinite bound."""
-JITTER = 0.2
-"""The second start is this many units off, so that a saddle is not taken for a minimum."""
 
 
 class Relaxation(ABC):
     """The placement's weights are best responses to the initial belief, which ``rivals`` play."""
 
+    # The most steps of L-BFGS on one path. A path that needs more gives an infinite bound.
+    iterations = 120
+    # The second start is this many units off, so that a saddle is not taken for a minimum.
+    jitter = 0.2
+    # Paths are added until each standard error is this share of its gain, or `RESOLUTION` of the
+    # cost. Two digits of a gain then hold.
+    of_gain = 0.015
+    # With fewer, a standard error is itself too uncertain to stop on.
+    least_paths = 512
+
     def __init__(self, evaluator: DeviationEvaluator, placement: Placement, rivals: Arrays) -> None:
-        self.evaluator, self.placement, self.grid, self._rivals = (
-            evaluator,
-            placement,
-            evaluator.grid,
-            rivals,
-        )
+        self.evaluator = evaluator
+        self.placement = placement
+        self.grid = evaluator.grid
+        self._rivals = rivals
 
     @abstractmethod
     def _played(self, sample: PathSample) -> Array:
@@ -59,6 +65,28 @@ class Relaxation(ABC):
         """The ``cost`` and ``controls`` of the shard's deviations."""
         return self.evaluator.respond(shard, sample)
 
+    def mean_gain(self, cost: Array, foresight: bool, beyond: Any = np.inf) -> Mean:
+        """On fresh paths, and more of them where they are cheap. It stops if ``beyond``."""
+        grid = self.grid
+        batch = self.evaluator.batch
+        gain = Mean()
+        rng = generator(self.evaluator.seed, Stream.GAP, int(foresight))
+        most = grid.thinned(np.clip(2**28 // (grid.players * grid.path_noises), 2**12, 2**17))
+        size = batch if foresight else batch * math.ceil(grid.thinned(1024) / batch)
+        most //= 8 if foresight else 1
+        with np.errstate(invalid="ignore"):
+            while gain.count < most:
+                gain.add(self.gains(grid.noise(rng, size), foresight))
+                endless = ~np.isfinite(gain.value)
+                precise = gain.error <= np.maximum(
+                    self.of_gain * np.abs(gain.value), RESOLUTION * cost
+                )
+                if (endless | (precise & (gain.count >= grid.thinned(self.least_paths)))).all() or (
+                    gain.value > beyond
+                ).any():
+                    break
+        return gain
+
     def gains(self, noise: Array, foresight: bool) -> Array:
         """``[P, N]``: that of the learned response or, with ``foresight``, of the best controls.
 
@@ -70,7 +98,7 @@ class Relaxation(ABC):
         return self.placement.map(work)["gain"][:, 0].T
 
     def _gains(self, shard: Shard, sample: PathSample, held: PathSample, foresight: bool) -> Arrays:
-        grid, learned = self.grid, self._learned(shard, sample)
+        learned = self._learned(shard, sample)
         penalty = self._penalty(shard, sample, learned)
         played = held.paths["held"][:, :, shard.players].transpose(2, 1, 3, 0)
 
@@ -86,14 +114,25 @@ class Relaxation(ABC):
         level = objective(0 * best)[0]
         if not foresight:
             return {"gain": level - learned["cost"][:, None] + lbfgs.dot(best, penalty)}
-        scales, rng = self._scales(shard), generator(self.evaluator.seed, Stream.GAP, 2)
-        low, high = (rows(side[shard.players, None, :, None] - played) for side in grid.limits)
-        jitter = JITTER * scales["unit"][:, None, :, None] * rng.standard_normal(played.shape[1:])
+        scales = self._scales(shard)
+        rng = generator(self.evaluator.seed, Stream.GAP, 2)
+        low, high = (rows(side[shard.players, None, :, None] - played) for side in self.grid.limits)
+        jitter = (
+            self.jitter * scales["unit"][:, None, :, None] * rng.standard_normal(played.shape[1:])
+        )
         inverse = scales["inverse_root"].astype(np.float64)
-        given = (low, high, inverse @ inverse.mT, level, ITERATIONS)
+        descend = partial(
+            lbfgs.minimise,
+            objective,
+            low=low,
+            high=high,
+            metric=inverse @ inverse.mT,
+            level=level,
+            iterations=self.iterations,
+        )
         with np.errstate(all="ignore"):
             starts = best, np.clip(rows(jitter), low, high)
-            found = [lbfgs.minimise(objective, start, *given)[1] for start in starts]
+            found = [descend(start)[1] for start in starts]
         return {"gain": level - np.min([level, *found], 0)}
 
 
@@ -129,7 +168,8 @@ class CostateRelaxation(Relaxation):
         self, costates: CostateVariate, placement: Placement, rivals: Arrays, known: Arrays
     ) -> None:
         super().__init__(costates.evaluator, placement, rivals)
-        self._costates, self._known = costates, known
+        self._costates = costates
+        self._known = known
         self._guesses: dict[Shard, Arrays] = {}
         self._found: dict[Shard, Arrays] = {}
         self._rngs: dict[Shard, np.random.Generator] = {}

@@ -16,7 +16,7 @@ from dfp.core.derived import OnePlayer
 from dfp.errors import DivergenceError
 from dfp.problem.options import Play, Training
 from dfp.task import Task
-from dfp.verify.gap.bounds import LEAST_GAIN, response_table
+from dfp.verify.gap.bounds import GapTable, response_table
 from dfp.verify.values.valuation import Valuation
 
 Solve = Callable[[Task], tuple[Valuation, float]]
@@ -28,13 +28,15 @@ def response_gap(valuation: Valuation, costs: list[float], solve: Solve, seed: i
     grouping = valuation.task.grid.grouping
     rows = []
     for player in grouping.examined.tolist():
-        gain, error, margin = 0.0, 0.0, np.inf
+        gain = 0.0
+        error = 0.0
+        margin = np.inf
         with contextlib.suppress(DivergenceError):
             response, limit = solve(_own_game(valuation, player, seed))
             if np.isfinite(found := valuation.gain(player, response))[0]:
                 gain, error = found
                 margin = limit**2 * abs(costs[player]) if limit < np.inf else limit
-        rows.append((gain, error, margin, LEAST_GAIN * abs(costs[player])))
+        rows.append((gain, error, margin, GapTable.least_gain * abs(costs[player])))
     columns = np.transpose(rows)[:, np.searchsorted(grouping.examined, grouping.delegates)]
     table = response_table(*columns)
     table.attrs["examined"] = grouping.examined.tolist()
@@ -44,17 +46,16 @@ def response_gap(valuation: Valuation, costs: list[float], solve: Solve, seed: i
 def _own_game(valuation: Valuation, player: int, seed: int) -> Task:
     """Hers against the rivals' policies, starting from her own."""
     task = valuation.task
-    model = task.model
-    columns = np.flatnonzero(model.owner == player)
+    columns = np.flatnonzero(task.model.owner == player)
 
     def kept(t: Tensor, y: Tensor) -> Tensor:
-        play = valuation.policy.react(task.grid.horizon.step_at(t), y[:, : model.states])
+        play = valuation.policy.react(task.grid.horizon.step_at(t), y[:, : task.model.states])
         return tf.gather(play, columns, axis=1)
 
     hers = OnePlayer(
-        model,
+        task.model,
         columns,
-        weights=np.eye(model.players)[player],
+        weights=np.eye(task.model.players)[player],
         rivals=valuation.policy.react,
         copies=task.information.state_copies,
     )

@@ -14,11 +14,11 @@ from dfp.devices.cluster import Cluster
 from dfp.errors import DivergenceError
 from dfp.induction.functions import Controls, Costates
 from dfp.induction.runner import SweepRunner
-from dfp.induction.sample import POINTS, Sampler
+from dfp.induction.sample import Sampler
 from dfp.induction.stationary.backup import Backup, Iterate
-from dfp.induction.stationary.limit import Ending, with_lines
-from dfp.induction.stationary.neurons import with_neurons
-from dfp.induction.stationary.window import SPAN, Window
+from dfp.induction.stationary.limit import Ending
+from dfp.induction.stationary.neurons import FixedPoint
+from dfp.induction.stationary.window import Window
 from dfp.induction.sweep import Sweep
 from dfp.policies.policy import Policy
 from dfp.problem.grid import Stream, generator
@@ -26,7 +26,7 @@ from dfp.stored import WINDOW, unpacked
 from dfp.task import Task
 from dfp.tolerances import SAMPLE_PATHS
 from dfp.verify.costs.evaluation import Evaluation
-from dfp.verify.values.valuation import NO_VALUE, WORK, Valuation
+from dfp.verify.values.valuation import NO_VALUE, Valuation
 from dfp.verify.values.value import Value
 
 
@@ -43,10 +43,11 @@ class StationaryValuation(Valuation):
     @cached_property
     def _stretched(self) -> Callable[[int], Policy]:
         """The last one is kept, since its grid holds the traced simulation."""
-        grid = self.task.grid
-        arrays = self.policy.arrays
-        jit = self.task.training.jit
-        return lru_cache(1)(lambda steps: Policy.fitted(replace(grid, steps=steps), arrays, jit))
+        return lru_cache(1)(
+            lambda steps: Policy.fitted(
+                replace(self.task.grid, steps=steps), self.policy.arrays, self.task.training.jit
+            )
+        )
 
     def _following(
         self, runner: SweepRunner, controls: list[Controls]
@@ -91,19 +92,18 @@ class StationaryValuation(Valuation):
         lines = Backup(replace(sweep, goal=replace(sweep.goal, neurons=0)), sampler.draw(0, False))
         costates = sweep.fits.unpack_costates(saved)[0] if saved else lines.zero()
         if not any(each.neurons for each in costates.fits):
-            found = with_lines(lines, Iterate(controls, costates), memory, bounded=False)
+            found = FixedPoint(lines, memory).with_lines(Iterate(controls, costates), bounded=False)
             if found.ending is Ending.SETTLED:
                 costates = found.path[-1].costates
             elif found.exact:
                 raise DivergenceError(NO_VALUE)
             if found.exact:
                 return costates
-        backup, now = Backup(sweep, sampler.draw(0, True)), Iterate(controls, costates)
+        backup = Backup(sweep, sampler.draw(0, True))
+        now = Iterate(controls, costates)
         for _ in range(self.rounds):
-            old, now = (
-                now.costates(backup.sample.points),
-                with_neurons(backup, now, memory).path[-1],
-            )
+            old = now.costates(backup.sample.points)
+            now = FixedPoint(backup, memory).with_neurons(now).path[-1]
             change = np.nan_to_num(now.costates(backup.sample.points) - old)
             if np.linalg.norm(change * backup.scales(old)) < self._runner.fit_noise:
                 break
@@ -115,15 +115,18 @@ class StationaryValuation(Valuation):
         Time after the window counts as its last quarter does. Without a discount, the level makes
         the value zero where play has come to rest.
         """
-        model, steps, length = self.model, self.window.steps, self.window.length
+        model = self.model
+        steps = self.window.steps
+        length = self.window.length
         states = self._played.states[:, self._played.moderate]
-        value = self._around(self._costates(sweep, sampler, length / SPAN), states[-1])
-        weights, late = self._runner.model.beta ** np.arange(steps), slice(-(steps // 4), None)
+        value = self._around(self._costates(sweep, sampler, length / Window.span), states[-1])
+        weights = self._runner.model.beta ** np.arange(steps)
+        late = slice(-(steps // 4), None)
         if model.beta < 1:
             weights[late] += model.beta**length / (1 - self._runner.model.beta) / (steps // 4)
         rng = sweep.rng(5)
-        times = rng.choice(steps, POINTS, p=weights / weights.sum())
-        visits = states[times, rng.choice(states.shape[1], POINTS)]
+        times = rng.choice(steps, Sampler.base_points, p=weights / weights.sum())
+        visits = states[times, rng.choice(states.shape[1], Sampler.base_points)]
         means, odds, spread = self._levels(sweep, 0, value, value, visits)
         if model.beta < 1:
             level = np.linalg.solve(np.eye(len(odds)) - model.beta * odds, means)
@@ -141,11 +144,11 @@ class StationaryValuation(Valuation):
 
     def starts(self, paths: int) -> Array:
         """``[P, D]``: x0, or as many fresh random starts as are affordable."""
-        model, draw = self.model, self.model.game.random_start
-        work = self._values[0][0].work * model.grid.grouping.copies
+        draw = self.model.game.random_start
+        work = self._values[0][0].work * self.model.grid.grouping.copies
         rng = generator(self.task.seed, Stream.EVALUATION)
-        count = min(paths, max(POINTS, WORK // work))
-        return draw(rng, count).astype(float) if draw else model.x0[None]
+        count = min(paths, max(Sampler.base_points, self.most_work // work))
+        return draw(rng, count).astype(float) if draw else self.model.x0[None]
 
 
 def valuation_of(task: Task, policy: Policy, solver_state: Arrays, cluster: Cluster) -> Valuation:

@@ -20,7 +20,7 @@ from dfp.errors import DivergenceError
 from dfp.induction.expectation import Nodes
 from dfp.induction.functions import Controls, Costates
 from dfp.induction.runner import SweepRunner
-from dfp.induction.sample import POINTS, Sampler
+from dfp.induction.sample import Sampler
 from dfp.induction.sweep import Sweep, Unsolved
 from dfp.policies.fitted import Fitted
 from dfp.policies.policy import Policy
@@ -29,8 +29,6 @@ from dfp.tolerances import SAMPLE_PATHS
 from dfp.verify.costs.evaluation import Evaluation, evaluate
 from dfp.verify.values.value import Value
 
-WORK = 2**25
-"""About how many numbers go into the levels, and as many into a mean over random starts."""
 NO_VALUE = "The policy has no finite cost-to-go: its play leaves the game's domain, or runs away."
 
 
@@ -51,6 +49,9 @@ class PlayedControls(Controls):
 
 class Valuation:
     """Over a finite horizon. It does no work until it is asked."""
+
+    # About how many numbers go into the levels, and as many into a mean over random starts.
+    most_work = 2**25
 
     def __init__(self, task: Task, policy: Policy, solver_state: Arrays, cluster: Cluster) -> None:
         self.task = task
@@ -169,12 +170,14 @@ class Valuation:
 
         They are taken at as many of the ``states`` as are affordable.
         """
-        model, jumps, nodes = self.model, self.model.jumps, self._nodes
-        work, cells = len(nodes.weights) * later.work * model.grid.policy_steps, len(jumps.cells)
-        rows = np.arange(max(2 * cells, int(np.clip(WORK // work, 16, POINTS))))
-        x = jumps.placed(states[rows // cells % len(states)], rows % cells)
-        x = model.grid.grouping.relabelled(x, sweep.rng(4, step))
-        levels, odds = now.levels(step, x, self._controls[step](x), later, nodes)
+        work = len(self._nodes.weights) * later.work * self.model.grid.policy_steps
+        cells = len(self.model.jumps.cells)
+        rows = np.arange(
+            max(2 * cells, int(np.clip(self.most_work // work, 16, Sampler.base_points)))
+        )
+        x = self.model.jumps.placed(states[rows // cells % len(states)], rows % cells)
+        x = self.model.grid.grouping.relabelled(x, sweep.rng(4, step))
+        levels, odds = now.levels(step, x, self._controls[step](x), later, self._nodes)
         finite = np.isfinite(levels).all(1)
         if not (members := np.eye(cells)[rows[finite] % cells]).any(0).all():
             raise DivergenceError(NO_VALUE)
@@ -182,16 +185,19 @@ class Valuation:
         return means, odds, rms(levels[finite] - members @ means, 0)
 
     def _solve(self, sweep: Sweep, sampler: Sampler) -> tuple[list[Value], Array]:
-        model, states = self.model, self._played.states[:, self._played.moderate]
+        states = self._played.states[:, self._played.moderate]
         costates = sweep.run(sampler, self._controls, []).costates
-        last, ends = self._around(costates[-1], states[-1]), self._in_each_regime(states[-1])
-        missed = [model.terminal.value(0.0, x)[:, sweep.movers] - last(x) for x in ends]
+        last = self._around(costates[-1], states[-1])
+        ends = self._in_each_regime(states[-1])
+        missed = [self.model.terminal.value(0.0, x)[:, sweep.movers] - last(x) for x in ends]
         values = [last.raised(np.mean(missed, 1))]
-        for step in reversed(range(model.steps)):
+        for step in reversed(range(self.model.steps)):
             now = self._around(costates[step], states[step])
             values.append(now.raised(self._levels(sweep, step, now, values[-1], states[step])[0]))
         return values[::-1], np.zeros(0)
 
     def _in_each_regime(self, states: Array) -> list[Array]:
-        jumps = self.model.jumps
-        return [jumps.placed(states, np.array(cell)) for cell in range(len(jumps.cells))]
+        return [
+            self.model.jumps.placed(states, np.array(cell))
+            for cell in range(len(self.model.jumps.cells))
+        ]

@@ -21,11 +21,6 @@ from dfp.induction.expectation import Nodes
 from dfp.induction.functions import Costates
 from dfp.policies.fit import from_logs, to_logs
 
-LEGENDRE_NODES = 12
-"""On the line from the anchor. They integrate a fit with neurons to far below its misfit."""
-CHUNK_NUMBERS = 2**20
-"""The numbers in one working array."""
-
 
 @dataclass(frozen=True)
 class Value:
@@ -40,6 +35,11 @@ class Value:
     signs: Array
     level: Array
 
+    # On the line from the anchor. They integrate a fit with neurons to far below its misfit.
+    legendre_nodes = 12
+    # The numbers in one working array.
+    chunk_numbers = 2**20
+
     @classmethod
     def around(cls, model: Model, costates: Costates, states: Array, signs: Array) -> "Value":
         """With its anchor amid ``states`` ``[P, D]``, and no level yet."""
@@ -53,7 +53,7 @@ class Value:
     @cached_property
     def _rule(self) -> tuple[Array, Array]:
         nodes, weights = np.polynomial.legendre.leggauss(
-            1 if self.costates.affine else LEGENDRE_NODES
+            1 if self.costates.affine else self.legendre_nodes
         )
         return (nodes + 1) / 2, weights / 2
 
@@ -65,7 +65,7 @@ class Value:
 
     def __call__(self, x: Array) -> Array:
         """``[P, n]``, for the players who have costates."""
-        size = max(1, CHUNK_NUMBERS // self.work)
+        size = max(1, self.chunk_numbers // self.work)
         parts = [self._integral(x[start : start + size]) for start in range(0, len(x), size)]
         return np.concatenate(parts) + self.level[self.model.jumps.cell(x)]
 

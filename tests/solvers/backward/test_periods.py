@@ -14,7 +14,7 @@ from dfp.core.domain import Domain
 from dfp.core.sparse import Jacobians
 from dfp.core.transition import model_of
 from dfp.induction.sample import Sampler
-from dfp.induction.shock_rules import shock_rule
+from dfp.induction.shock_rules import ShockRules
 from dfp.problem.grid import Grid
 from tests.cases.periods import CapitalInPeriods, FundManagers, Growth, Regimes, SharedIncome
 from tests.helpers import DIRECT, known_limit, solve
@@ -185,7 +185,7 @@ def test_a_rare_disaster_is_not_missed():
     ids=lambda law: getattr(law, "dist", law).name,
 )
 def test_a_rule_has_its_shocks_moments(law):
-    nodes, weights = shock_rule(modelled(game(shocks=[law])), np.random.default_rng(0), False)
+    nodes, weights = ShockRules(modelled(game(shocks=[law])), False).rule(np.random.default_rng(0))
     moments = [weights @ nodes[:, 0] ** n for n in (0, 1, 2)]
     wanted = [1, law.mean(), law.var() + law.mean() ** 2]
     np.testing.assert_allclose(moments, wanted, rtol=2e-4, atol=1e-4 * min(law.std(), law.var()))
@@ -194,14 +194,16 @@ def test_a_rule_has_its_shocks_moments(law):
 def test_a_rule_for_many_shocks_is_small_and_has_every_jump():
     laws = [stats.norm(0, 0.1)] * 15 + [stats.bernoulli(1e-7)] * 15
     for finer in (False, True):
-        nodes, weights = shock_rule(modelled(game(shocks=laws)), np.random.default_rng(0), finer)
+        nodes, weights = ShockRules(modelled(game(shocks=laws)), finer).rule(
+            np.random.default_rng(0)
+        )
         assert len(nodes) < 120
         np.testing.assert_allclose(weights @ nodes**2, [0.01] * 15 + [1e-7] * 15, rtol=1e-6)
 
 
 def test_a_regime_is_sampled_only_at_its_values_and_switches_at_its_odds():
     model, rng = modelled(Regimes(by_uniform=True).game()), np.random.default_rng(0)
-    nodes, weights = shock_rule(model, rng, False)
+    nodes, weights = ShockRules(model, False).rule(rng)
     np.testing.assert_allclose([weights @ (nodes[:, 1] < p) for p in (0.1, 0.3)], [0.1, 0.3])
     given = Domain.of(model, np.zeros(2)), lambda step, x: 0 * x, np.ones(2), 128, rng
     points = Sampler(model, *given).draw(0, probed=False).points

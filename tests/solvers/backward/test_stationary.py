@@ -11,7 +11,7 @@ from matplotlib import pyplot as plt
 from scipy import optimize
 
 import dfp
-from dfp.induction.stationary.krylov import leap
+from dfp.induction.stationary.krylov import Krylov
 from tests.cases.endless import (
     Banks,
     Capital,
@@ -263,8 +263,8 @@ def test_a_cost_that_outgrows_its_discount_is_never_converged():
 def test_a_jump_is_the_sum_of_its_steps_and_shuns_an_unstable_fixed_point():
     rng = np.random.default_rng(0)
     slope, first = 1e-3 * (rng.normal(size=(6, 6)) / 4 - np.eye(6)), rng.normal(size=6)
-    found = leap(first, lambda v: slope @ v, lambda v: v, radius=1e9)
+    found = Krylov(lambda v: slope @ v, lambda v: v).leap(first, radius=1e9)
     limit = np.linalg.solve(-slope, first)
     assert found.whole and np.linalg.norm(found.change - limit) < 0.1 * np.linalg.norm(limit)
-    away = leap(first, lambda v: 1e-3 * v, lambda v: v, radius=1e4)
+    away = Krylov(lambda v: 1e-3 * v, lambda v: v).leap(first, radius=1e4)
     assert not away.whole and away.change @ first > 0 and 2e3 < away.length <= 1e4

@@ -5,7 +5,7 @@ import pytest
 
 import dfp
 from dfp.solvers.direct import schedule
-from dfp.solvers.direct.damping import Damping, is_real, is_swing
+from dfp.solvers.direct.damping import Damping
 from dfp.solvers.direct.monitor import ConvergenceMonitor
 from dfp.solvers.direct.schedule import Budget, Rounds
 from dfp.verify.deviations.estimator import ErrorEstimate
@@ -37,13 +37,15 @@ def damping_of(ratio, stages=4):
 
 
 def test_gaining_means_a_clear_new_low():
-    assert schedule.is_gaining([0.5]) and schedule.is_gaining([0.5, 0.1])
-    assert not schedule.is_gaining([0.5, 0.45]) and not schedule.is_gaining([0.1, 0.5, 0.2])
+    assert Rounds(BUDGET).is_gaining([0.5]) and Rounds(BUDGET).is_gaining([0.5, 0.1])
+    assert not Rounds(BUDGET).is_gaining([0.5, 0.45]) and not Rounds(BUDGET).is_gaining(
+        [0.1, 0.5, 0.2]
+    )
 
 
 def test_an_error_may_lag_a_drifting_belief_further():
-    assert schedule.keeps_up(sure(0.03), 0.1, drifting=True)
-    assert not schedule.keeps_up(sure(0.03), 0.1, drifting=False)
+    assert Rounds(BUDGET).keeps_up(sure(0.03), 0.1, drifting=True)
+    assert not Rounds(BUDGET).keeps_up(sure(0.03), 0.1, drifting=False)
 
 
 def test_scales_are_measured_when_the_stage_doubles_or_play_jumps():
@@ -65,9 +67,11 @@ def test_only_a_poor_result_earns_further_rounds(error, rounds):
 
 
 def test_a_swing_turns_and_fails_to_shrink():
-    assert is_swing(-1.0, 0.9) and is_swing(0.0, 1.0)
-    assert not is_swing(-1.0, 0.3) and not is_swing(1.0, 1.2)
-    assert is_real(0.1, error=0.01, accuracy=1e-3) and not is_real(0.1, error=0.05, accuracy=1e-3)
+    assert Damping().is_swing(-1.0, 0.9) and Damping().is_swing(0.0, 1.0)
+    assert not Damping().is_swing(-1.0, 0.3) and not Damping().is_swing(1.0, 1.2)
+    assert Damping().is_real(0.1, error=0.01, accuracy=1e-3) and not Damping().is_real(
+        0.1, error=0.05, accuracy=1e-3
+    )
 
 
 @pytest.mark.parametrize(("ratio", "factor"), [(-3.0, 0.25), (-0.9, 0.5), (-0.3, 1), (0.9, 1)])
