@@ -169,7 +169,7 @@ def _learned_gap(task: Task, cluster: Cluster, policy: Policy | None) -> pd.Data
     state, rivals = direct.best_responses()
     relaxation: Relaxation = _fixed_rivals(direct)
     if policy and task.information.reactive:
-        variate = CostateVariate.along(direct.learner.evaluator, policy)
+        variate = CostateVariate.of(direct.learner.evaluator, task.model)
         relaxation = ReactingRivals(variate, direct.learner.placement, rivals, {}, policy)
     return gap_table(relaxation, state.costs, state.spread)
 

@@ -74,13 +74,13 @@ WAYS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "direct, two stages": ({"method": "direct"}, {"max_stages": 2}),
     "direct, few iterations": ({"method": "direct", "iterations": 5}, {"max_stages": 8}),
     "backward": ({"method": "backward"}, {"max_stages": 8}),
-    "four units": ({"widths": (4,)}, {}),
+    "four neurons": ({"widths": (4,)}, {}),
     "few points": ({"paths": 48}, {}),
     "loose": ({}, {"accuracy": 0.02, "tolerance": 0.01}),
     "averaged belief": ({}, {"belief": "average", "max_stages": 4}),
 }
 """Options of `Training` and of `Play`. Newton's method refuses the games that do not suit it."""
-STARVED = ("four units", "few points", "loose")
+STARVED = ("four neurons", "few points", "loose")
 EARLY = ("one stage", "two stages", "three stages")
 
 
@@ -100,7 +100,7 @@ TRIALS = [
     *(Trial(game, CLOSED) for game in ("advertising", "bounded pair")),
     *(Trial("pair", OPEN, way) for way in STARVED),
     *(Trial("Lake", CLOSED, way) for way in STARVED),
-    *(Trial("advertising", CLOSED, way) for way in ("four units", "few points", "direct")),
+    *(Trial("advertising", CLOSED, way) for way in ("four neurons", "few points", "direct")),
     *(Trial("tug of war", loop, "averaged belief") for loop in (OPEN, CLOSED)),
     *(Trial("tug of war", loop, "direct, two stages") for loop in (OPEN, CLOSED)),
     *(Trial("followers", OPEN, way) for way in ("direct", "averaged belief")),

@@ -72,15 +72,14 @@ def _value(function: Callable[..., Tensor], training: Any, *point: Tensor) -> Te
 class _CostLayer(GameLayer):
     """A layer that returns one player's cost, or everyone's."""
 
+    saved: tuple[str, ...] = ("player",)
+
     def __init__(self, game: BaseGame, player: int | None = None, **kwargs: Any) -> None:
         super().__init__(game, **kwargs)
         if player is not None and checks.integer("player", player, 0) >= game.players:
             raise ValueError(checks.complaint("player", f"below {game.players}", player))
         self.player = player
         self.built = True
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "player": self.player}
 
     def _own(self, name: str, training: Any, *point: Tensor) -> Tensor:
         if getattr(self.game, name) is None:
@@ -109,6 +108,8 @@ class Rcost(_CostLayer):
     For a `JointGame` the three arrays are ``[P, D]``, ``[P, K]`` and ``[P, M]``. So they are for
     a `DiscreteGame`, whose ``dt`` is 1, and whose next state is its transition.
     """
+
+    saved = ("player", "dt")
 
     def __init__(self, game: BaseGame, dt: float, player: int | None = None, **kwargs: Any) -> None:
         super().__init__(game, player, **kwargs)
@@ -157,9 +158,6 @@ class Rcost(_CostLayer):
 
     def compute_output_spec(self, state: Tensor, *args: Any, **kwargs: Any) -> Any:
         return keras.KerasTensor(state.shape, "float32"), self._cost_spec(state)
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "dt": self.dt}
 
 
 @keras.saving.register_keras_serializable("dfp")

@@ -13,8 +13,8 @@ from dfp.problem.base import BaseGame
 from dfp.problem.discrete import DiscreteGame
 from dfp.problem.joint import JointGame
 
+# Everyone's controls `[P, K]`, given the step and the states `[P, D]`, in float64.
 Rivals = Callable[[Tensor, Tensor], Tensor]
-"""Everyone's controls ``[P, K]``, given the step and the states ``[P, D]``, in float64."""
 
 
 @dataclass(frozen=True)

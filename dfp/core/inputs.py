@@ -10,10 +10,18 @@ from dfp.arrays import Tensor
 
 
 class SingleLayer(keras.layers.Layer):
-    """A layer that computes in float32, whatever Keras's global settings are."""
+    """A layer that computes in float32, whatever Keras's global settings are.
+
+    ``saved`` names the attributes that are its arguments, and so its configuration.
+    """
+
+    saved: tuple[str, ...] = ()
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**{"dtype": "float32", **kwargs})
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {name: getattr(self, name) for name in self.saved}
 
 
 def single_input(shape: tuple[int | None, ...], **options: Any) -> Tensor:

@@ -6,8 +6,8 @@ import numpy as np
 
 from dfp.arrays import Array
 
+# From controls `[n, rows, P]` to each player's and path's value `[n, 1, P]` and gradient.
 Objective = Callable[[Array], tuple[Array, Array]]
-"""From controls ``[n, rows, P]`` to each player's and path's value ``[n, 1, P]`` and gradient."""
 
 
 def minimise(

@@ -242,7 +242,7 @@ class Model:
 
     @cached_property
     def _scattered(self) -> Array:
-        """Points ``[steps, PROBES, D + K]`` near and far from x0, half of them above it."""
+        """Points ``[steps, probes, D + K]`` near and far from x0, half of them above it."""
         rng = generator(0, Stream.EXPLORATION)
         size = self.step.inputs
         centre = np.r_[self.x0, np.clip(0, self.low, self.high)]

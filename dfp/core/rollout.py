@@ -12,11 +12,11 @@ from dfp.problem.base import BaseGame
 from dfp.problem.functions import functions
 from dfp.problem.grid import Grid
 
+# Everyone's controls `[P, K]`, given the step and the states `[P, D]`.
 Reaction = Callable[[Tensor, Tensor], Tensor]
-"""Everyone's controls ``[P, K]``, given the step and the states ``[P, D]``."""
 
+# The same for NumPy arrays.
 Act = Callable[[int, Array], Array]
-"""The same for NumPy arrays."""
 
 
 class Dynamics:

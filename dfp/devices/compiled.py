@@ -16,10 +16,10 @@ import tensorflow as tf
 
 from dfp.devices.machine import say_once
 
+# Held while a graph or a Keras model is built, which threads must not do at the same time.
 TRACING = threading.RLock()
-"""Held while a graph or a Keras model is built, which threads must not do at the same time."""
+# Compiled graphs kept for later solves: those of a nonlinear game, under both methods.
 KEPT = 12
-"""Compiled graphs kept for later solves: those of a nonlinear game, under both methods."""
 _RECENT: dict[bytes, Any] = {}
 
 

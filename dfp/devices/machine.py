@@ -12,11 +12,11 @@ import tensorflow as tf
 from dfp.errors import wrong_backend
 
 _LOCK = threading.Lock()
+# For each call of `computing` that is under way, the TF32 setting from before the first.
 _FOUND: list[bool] = []
-"""For each call of `computing` that is under way, the TF32 setting from before the first."""
 _SAID: set[str] = set()
+# The process in which an entry point has run. A forked child inherits its parent's.
 _PROCESSES: set[int] = set()
-"""The process in which an entry point has run. A forked child inherits its parent's."""
 
 
 def cores() -> int:

@@ -12,6 +12,7 @@ from dfp.policies.published import Published
 from dfp.problem.grid import Grid
 from dfp.problem.options import Training
 
+# The layers that are drawn, with their colours. Slices and sums between them are skipped.
 KINDS = {
     "InputLayer": "#FFFFFF",
     "ConcatenateState": "#E8E8E8",
@@ -20,7 +21,6 @@ KINDS = {
     "Tcost": "#A6D5F0",
     "Add": "#FFFFFF",
 }
-"""The layers that are drawn, with their colours. Slices and sums between them are skipped."""
 
 
 def sample_network() -> Figure:

@@ -24,8 +24,8 @@ MARKET = {
 }
 PLAY = ("information", "belief", "order", "initial", "tolerance", "max_stages", "max_seconds")
 TRAINING = ("method", "engine", "network", "memory_limit", "jit")
+# A larger `--n` is refused before its initial states are allocated.
 MOST_PLAYERS = 10**7
-"""A larger ``--n`` is refused before its initial states are allocated."""
 
 
 def decimal(text: str) -> float:

@@ -54,8 +54,11 @@ class Results:
     """The figures of one example. The closed form is run on the same grid and noise."""
 
     def __init__(self, example: Example, solution: Solution, scores: Scores) -> None:
-        theory, grid = theory_of(solution), solution._plan.grid
-        self.example, self.scores, self.times = example, scores, grid.times
+        theory = theory_of(solution)
+        grid = solution._plan.grid
+        self.example = example
+        self.scores = scores
+        self.times = grid.times
         self.title = f"N = {len(example.x0)}, {solution._plan.training.preset} preset: "
         self.costs = stage_costs(solution)
         self.stages = np.arange(1, len(self.costs) + 1)
@@ -147,7 +150,8 @@ class Results:
 
     def trajectory_errors(self) -> Figure:
         """The mean and deviation of the state's error; for five players, after one path."""
-        players, errors = self.example.panelled, self.scores.state_errors
+        players = self.example.panelled
+        errors = self.scores.state_errors
         extra = len(self.example.x0) == 5
         figure, panels = _sheet(
             len(players) + extra, self.title + f"state errors on {errors.count:,} paths"
@@ -155,7 +159,8 @@ class Results:
         lines = self._path(panels.pop(0)) if extra else []
         every = slice(None, None, 2 if extra else 1)
         for player, axes in zip(players, panels, strict=True):
-            mean, deviation = errors.value[:, player - 1], errors.deviation[:, player - 1]
+            mean = errors.value[:, player - 1]
+            deviation = errors.deviation[:, player - 1]
             bars: dict[str, Any] = {
                 "fmt": "none",
                 "color": "#CC3311",
@@ -213,7 +218,8 @@ def contraction(examples: Sequence[Example], stages: int = 6) -> Figure:
         len(examples), "Contraction of fictitious play towards the grid's equilibrium"
     )
     for example, axes in zip(examples, panels, strict=True):
-        game, numbers = InterBank(example.x0), np.arange(1, stages + 1)
+        game = InterBank(example.x0)
+        numbers = np.arange(1, stages + 1)
         exact = game.theory.fictitious_play(example.steps, stages)
         learned = errors_by_stage(game, example.steps, game.equilibrium, stages)
         axes.plot(numbers, exact, "--", label="exact best responses", **style(1))

@@ -20,8 +20,8 @@ from dfp.solution import Solution
 from dfp.stored import RESULT, stored
 from dfp.verify.gap.bounds import worded
 
+# Paths behind the reported control error, which is then good to about 1% of itself.
 PATHS = 2**12
-"""Paths behind the reported control error, which is then good to about 1% of itself."""
 
 
 def report(solution: Solution, refined: Refinement | None, out: Path) -> None:

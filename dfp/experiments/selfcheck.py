@@ -16,10 +16,10 @@ from dfp import checks
 from dfp.arrays import rms
 from dfp.experiments import command
 
+# Enough for every compiled loop to be used.
 STEPS = 10
-"""Enough for every compiled loop to be used."""
+# The largest relative control error that passes. A sound device is far below it.
 PASS = 0.005
-"""The largest relative control error that passes. A sound device is far below it."""
 TRIALS: dict[str, tuple[str, dict[str, Any]]] = {
     "open loop": ("open-loop", {"method": "direct"}),
     "closed loop": ("closed-loop", {"method": "direct"}),

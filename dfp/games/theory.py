@@ -13,9 +13,9 @@ from dfp.arrays import Array
 from dfp.problem.game import initial_states
 from dfp.problem.options import information_named
 
+# The continuous-time closed form; its gain run through the Euler scheme; and the exact equilibrium
+# of the discretised game, which is what training can reach.
 REFERENCES = ("continuous", "grid", "discrete")
-"""The continuous-time closed form; its gain run through the Euler scheme; and the exact
-equilibrium of the discretised game, which is what training can reach."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,8 +61,9 @@ class ShockedGame(StageGame):
         z, points = self._points(rows, play)
         places = model.states + self.columns
         weights = self.nodes.weights
-        given = z[:, None], seeds[:, self._owners], np.eye(z.shape[1])[places]
-        total = model.step.curvature(t, *given)[0][..., places]
+        total = model.step.curvature(
+            t, z[:, None], seed=seeds[:, self._owners], direction=np.eye(z.shape[1])[places]
+        )[0][..., places]
         moves = np.zeros((len(z), len(places), len(weights), model.states))
         for output, columns, entries in Jacobians.of(
             model.shocked, t, points[:, : len(weights)], z.shape[1]

@@ -97,8 +97,9 @@ class StageGame:
         z = np.hstack([self.x[rows], play])
         directions = np.zeros((len(places), model.step.inputs))
         directions[np.arange(len(places)), places] = 1
-        given = model.times[self.step], z[:, None], seeds[:, self._owners], directions
-        hessian, tangents = model.step.curvature(*given)
+        hessian, tangents = model.step.curvature(
+            model.times[self.step], z[:, None], seed=seeds[:, self._owners], direction=directions
+        )
         moves, _, varying = model.split(tangents)
         moves = moves[:, :, None]
         if model.controlled:

@@ -11,8 +11,8 @@ from dfp.arrays import Array, Arrays, select
 from dfp.problem.grid import Grid
 from dfp.problem.options import Play
 
+# From everyone's weights, noise and some players (or all) to their controls `[P, S, n, k]`.
 Playback = Callable[[Arrays, Array, Array | None], Array]
-"""From everyone's weights, noise and some players (or all) to their controls ``[P, S, n, k]``."""
 
 
 @dataclass(frozen=True)
@@ -59,10 +59,6 @@ class Memory:
 
     def shares(self, stage: int) -> Array:
         return stage_shares(self.rules, 0 if self.frozen else stage)
-
-    def weights(self, index: int) -> Arrays:
-        """The weights that ``shares[index]`` is the share of."""
-        return self.past[index]
 
 
 class Belief(ABC):

@@ -159,7 +159,7 @@ class PolicyBelief(Belief):
         if self.memory.last_only and newest:  # one slot: each player's newest policy
             return self._sample(paths, np.stack([table[0], 1 - table[0]]), [self._newest])
         stages = [stage for stage in range(1, newest + 1) if table[stage].any()]
-        profiles = [self._newest if s == newest else self.memory.weights(s) for s in stages]
+        profiles = [self._newest if s == newest else self.memory.past[s] for s in stages]
         return self._sample(paths, table[[0, *stages]], profiles)
 
     def _against(self, weights: Arrays, noise: Array) -> PathSample:

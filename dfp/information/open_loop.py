@@ -121,7 +121,7 @@ class PlayedBelief(Belief):
                 if stage == 0:
                     play = self._information.initial_batch(noise)["belief"][:, :, columns]
                 else:
-                    played = weights if stage == newest else self.memory.weights(stage)
+                    played = weights if stage == newest else self.memory.past[stage]
                     play = self._playback(played, noise, players)
                 total += total.dtype.type(shares[stage]) * play
 

@@ -18,11 +18,11 @@ from dfp.arrays import Tensor, Tensors
 from dfp.core.rollout import Dynamics, clip, side_by_side
 from dfp.problem.grid import Grid
 
+# From the step and the states `[n, P, D]` to the deviating players' unclipped controls `[n, P, k]`
+# and the belief about everyone's `[n or 1, P, N, k]`.
 Deviation = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-"""From the step and the states ``[n, P, D]`` to the deviating players' unclipped controls
-``[n, P, k]`` and the belief about everyone's ``[n or 1, P, N, k]``."""
+# From a step and states `[n, R, D]` to a guess of each player's cost-to-go's gradient there.
 Costate = Callable[[Tensor, Tensor], Tensor]
-"""From a step and states ``[n, R, D]`` to a guess of each player's cost-to-go's gradient there."""
 
 
 def deviate(

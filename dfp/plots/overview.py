@@ -17,8 +17,8 @@ from dfp.plots.summary import is_crowd
 from dfp.problem.base import BaseGame
 from dfp.tolerances import RESOLUTION
 
+# Mostly Okabe and Ito's palette for colour-blind readers. Markers tell the lines apart in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#882255")
-"""Mostly Okabe and Ito's palette for colour-blind readers. Markers tell the lines apart in grey."""
 MARKERS = "osD^vP<X"
 
 
@@ -66,7 +66,8 @@ def overview(
     gap: Any,
 ) -> Figure:
     """Convergence, a fan chart for each coordinate of the state and the control, and the gap."""
-    game, times = paths._grid.game, paths._grid.times
+    game = paths._grid.game
+    times = paths._grid.times
     fans = list(_fans(paths, players))
     count = 2 + len(fans) + (gap is not None)
     columns = 2 if count == 4 else 3
@@ -79,7 +80,8 @@ def overview(
     if not players:
         _fan(costs, table.index, table.to_numpy().T, style(0) | {"label": "all players"})
     costs.set(xlabel="stage", ylabel=paths._grid.horizon.cost_label)
-    (low, high), middle = costs.get_ylim(), np.mean(costs.get_ylim())
+    low, high = costs.get_ylim()
+    middle = np.mean(costs.get_ylim())
     margin = max(tolerance, RESOLUTION) * abs(middle)  # or rounding would fill the panel
     costs.set_ylim(min(low, middle - margin), max(high, middle + margin))
     _changes(changes, history, tolerance)
@@ -112,10 +114,8 @@ def _fans(
     panels: int = 6,
 ) -> Iterator[tuple[str, list[tuple[Array, Any]]]]:
     """Each panel's name, and its values ``[P, steps]`` with their styles."""
-    game, controls = (
-        paths._grid.game,
-        paths._grid.by_owner(paths.controls.reshape(*paths.controls.shape[:2], -1)),
-    )
+    game = paths._grid.game
+    controls = paths._grid.by_owner(paths.controls.reshape(*paths.controls.shape[:2], -1))
     if not players:
         for name, values in (("state", paths.states), ("control", controls)):
             pooled = values.swapaxes(1, 2).reshape(-1, values.shape[1], size := values.shape[3])
@@ -126,7 +126,8 @@ def _fans(
     shown = [(player, style(index)) for index, player in enumerate(players)]
     size = paths.states.shape[-1]
     for j in range(size if game.owned else min(size, panels)):
-        values, shared = paths.states[..., j], {"color": "black"}
+        values = paths.states[..., j]
+        shared = {"color": "black"}
         lines = [(values[..., i], line) for i, line in shown] if game.owned else [(values, shared)]
         yield numbered("state", j, size), lines
     size = max(game.control_dims[player] for player in players)
@@ -149,7 +150,8 @@ def _fan(axes: Axes, times: Array, values: Array, line: dict[str, Any]) -> None:
 
 def _gap(axes: Axes, game: BaseGame, gap: pd.DataFrame) -> None:
     players = np.array(gap.attrs.get("examined", range(game.players)))
-    places, gap = players + 1, gap.iloc[players]
+    places = players + 1
+    gap = gap.iloc[players]
     for index, (name, marker) in enumerate((("lower", "^"), ("upper", "v"))):
         values = gap[name].where(np.isfinite(gap[name]))
         text = f"{name} bound" + " (inf not drawn)" * bool(values.isna().any())

@@ -17,8 +17,8 @@ from dfp.problem.base import BaseGame
 from dfp.problem.grid import Grid
 from dfp.verify.values.valuation import Valuation
 
+# A figure's width and height in inches, which fill a column of a paper.
 SIZE = (5.2, 3.8)
-"""A figure's width and height in inches, which fill a column of a paper."""
 
 
 @dataclass(frozen=True)

@@ -21,11 +21,11 @@ from dfp.core.paths import Paths
 from dfp.core.rollout import Reaction, replay
 from dfp.problem.grid import Grid, Stream, generator
 
+# n players' unclipped controls `[n, P, k]`, given the step and the states `[n, P, D]`.
 Controller = Callable[[Tensor, Tensor], Tensor]
-"""n players' unclipped controls ``[n, P, k]``, given the step and the states ``[n, P, D]``."""
+# From the step and the symbolic state to one player's unclipped control, and to a function that
+# gives the same control with no gradient through the state.
 Reader = Callable[[int, Tensor], tuple[Tensor, Callable[[], Tensor]]]
-"""From the step and the symbolic state to one player's unclipped control, and to a function that
-gives the same control with no gradient through the state."""
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from dfp.policies.architecture import Controller, Pass, Reader, pullback
 from dfp.policies.feedforward import FeedForward, shared_product
 from dfp.problem.grid import Grid
 
+# The kernels that read the state, with their biases.
 READERS = {"linear": "bias", "first.0": "shift.0"}
-"""The kernels that read the state, with their biases."""
 
 
 class Feedback(FeedForward):

@@ -20,8 +20,8 @@ from scipy.special import ndtr
 from dfp.arrays import Array, Arrays
 
 HIDDEN = ("kernel", "shift", "out")
+# Stands in for a state at or past zero under a logarithm. Single precision can hold it.
 TINY = 1e-30
-"""Stands in for a state at or past zero under a logarithm. Single precision can hold it."""
 
 
 def ramp(s: Array) -> tuple[Array, Array]:

@@ -118,11 +118,7 @@ class SharedFitted(Fitted):
         return self._layout.inputs if hidden else 2 * self._layout.size
 
     def initial(self, rng: np.random.Generator, hidden: bool) -> Arrays:
-        weights = super().initial(rng, hidden)
-        shape = self.steps, self._layout.features
-        if hidden and self._layout.features:
-            weights |= {POOL[0]: np.zeros((*shape, self._layout.size)), POOL[1]: np.zeros(shape)}
-        return weights
+        return super().initial(rng, hidden) | self._layout.blank_pool(hidden)
 
     def profiles(self, weights: Tensors, step: Tensor, states: Tensor) -> Tensor:
         now = {name: tf.cast(v, states.dtype) for name, v in one_step(weights, step).items()}

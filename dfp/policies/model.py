@@ -42,6 +42,8 @@ class Opponents(GameLayer):
 class FrozenOpponents(Opponents):
     """The same, by feedback policies that it holds as weights. ``widths`` may be empty."""
 
+    saved = ("widths", "shared", "fitted")
+
     def __init__(
         self,
         game: BaseGame,
@@ -86,14 +88,12 @@ class FrozenOpponents(Opponents):
         weights = dict(zip(self._names, map(ops.convert_to_tensor, self.weights), strict=True))
         return side_by_side(self._grid, self._networks.profiles(weights, step, states)[:, 0])
 
-    def get_config(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("widths", "shared", "fitted")}
-        return {**super().get_config(), **own}
-
 
 @keras.saving.register_keras_serializable("dfp")
 class MovingBounds(GameLayer):
     """Clips a ``player``'s control, or everyone's, to the bounds at that ``time`` and state."""
+
+    saved = ("time", "player")
 
     def __init__(
         self, game: BaseGame, time: float, player: int | None = None, **kwargs: Any
@@ -116,9 +116,6 @@ class MovingBounds(GameLayer):
 
     def compute_output_spec(self, state: Tensor, controls: Tensor) -> Tensor:
         return keras.KerasTensor(controls.shape, "float32")
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "time": self.time, "player": self.player}
 
 
 @keras.saving.register_keras_serializable("dfp")

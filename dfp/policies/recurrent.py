@@ -21,9 +21,9 @@ from dfp.core.inputs import SingleLayer, single_input
 from dfp.policies.architecture import NoiseNetworks, Reader
 from dfp.policies.feedforward import dense
 
+# Legendre polynomials in time, up to degree five. They follow a Riccati gain closely. Stored
+# weights depend on this number.
 POLYNOMIALS = 6
-"""Legendre polynomials in time, up to degree five. They follow a Riccati gain closely. Stored
-weights depend on this number."""
 
 
 def _clock(steps: int) -> Array:
@@ -47,6 +47,8 @@ def _sequence(noise: Tensor, scale: float, known: int) -> Tensor:
 class PastAndTime(SingleLayer):
     """Turns increments ``[P, steps, N + 1, m]`` into the cell's inputs."""
 
+    saved = ("scale", "known")
+
     def __init__(self, scale: float, known: int = 0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.scale = scale
@@ -57,9 +59,6 @@ class PastAndTime(SingleLayer):
 
     def compute_output_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:2], math.prod(shape[2:]) + 1)
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "scale": self.scale, "known": self.known}
 
 
 @keras.saving.register_keras_serializable("dfp")
@@ -182,8 +181,8 @@ class Recurrent(NoiseNetworks):
         zeros = [tf.zeros(shape)] * self.carried
 
         @tf.custom_gradient
-        def unroll(*given: Tensor) -> tuple[Tensor, Any]:
-            cell = [tf.stop_gradient(weight) for weight in given]
+        def unroll(*variables: Tensor) -> tuple[Tensor, Any]:
+            cell = [tf.stop_gradient(weight) for weight in variables]
 
             def forward(step: Tensor, state: list[Tensor], records: list[Any]) -> Any:
                 state = self._cell(cell, sequence[step], state)

@@ -82,6 +82,8 @@ def one_step(weights: Tensors, step: Tensor) -> Tensors:
 class Surroundings(SingleLayer):
     """`surroundings` of a ``player``, side by side, from the flat state of ``players``."""
 
+    saved = ("players", "player", "features")
+
     def __init__(self, players: int, player: int, features: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.players = players
@@ -101,10 +103,6 @@ class Surroundings(SingleLayer):
 
     def compute_output_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return shape[0], 2 * shape[1] // self.players + self.features
-
-    def get_config(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("players", "player", "features")}
-        return {**super().get_config(), **own}
 
 
 class Shared(Feedback):
@@ -141,11 +139,12 @@ class Shared(Feedback):
         return tf.reshape(states, [-1, self.grid.players, self.size])
 
     def initial(self, rng: np.random.Generator, hidden: bool) -> Arrays:
-        weights = super().initial(rng, hidden)
-        shape = self.steps, self.features
-        if hidden and self.features:
-            weights |= {POOL[0]: np.zeros((*shape, self.size)), POOL[1]: np.zeros(shape)}
-        return weights
+        return super().initial(rng, hidden) | self.blank_pool(hidden)
+
+    def blank_pool(self, hidden: bool) -> Arrays:
+        """The weights of the features, which only ``hidden`` layers read."""
+        shapes = (self.steps, self.features, self.size), (self.steps, self.features)
+        return dict(zip(POOL, map(np.zeros, shapes), strict=True)) if hidden * self.features else {}
 
     def everyone(self, now: Tensors, states: Tensor) -> Tensor:
         """The unclipped controls ``[P, N, k]`` under one step's weights, at states ``[P, D]``."""

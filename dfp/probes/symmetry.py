@@ -18,8 +18,8 @@ from dfp.problem.functions import functions
 from dfp.problem.grid import Grid, Stream, generator
 from dfp.tolerances import PERTURBATION
 
+# How far each point lies from play, beside the size of a state or a control.
 REACHES = np.array([0.01, 0.1, 0.5, 0.5, 3, 10])[:, None, None]
-"""How far each point lies from play, beside the size of a state or a control."""
 
 
 def require_symmetry(grid: Grid, played: Paths) -> None:

@@ -17,10 +17,10 @@ from dfp.problem.pickling import dumps, loads
 from dfp.problem.starts import RandomStart
 
 Coefficient = Callable[[Tensor, Tensor, Tensor], Tensor]
+# Shapes without their first axis, by how messages write them.
 Shapes = dict[str, tuple[int, ...]]
-"""Shapes without their first axis, by how messages write them."""
+# The parts of a game that are plain numbers.
 DATA = ("x0", "horizon", "discount", "bounds", "domain")
-"""The parts of a game that are plain numbers."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,16 +15,16 @@ import tensorflow as tf
 
 from dfp.arrays import Array, Tensor
 from dfp.problem.base import BaseGame, Coefficient
-from dfp.problem.functions import as_given, reachable, trace
+from dfp.problem.functions import as_given, descendants, trace
 
 TRUNCATIONS = ("Cast", "Floor", "Ceil", "FloorDiv", "FloorMod")
 COMPARISONS = ("Less", "LessEqual", "Greater", "GreaterEqual", "Equal", "UpperBound", "LowerBound")
 EPSILON = float(np.finfo(np.float32).eps)
+# The relative moves of t that are tried, in units of `EPSILON`.
 SHIFTS = (0, 1, -1, 2, -2, 4, -4)
-"""The relative moves of t that are tried, in units of `EPSILON`."""
 
+# An operation's type, its inputs and its result.
 Decision = tuple[str, list[Array], Array]
-"""An operation's type, its inputs and its result."""
 
 
 def settled_times(game: BaseGame, graphs: dict[str, Any], times: Array) -> Array:
@@ -57,11 +57,8 @@ def settled_times(game: BaseGame, graphs: dict[str, Any], times: Array) -> Array
 def _decisions(graph: Any) -> list[Any]:
     """The operations that truncate or compare something that depends on t alone."""
 
-    def consumers(op: Any) -> Any:
-        return (consumer for output in op.outputs for consumer in output.consumers())
-
     operations = graph.get_operations()
-    t, x, a = (reachable(op, consumers) for op in operations[:3])  # the arguments come first
+    t, x, a = map(descendants, operations[:3])  # the arguments come first
     return [
         op
         for op in operations

@@ -112,6 +112,11 @@ def reachable(start: Any, neighbours: Callable[[Any], Iterator[Any]]) -> set[Any
     return seen
 
 
+def descendants(op: Any) -> set[Any]:
+    """The operations that are computed from it."""
+    return reachable(op, lambda op: (each for out in op.outputs for each in out.consumers()))
+
+
 def ancestors(tensor: Tensor) -> set[Any]:
     """The operations that it is computed by."""
     return reachable(tensor.op, lambda op: (source.op for source in op.inputs))

@@ -7,8 +7,8 @@ from dfp.arrays import Array
 from dfp.problem.base import BaseGame
 from dfp.problem.functions import functions
 
+# The sizes of first guesses, beside the initial state's, in the order in which they are tried.
 LEVELS = 10.0 ** np.r_[-2:-10:-1, -1:4]
-"""The sizes of first guesses, beside the initial state's, in the order in which they are tried."""
 
 
 def constant_guesses(game: BaseGame) -> Array:

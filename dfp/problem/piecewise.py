@@ -8,8 +8,8 @@ import numpy as np
 from dfp import checks
 from dfp.arrays import Tensor
 
+# A time this share short of a row's start is that start, rounded to single precision.
 SLACK = 1e-6
-"""A time this share short of a row's start is that start, rounded to single precision."""
 
 
 def piecewise(values: Any, dt: float) -> Callable[[Tensor], Tensor]:

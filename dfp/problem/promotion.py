@@ -33,11 +33,11 @@ def call(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
     wanted = tf.as_dtype(arguments[-1].dtype)
     errors = []
     for dtype in (wanted, tf.float64 if wanted == tf.float32 else tf.float32):
-        given = [tf.cast(argument, dtype) for argument in arguments]
+        cast = [tf.cast(argument, dtype) for argument in arguments]
         for operators in (contextlib.nullcontext(), _promoting(tf, dtype)):
             try:
                 with operators:
-                    value = function(*given)
+                    value = function(*cast)
                 return tf.cast(np.asarray(value) if np.isscalar(value) else value, wanted)
             except refusals as error:
                 errors.append(error)

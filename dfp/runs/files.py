@@ -17,10 +17,10 @@ import numpy as np
 from dfp.arrays import Arrays
 from dfp.errors import RunFolderError
 
+# The suffix of a file that is still being written.
 PARTIAL = ".partial"
-"""The suffix of a file that is still being written."""
+# Seconds between tries. Windows cannot replace a file that a reader or a scanner has open.
 PAUSES = (0.02, 0.1, 0.3)
-"""Seconds between tries. Windows cannot replace a file that a reader or a scanner has open."""
 
 
 def write_atomically(path: Path, write: Callable[[BinaryIO], Any]) -> None:

@@ -123,8 +123,10 @@ class Fingerprint:
             sizes = _sizes(values["value"])[:, 0].max(2)
             weights = (1 / np.where(sizes > 1e-30, sizes, 1)).astype(np.float32)
         for step, weight in zip(steps, weights, strict=True):
-            given = points["states"][step], points["controls"][step], weight
-            parts.append(function("/CPU:0", np.float32(points["times"][step]), *given))
+            t = np.float32(points["times"][step])
+            parts.append(
+                function("/CPU:0", t, points["states"][step], points["controls"][step], weight)
+            )
         found = {part: np.stack([each[part].numpy() for each in parts]) for part in parts[0]}
         return found | {"weights": weights}
 

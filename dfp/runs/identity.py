@@ -24,11 +24,11 @@ from dfp.runs.formats import cost_differences, implied_training
 from dfp.stored import PLAY, TRAINING, stored
 from dfp.task import Task
 
+# Options that may change when a run resumes.
 FREE = ("max_stages", "max_seconds", "memory_limit", "jit")
-"""Options that may change when a run resumes."""
+# The functions are sampled at the steps that hold these shares of the horizon. Descriptions that
+# are not marked `on_grid` were sampled at the shares themselves.
 SHARES = (0.0, 0.37, 0.93)
-"""The functions are sampled at the steps that hold these shares of the horizon. Descriptions that
-are not marked ``on_grid`` were sampled at the shares themselves."""
 
 
 def _waves(shape: tuple[int, ...], phase: float) -> Array:
@@ -108,7 +108,7 @@ def game_differences(saved: dict[str, Any], grid: Grid) -> list[str]:
     if saved["sizes"] != (sizes := list(grid.game.sizes.values())):
         return [f"sizes: stored {saved['sizes']}, given {sizes}"]
     given = describe_game(grid, saved["on_grid"])
-    plain = [name for name in DATA if not _equal(saved[name], given[name])]
+    plain = [name for name in DATA if not _same(saved[name], given[name], 1e-7, 1e-14)]
     found = list(dict.fromkeys(plain + _sample_differences(saved["samples"], given["samples"])))
     old = saved["builtin"]
     new = given["builtin"]
@@ -123,7 +123,7 @@ def game_differences(saved: dict[str, Any], grid: Grid) -> list[str]:
 
 
 def play_differences(saved: Checkpoint, policy: Policy, cluster: Cluster) -> list[str]:
-    """Where the profile's game differs from the one that the checkpoint was made with."""
+    """Where the policy's game differs from the one that the checkpoint was made with."""
     if record := section("game", saved.state):
         return Fingerprint(policy.grid).differences(record)
     return cost_differences(saved, policy, cluster)
@@ -146,19 +146,12 @@ def run_differences(saved: dict[str, Any], given: dict[str, Any], grid: Grid) ->
     return found or _sample_differences(old["samples"], new["samples"])
 
 
-def _equal(old: Any, new: Any) -> bool:
-    """But for how another machine rounds them, in double precision."""
+def _same(old: Any, new: Any, relative: float = 1e-4, of_largest: float = 1e-5) -> bool:
+    """But for how another machine rounds them. The defaults are for single precision."""
     old = np.array(old, float)
     new = np.array(new, float)
     size = np.abs(old[np.isfinite(old)]).max(initial=0)
-    return old.shape == new.shape and np.allclose(old, new, 1e-7, 1e-14 * size, equal_nan=True)
-
-
-def _same(old: Any, new: Any) -> bool:
-    old = np.array(old, float)
-    new = np.array(new, float)
-    size = np.abs(old[np.isfinite(old)]).max(initial=0)
-    return old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-5 * size, equal_nan=True)
+    return old.shape == new.shape and np.allclose(old, new, relative, of_largest * size, True)
 
 
 def _sample_differences(saved: dict[str, Any], given: dict[str, Any]) -> list[str]:

@@ -30,15 +30,15 @@ from dfp.runs.formats import upgraded_manifest, upgraded_state, written_state
 from dfp.stored import RESULT, by_field, stored
 from dfp.version import __version__
 
+# Marks a manifest as ours.
 FORMAT = "dfp-run"
-"""Marks a manifest as ours."""
+# The format that is written. `formats.py` reads the older ones.
 VERSION = 5
-"""The format that is written. `formats.py` reads the older ones."""
 MANIFEST = "run.json"
 LOCK = "run.lock"
 COARSE = "coarse"
+# How a file system says that it has no locks.
 NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
-"""How a file system says that it has no locks."""
 _ARRAY_FILE = re.compile(r"(policy|state)-\d{5,}\.npz(\.partial)?")
 
 

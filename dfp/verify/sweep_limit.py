@@ -4,7 +4,7 @@
 
     limit = margin (defects + 2 standard errors + move + truncation + rounding) + RESOLUTION
 
-The defects are those of `check.py`, and the move is that of the last sweep without a proximal
+The defects are those of `defects.py`, and the move is that of the last sweep without a proximal
 weight. The truncation is what quadratic fits leave out. The rounding is the distance between the
 policy's play in single and in double precision.
 """

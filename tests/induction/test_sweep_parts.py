@@ -7,7 +7,6 @@ from keras import ops
 import dfp
 from dfp.core.cost_layers import Rcost, Tcost
 from dfp.core.domain import Domain
-from dfp.core.rollout import replay
 from dfp.core.transition import model_of
 from dfp.induction import projection
 from dfp.induction.expectation import Nodes
@@ -63,17 +62,13 @@ def test_the_model_takes_the_step_of_the_layers(game):
     ],
 )
 def test_the_noises_that_act_are_found(game, noises, controlled):
-    model, grid = model_of(Grid(game, 3)), Grid(game, 3)
+    model = model_of(Grid(game, 3))
     assert (tuple(model.noises), model.controlled) == (noises, controlled)
-    played = replay(grid, grid.noise(RNG(0), 8), np.full((3, 8, model.controls), 0.3, "f"))
-    found = quadrature.inspect_noise(grid, played)
-    assert found == (noises, controlled)
-    assert quadrature.Rule.within(grid, found, 2).complete == (controlled or not noises)
+    assert quadrature.Rule.within(model, 2).complete == (controlled or not noises)
 
 
 def test_the_complete_rule_is_exact_for_cubics_and_unbiased_beyond():
-    noises = quadrature.Noises((1, 3), controlled=False)
-    noise, weights = quadrature.Rule.within(Grid(own_game(), 1), noises, 5).draw(RNG(0), 100_000)
+    noise, weights = quadrature.Rule(Grid(own_game(), 1), (1, 3), pairs=2).draw(RNG(0), 100_000)
     u, v = noise[..., 1], noise[..., 3]
     assert not noise[..., [0, 2]].any()
     cubic = (weights * (2 + u + 3 * u**2 - u * v + v**2 + u * v**2)).sum(0)

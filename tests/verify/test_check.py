@@ -45,7 +45,7 @@ def playing(made, gains, information=CLOSED):
 
 
 def estimate(direct):
-    return direct.estimator.estimate(direct.played, direct.present, direct.size, 0.02)
+    return direct.estimator.estimate(direct.present, direct.size, 0.02)
 
 
 @slow
@@ -60,7 +60,7 @@ def test_the_check_is_sharp_under_proportional_noise():
     sample = direct.belief.against(learner.weights, grid.noise(rng, 8192))
     wrong = {"bias": rng.normal(size=(3, 10, 3)), "linear": rng.normal(size=(3, 10, 3, 3))}
     wrong = {name: value.astype(np.float32) for name, value in wrong.items()}
-    costates = CostateVariate.along(learner.evaluator, direct.played)
+    costates = CostateVariate.of(learner.evaluator, direct.model)
     quiet = learner.placement.map(lambda shard: costates.respond(shard, wrong, sample, rng))
     plain = learner.placement.map(lambda shard: learner.evaluator.respond(shard, sample))
     change = quiet["gradient"] - plain["gradient"]

@@ -25,13 +25,21 @@ class AffineSteps:
         """The weights and the optimiser's state after a step on each row of ``batches``."""
         weights = shard.tensors("weights")
         state = shard.tensors("optimizer")
-        fixed = shard.tensors("scales"), shard.players
+        scales = shard.tensors("scales")
         for rows in batches:
             shard.check_halt()
             batch = sample.rows(rows)
             result = self._evaluator.batch_response(shard, weights, batch.paths, sample.rivals)
-            given = *fixed, result, batch.paths["noise"], rates
-            weights, state = self.update(shard.device, weights, state, *given)
+            weights, state = self.update(
+                shard.device,
+                weights,
+                state,
+                scales,
+                shard.players,
+                result,
+                batch.paths["noise"],
+                rates,
+            )
         return weights, state
 
     def _trace(

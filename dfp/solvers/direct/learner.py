@@ -10,6 +10,7 @@ Weights and optimiser moments stay on their devices, and change in place.
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -173,17 +174,19 @@ class Learner(ABC):
         weights = shard.tensors("weights")
         state = shard.tensors("optimizer")
         burst = self._bursts.get(int(shard.players[0]), self.networks.has_hidden(weights))
-        fixed = shard.tensors("scales"), shard.players
+        scales = shard.tensors("scales")
         length = self.sizes.burst
         for start in range(0, len(batches), length):
             shard.check_halt()
             rows = batches[start : start + length]
             data = select(sample.paths, np.resize(rows, (length, self.sizes.batch)))
             settings = {"count": np.int32(len(rows)), "rates": rates}
-            given = (shard.device, weights, state, *fixed, data, sample.rivals)
-            taken, weights, state, finite = burst(*given, settings)
+            run = partial(
+                burst, shard.device, weights, state, scales, shard.players, data, sample.rivals
+            )
+            taken, weights, state, finite = run(settings)
             if not finite.numpy().all():
-                good = burst(*given, settings | {"count": taken - 1})[1]
+                good = run(settings | {"count": taken - 1})[1]
                 batch = select(data, int(taken) - 1)
                 self.evaluator.diverge(shard, good, batch, sample.rivals, finite.numpy())
         return weights, state

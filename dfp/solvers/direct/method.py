@@ -72,7 +72,7 @@ class Direct(Solver[ConvergenceMonitor]):
         kind = PaperLearner if task.training.preset == "paper" else FastLearner
         self.learner = kind(task, Sizes.of(task))
         self.belief = self.learner.start(cluster, Memory(task.rules, self.past, frozen))
-        self.estimator = ErrorEstimator(self.learner.evaluator, self.learner.placement)
+        self.estimator = ErrorEstimator(self.learner.evaluator, self.learner.placement, task.model)
         self.devices = self.learner.placement.describe()
         self._frozen = frozen
         self._fixed_noise = task.grid.fixed_noise(task.seed)
@@ -159,8 +159,7 @@ class Direct(Solver[ConvergenceMonitor]):
     def assess(self, state: ConvergenceMonitor, stage: int) -> Assessment:
         promise = self.task.rules._promise
         self.learner.evaluator.stage = stage
-        policy = Policy(self.learner.networks, self.learner.weights)
-        self._estimate = self.estimator.estimate(policy, self.present, state.size, promise)
+        self._estimate = self.estimator.estimate(self.present, state.size, promise)
         found = self._estimate.assessment(self.task.grid.game, promise)
         damped = f"Play oscillated, so moves were damped to {state.damping.factor:.2f}."
         return replace(

@@ -1,6 +1,7 @@
 """The paper's protocol: epochs of Adam on one fixed set of paths, with early stopping."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -70,9 +71,9 @@ class PaperLearner(Learner):
             self.fit(shard, sample, rng.permutation(used), self.settings.rates)
             if training.patience is None:
                 continue
-            given = (shard.device, shard.tensors("weights"), shard.players)
+            cost_on = partial(self._cost, shard.device, shard.tensors("weights"), shard.players)
             held = (select(sample.paths, slice(s, s + size)) for s in range(used, paths, size))
-            costs = np.concatenate([self._cost(*given, batch, {}) for batch in held], 1)
+            costs = np.concatenate([cost_on(batch, {}) for batch in held], 1)
             cost = costs.mean(1, dtype=np.float64)
             better = (waited < training.patience) & (cost < lowest)
             for name, value in shard.arrays("weights", "optimizer").items():

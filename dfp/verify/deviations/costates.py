@@ -10,15 +10,15 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors
+from dfp.core.model import Model
 from dfp.devices.compiled import Compiled
 from dfp.devices.shard import Shard
 from dfp.information.beliefs import PathSample
 from dfp.information.rollout import Costate
 from dfp.policies.feedback import Feedback, regress
-from dfp.policies.policy import Policy
 from dfp.tolerances import SAMPLE_PATHS
 from dfp.verify.deviations.evaluator import DeviationEvaluator
-from dfp.verify.deviations.quadrature import Rule, inspect_noise
+from dfp.verify.deviations.quadrature import Rule
 
 
 class CostateVariate:
@@ -38,14 +38,10 @@ class CostateVariate:
         self.rule = rule
         self._respond = Compiled(self._trace, evaluator.jit)
 
-    @staticmethod
-    def along(evaluator: DeviationEvaluator, policy: Policy) -> "CostateVariate":
-        """With a rule for the noises that matter under the ``profile``."""
-        grid = evaluator.grid
-        played = policy.simulate(grid.fixed_noise(evaluator.seed))
-        return CostateVariate(
-            evaluator, Rule.within(grid, inspect_noise(grid, played), CostateVariate.most_nodes)
-        )
+    @classmethod
+    def of(cls, evaluator: DeviationEvaluator, model: Model) -> "CostateVariate":
+        """With a rule for the noises that act in the ``model``."""
+        return cls(evaluator, Rule.within(model, cls.most_nodes))
 
     def _rule_of(self, shard: Shard) -> Rule:
         return self.rule
@@ -80,7 +76,9 @@ class CostateVariate:
         names: tuple[str, ...] = ("cost", "controls", "gradient"),
     ) -> Arrays:
         """`DeviationEvaluator.respond`, with the control variate."""
-        given = tf.nest.map_structure(tf.convert_to_tensor, (guess, shard.players, sample.rivals))
+        guess, players, rivals = tf.nest.map_structure(
+            tf.convert_to_tensor, (guess, shard.players, sample.rivals)
+        )
         shape = -1, self.grid.steps, self.rule.size
         rule = self._rule_of(shard)
 
@@ -88,7 +86,7 @@ class CostateVariate:
             nodes, node_weights = rule.draw(rng, len(batch["noise"]) * self.grid.steps)
             batch["nodes"] = nodes.swapaxes(0, 1).reshape(*shape, self.grid.step_noises)
             batch["node_weights"] = node_weights.T.reshape(shape)
-            result = self._respond(shard.device, weights, batch, *given)
+            result = self._respond(shard.device, weights, batch, guess, players, rivals)
             return {name: result[name] for name in names}
 
         result = self.evaluator.in_batches(shard, call, sample.paths)

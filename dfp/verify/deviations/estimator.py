@@ -12,13 +12,14 @@ are fresh, and their number depends on the game alone.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from dfp.arrays import Array, Arrays, select
+from dfp.core.model import Model
 from dfp.devices.placement import Placement
 from dfp.devices.shard import Shard
-from dfp.policies.policy import Policy
 from dfp.problem.base import BaseGame, describe_player
 from dfp.problem.grid import Grid, Stream, generator
 from dfp.tolerances import LARGEST_ARRAY, LOCAL, RESOLUTION
@@ -114,7 +115,7 @@ class ErrorEstimator:
 
     evaluator: DeviationEvaluator
     placement: Placement
-    _costates: CostateVariate | None = None
+    model: Model
 
     # A wrong second derivative gives the rivals wrong slopes, and only those move play. That is
     # three nested sums over the horizon, which is 1 / 3! of three whole ones.
@@ -125,12 +126,10 @@ class ErrorEstimator:
     # The most Euler steps in a further sample. It bounds the time that one estimate can take.
     most_steps = 2**26
 
-    def estimate(
-        self, policy: Policy, setting: Setting, size: Array, promise: float
-    ) -> ErrorEstimate:
+    def estimate(self, setting: Setting, size: Array, promise: float) -> ErrorEstimate:
         """Take ever larger samples while sampling error keeps the limit above the ``promise``.
 
-        In the ``setting`` everyone plays the ``policy``, with controls of that ``size`` ``[N]``.
+        In the ``setting`` everyone plays those weights, with controls of that ``size`` ``[N]``.
         """
         grid = self.evaluator.grid
         sample, found = self.evaluator.survey(self.placement, setting, far=True)
@@ -154,7 +153,7 @@ class ErrorEstimator:
             uneven,
             isolated,
         )
-        for look, report in enumerate(self._reports(policy, setting, found.inverse_root)):
+        for look, report in enumerate(self._reports(setting, found.inverse_root)):
             distance = Distance.worst(report, amplification.size)
             residuals = residual.distances(report, amplification.size)
             estimate = replace(estimate, residuals=residuals, distance=distance)
@@ -166,7 +165,7 @@ class ErrorEstimator:
     def _rng(self, *key: int) -> np.random.Generator:
         return generator(self.evaluator.seed, Stream.CHECK, self.evaluator.stage, *key)
 
-    def _reports(self, policy: Policy, setting: Setting, inverse_root: Array) -> Iterator[Report]:
+    def _reports(self, setting: Setting, inverse_root: Array) -> Iterator[Report]:
         """`residual.assess`: plainly, with the control variate, and then on ever more paths."""
         grid = self.evaluator.grid
 
@@ -178,7 +177,7 @@ class ErrorEstimator:
             def assess(shard: Shard) -> Report:
                 if guesses:
                     guess = select(guesses, shard.players)
-                    result = costates.respond(shard, guess, sample, self._rng(5, *key))
+                    result = self._costates.respond(shard, guess, sample, self._rng(5, *key))
                 else:
                     result = self.evaluator.respond(shard, sample)
                 own = {"inverse_root": inverse_root[shard.players]}
@@ -193,9 +192,10 @@ class ErrorEstimator:
         first = Branching.of(grid)
         second = Branching.of(grid, *self.samples[0])
         yield (plain := look(first, {}))
-        costates, guesses = self._guess(policy, setting)
+        fitted_on = setting(grid.noise(self._rng(6), self._costates.paths))
+        guesses = self.placement.map(lambda s: self._costates.fit(s, fitted_on, self._rng(7)))
         yield (quiet := look(second, guesses))
-        effort = costates.rule.size + 1
+        effort = self._costates.rule.size + 1
         if noisiness(plain, first.size) < noisiness(quiet, second.size * effort):
             guesses = {}
             effort = 1
@@ -203,12 +203,9 @@ class ErrorEstimator:
             if self._affordable(grid, grid.thinned(bundles) * size, effort):
                 yield look(Branching.of(grid, size, bundles), guesses)
 
-    def _guess(self, policy: Policy, setting: Setting) -> tuple[CostateVariate, Arrays]:
-        if self._costates is None:
-            self._costates = CostateVariate.along(self.evaluator, policy)
-        costates = self._costates
-        sample = setting(self.evaluator.grid.noise(self._rng(6), costates.paths))
-        return costates, self.placement.map(lambda shard: costates.fit(shard, sample, self._rng(7)))
+    @cached_property
+    def _costates(self) -> CostateVariate:
+        return CostateVariate.of(self.evaluator, self.model)
 
     def _affordable(self, grid: Grid, paths: int, effort: int) -> bool:
         widest = max(grid.state_size, grid.step_noises, grid.players * grid.control_dim)

@@ -22,8 +22,8 @@ from dfp.verify.deviations import residual, saddles
 from dfp.verify.deviations.preconditioner import Preconditioner
 from dfp.verify.deviations.saddles import SaddleSearch
 
+# From noise to the sample in which the players are tried.
 Setting = Callable[[Array], PathSample]
-"""From noise to the sample in which the players are tried."""
 
 
 def probing_paths(grid: Grid) -> int:
@@ -76,8 +76,13 @@ class DeviationEvaluator:
         self.stage = 0
         self.branching = residual.Branching.of(self.grid)
         wanted = ["cost", "controls", "gradient"] + ["states"] * networks.whitens
-        self._respond = Compiled(lambda *given: _only(wanted, self.deviate(*given)), jit)
-        self._raw = Compiled(lambda *given: networks.stacked(*given)[0], jit)
+        self._respond = Compiled(
+            lambda weights, players, batch, rivals: _only(
+                wanted, self.deviate(weights, players, batch, rivals)
+            ),
+            jit,
+        )
+        self._raw = Compiled(lambda weights, noise: networks.stacked(weights, noise)[0], jit)
 
     @property
     def seconds(self) -> float:
@@ -265,8 +270,9 @@ class DeviationEvaluator:
         """Raise the `DivergenceError` of the first player who is not ``finite`` on the batch."""
         row = int(np.argmin(finite))
         player = int(shard.players[row])
-        given = tf.nest.map_structure(tf.convert_to_tensor, (shard.players, batch, rivals))
-        own = self.deviate(weights, *given)["controls"][row].numpy()
+        tensors = partial(tf.nest.map_structure, tf.convert_to_tensor)
+        found = self.deviate(weights, tensors(shard.players), tensors(batch), tensors(rivals))
+        own = found["controls"][row].numpy()
         believed = self.information.believed(self.networks, batch, rivals)
 
         def react(step: int, states: Tensor) -> Array:

@@ -21,9 +21,9 @@ import numpy as np
 from dfp.arrays import Array, Arrays, rms
 from dfp.problem.grid import Grid
 
+# Rolls out the players' deviations on fixed paths, with a nudge `[n, steps, k, P]`. The second half
+# of the paths repeats the first.
 RespondTwice = Callable[[Array], Arrays]
-"""Rolls out the players' deviations on fixed paths, with a nudge ``[n, steps, k, P]``.
-The second half of the paths repeats the first."""
 
 
 @dataclass(frozen=True)

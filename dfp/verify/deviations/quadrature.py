@@ -2,14 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from dfp.arrays import Array
-from dfp.core.paths import Paths
-from dfp.core.rollout import Dynamics
+from dfp.core.model import Model
 from dfp.problem.grid import Grid
 
 
@@ -38,14 +35,14 @@ class Rule:
         return 2 * self.pairs + self.complete
 
     @classmethod
-    def within(cls, grid: Grid, noises: "Noises", size: int) -> "Rule":
+    def within(cls, model: Model, size: int) -> "Rule":
         """The complete rule if it has at most ``size`` increments, or else one pair.
 
         Controlled noise always gets it: against one draw, a control would act on foresight.
         """
-        count = len(noises.active)
-        complete = noises.controlled or 2 * count + 1 <= size
-        return cls(grid, noises.active, count if complete else 1)
+        count = len(model.noises)
+        complete = model.controlled or 2 * count + 1 <= size
+        return cls(model.grid, tuple(model.noises.tolist()), count if complete else 1)
 
     def draw(self, rng: np.random.Generator, points: int) -> tuple[Array, Array]:
         """Increments ``[Q, points, M]`` and their weights ``[Q, points]``."""
@@ -103,35 +100,3 @@ class CrowdRule(Rule):
         weights[-1] /= 2
         parts = near[: self.pairs] + far, near[self.pairs : -1] - far, np.stack([far, -far])
         return np.concatenate(parts), np.concatenate([weights, weights[-1:]])
-
-
-class Noises(NamedTuple):
-    """The columns of the noise that move the state, and whether a control scales any of them."""
-
-    active: tuple[int, ...]
-    controlled: bool
-
-
-def inspect_noise(grid: Grid, played: Paths) -> Noises:
-    """Try each column at each step, on one of the ``played`` paths."""
-    dynamics = Dynamics(grid)
-    count = grid.step_noises
-    noise = np.eye(count + 1, count, dtype=np.float32) * math.sqrt(grid.dt)  # the last row is zero
-    active = np.zeros(count, bool)
-    controlled = False
-    for step in range(grid.steps):
-        states, play = (
-            tf.constant(np.tile(values[step, step % values.shape[1]], (count + 1, 1)))
-            for values in (played.states, played.controls)
-        )
-        with tf.GradientTape() as tape:
-            tape.watch(play)
-            following = dynamics.advance(step, states, play, noise)[0]
-        seed = np.tile(np.linspace(1, 2, grid.state_size, dtype=np.float32), (count + 1, 1))
-        slopes = tape.gradient(following, play, tf.constant(seed), unconnected_gradients="zero")
-        following = following.numpy()
-        slopes = np.asarray(tf.convert_to_tensor(slopes))
-        steered = ~np.isclose(slopes[:-1], slopes[-1], rtol=1e-5, atol=0).all(1)
-        active |= steered | ~np.isclose(following[:-1], following[-1], rtol=1e-6, atol=0).all(1)
-        controlled |= bool(steered.any())
-    return Noises(tuple(np.flatnonzero(active).tolist()), controlled)

@@ -12,8 +12,8 @@ from dfp.arrays import Array, Arrays
 from dfp.core import lbfgs
 from dfp.tolerances import RESOLUTION, SIGNIFICANCE
 
+# The `cost` and `gradient` on fixed paths, under a nudge `[n, steps, k, P or 1]`.
 Respond = Callable[[Array], Arrays]
-"""The ``cost`` and ``gradient`` on fixed paths, under a nudge ``[n, steps, k, P or 1]``."""
 
 
 def nothing(shape: tuple[int, ...]) -> Arrays:

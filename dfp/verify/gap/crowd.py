@@ -29,7 +29,7 @@ Playing = Callable[[Array], Paths]
 
 
 class CrowdRelaxation(CostateRelaxation):
-    """``play`` simulates the profile. Each shard's own weights are zero, and stay so."""
+    """``play`` simulates the policy. Each shard's own weights are zero, and stay so."""
 
     # The shares of the Newton step that are tried, as in a backtracking line search.
     shares = (0.0, 0.25, 0.5, 1.0)
@@ -98,7 +98,7 @@ class CrowdRelaxation(CostateRelaxation):
 def crowd_gap(
     information: Information, play: Playing, cluster: Cluster, seed: int, jit: bool
 ) -> pd.DataFrame:
-    """Both bounds, for the profile that is the initial belief, and that ``play`` simulates."""
+    """Both bounds, for the policy that is the initial belief, and that ``play`` simulates."""
     grid = information.grid
     evaluator = DeviationEvaluator(information, Shared(grid, (1,)), probing_paths(grid), seed, jit)
     relaxation = CrowdRelaxation(

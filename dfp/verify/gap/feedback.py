@@ -36,7 +36,7 @@ def feedback_gap(
     evaluator = DeviationEvaluator(
         task.information, networks, probing_paths(task.grid), task.seed, task.training.jit
     )
-    variate = FittedVariate(evaluator, CostateVariate.along(evaluator, policy).rule)
+    variate = FittedVariate.of(evaluator, task.model)
     relaxation = ReactingRivals(
         variate, placement, task.information.initial_rivals, costates, policy
     )

@@ -48,7 +48,7 @@ class Relaxation(ABC):
 
     @abstractmethod
     def _played(self, sample: PathSample) -> Array:
-        """The controls ``[P, steps, N, k]`` of the profile that is scored."""
+        """The controls ``[P, steps, N, k]`` of the policy that is scored."""
 
     @abstractmethod
     def _penalty(self, shard: Shard, sample: PathSample, learned: Arrays) -> Array:

@@ -19,8 +19,8 @@ from dfp.task import Task
 from dfp.verify.gap.bounds import GapTable, response_table
 from dfp.verify.values.valuation import Valuation
 
+# Solves a one-player game, and gives its answer with the error limit.
 Solve = Callable[[Task], tuple[Valuation, float]]
-"""Solves a one-player game, and gives its answer with the error limit."""
 
 
 def response_gap(valuation: Valuation, costs: list[float], solve: Solve, seed: int) -> pd.DataFrame:
