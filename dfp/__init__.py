@@ -7,6 +7,8 @@ importing ``dfp`` does not import TensorFlow.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dfp.forks import watch_forks
+
 if TYPE_CHECKING:
     from dfp import games, layers
     from dfp.deviation import nash_gap
@@ -59,6 +61,9 @@ _HOMES = {
     "refine": "refinement",
     "solve": "solving",
 }
+
+
+watch_forks()
 
 
 def __getattr__(name: str) -> Any:

@@ -20,6 +20,7 @@ def complaint(name: str, expected: str, received: Any) -> str:
 def integer(name: str, value: Any, minimum: int = 1) -> int:
     """``value`` as an int of at least ``minimum``."""
     message = complaint(name, f"an integer of at least {minimum}", value)
+    value = _scalar(value)
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     if isinstance(value, bool) or not (whole or isinstance(value, numbers.Integral)):
         raise TypeError(message)
@@ -30,6 +31,7 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """``value`` as a finite float in ``[low, high]``."""
+    value = _scalar(value)
     expected = "a finite number"
     if high < math.inf:
         expected = f"a number between {low:g} and {high:g}"
@@ -40,6 +42,11 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     if not (math.isfinite(_float(value)) and low <= float(value) <= high):
         raise ValueError(complaint(name, expected, value))
     return float(value)
+
+
+def _scalar(value: Any) -> Any:
+    """The one entry of an array without axes, or else the value itself."""
+    return value[()] if isinstance(value, np.ndarray) and not value.ndim else value
 
 
 def _float(value: Any) -> float:
@@ -58,7 +65,14 @@ def positive(name: str, value: Any) -> float:
 
 def is_infinite(value: Any) -> bool:
     """Whether ``value`` is the number plus infinity."""
-    return isinstance(value, float | np.floating) and value == math.inf
+    return isinstance(_scalar(value), float | np.floating) and bool(value == math.inf)
+
+
+def flag(name: str, value: Any) -> bool:
+    """``value`` as a bool, which may be NumPy's."""
+    if not isinstance(_scalar(value), bool | np.bool_):
+        raise TypeError(complaint(name, "a bool", value))
+    return bool(value)
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:

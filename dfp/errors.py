@@ -17,6 +17,10 @@ class WorkerLostError(ConnectionError):
     """Another worker of a multi-worker job failed or died."""
 
 
+class OutOfTime(Exception):
+    """``Play.max_seconds`` has passed. Whoever began the work catches this."""
+
+
 class ConvergenceWarning(UserWarning):
     """Play ended without reaching an equilibrium."""
 

@@ -10,7 +10,7 @@ from typing import Any
 from dfp import checks
 from dfp.arrays import Arrays
 from dfp.devices.cluster import Cluster
-from dfp.errors import TooLargeError
+from dfp.memory import require_memory
 from dfp.methods import AUTO, METHODS
 from dfp.policies.policy import Policy
 from dfp.policies.warm import WarmStart
@@ -138,15 +138,16 @@ class Plan(Task):
     def _require(self, methods: list[str]) -> str:
         """The first of the ``methods`` that fits in memory."""
         limit = self.training.memory_limit
-        for name in methods:
-            if self._memory([name]) <= limit * GIB:
-                return name
-        raise TooLargeError(
-            f"{self.grid.players} players on {self.grid.steps} steps need an estimated "
-            f"{self._memory(methods) / GIB:,.1f} GiB of memory, above the limit of {limit:g} GiB. "
-            "Use fewer players or steps, or raise the limit: Training(memory_limit=...) in Python, "
-            "--memory-limit on the command line." + self._sharing_advice()
-        )
+        if not (fitting := [name for name in methods if self._memory([name]) <= limit * GIB]):
+            paths = f" with paths={self.training.paths}" * bool(self.training.paths)
+            require_memory(
+                what=f"{self.grid.players} players on {self.grid.steps} steps{paths}",
+                size=self._memory(methods),
+                limit=limit,
+                cure=f"Use fewer players{', paths' * bool(paths)} or steps",
+                more=self._sharing_advice(),
+            )
+        return fitting[0]
 
     def _sharing_advice(self) -> str:
         """Whether one policy for all would fit, if the players are alike."""
@@ -155,6 +156,8 @@ class Plan(Task):
         crowd = Plan(replace(self.grid, shared=True), Play(), training, 0)
         needs = ["Game(symmetric=True), or --symmetric"] * (not game.symmetric)
         needs += [f"the default in place of {self.unsharing}"] * bool(self.unsharing)
+        if self.cost_weights:  # a planner sets each player's controls apart
+            return ""
         try:
             if not (needs and game.owned and game.players > 1 and crowd.fits) or asymmetry(
                 self.grid, opening(self.information)

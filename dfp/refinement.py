@@ -98,8 +98,8 @@ def refine(
     finer = planned(game, *plan.grid.horizon.halved, seed, play, training)
     folder = None if out is None else RunFolder(out, "out")
     coarser = folder.path / COARSE if folder else None
-    # A finer run that has begun goes first, so that a folder that is refused stays untouched.
-    if not plan.probed.own_start or (folder and not folder.vacant()):
+    # A finer run with a stage goes first, so that a folder that is refused stays untouched.
+    if not plan.probed.own_start or (folder and not folder.awaits_first_stage()):
         fine = solve_plan(finer, strategy, out, progress)
         coarse = solve_plan(plan, strategy, coarser, progress)
     else:
@@ -129,7 +129,7 @@ def _extrapolate(coarse: Solution, fine: Solution, seed: int) -> tuple[Array, Ar
 
     def both(chunk: tuple[int, Array]) -> tuple[Array, Array]:
         number, noise = chunk
-        return on_fine(chunk), on_coarse((number, noise[:, ::2] + noise[:, 1::2]))
+        return on_fine(chunk)[0], on_coarse((number, noise[:, ::2] + noise[:, 1::2]))[0]
 
     for near, far in spread(fine._cluster, both, enumerate(chain(*chunks))):
         costs.add(2 * near - far)

@@ -13,10 +13,10 @@ import tensorflow as tf
 from dfp import checks, games
 from dfp.arrays import Array, section
 from dfp.core.paths import Simulation
-from dfp.core.rollout import user_controls
 from dfp.devices.cluster import Cluster
 from dfp.devices.machine import computing
 from dfp.errors import RunFolderError
+from dfp.memory import require_memory
 from dfp.plan import Plan
 from dfp.policies.fixed_path import MULTIPLIERS
 from dfp.problem.base import BaseGame, check_game
@@ -158,11 +158,14 @@ class Solution(Solved):
         starts, single = (None, True) if x0 is None else grid.check_states("x0", x0)
         if noise is None:
             default = 1000 if starts is None or single else len(starts)
-            noise = grid.noise(rng, checks.integer("paths", default if paths is None else paths))
+            paths = checks.integer("paths", default if paths is None else paths)
+            self._require_memory(grid, paths)
+            noise = grid.noise(rng, paths)
         elif paths is not None:
             raise ValueError(checks.complaint("paths", "left out when `noise` is given", paths))
         else:
             noise = grid.flat_noise(noise)
+            self._require_memory(grid, len(noise))
             noise = grid.starting(noise, draw(rng, len(noise))) if draw else noise
         if starts is not None:
             self._plan.information.require_seen(starts, x0)
@@ -172,6 +175,16 @@ class Solution(Solved):
             noise = grid.starting(noise, starts)
         with tf.device(self._cluster.local[0]):
             return Simulation._of(grid, policy.simulate(noise))
+
+    def _require_memory(self, grid: Grid, paths: int) -> None:
+        """A simulation holds its noise, and its play twice: in chunks, and as it is returned."""
+        numbers = grid.step_noises + grid.drawn_size + 2 * (grid.state_size + len(grid.slots))
+        require_memory(
+            what=f"`paths`={paths:,} of `steps`={grid.steps:,}",
+            size=4 * paths * grid.steps * numbers,
+            limit=self._plan.training.memory_limit,
+            cure="Simulate fewer at a time, each with its own `seed`",
+        )
 
     @cached_property
     def _values(self) -> Valuation:
@@ -187,10 +200,9 @@ class Solution(Solved):
         For a `JointGame`, ``[P, D]`` gives ``[P, K]`` and ``[D]`` gives ``[K]``.
         """
         step = self._step("control", t)
-        states, single = self._plan.grid.check_states("x", x)
-        controls = user_controls(
-            self._plan.grid, self._policy.react(step, tf.constant(states))
-        ).numpy()
+        states, single = self._plan.grid.check_states("x", x, np.float64)
+        controls = self._policy.act(step, states).astype(np.float32)
+        controls = controls.reshape(-1, *self.game.control_shape)
         return controls[0] if single else controls
 
     @computing()

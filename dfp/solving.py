@@ -13,6 +13,7 @@ import numpy as np
 
 from dfp import checks
 from dfp.arrays import Arrays, prefixed, section
+from dfp.deadline import Deadline
 from dfp.devices.cluster import Cluster
 from dfp.devices.compiled import release_memory
 from dfp.devices.machine import computing, say_once
@@ -25,11 +26,11 @@ from dfp.problem.grid import sample
 from dfp.problem.options import Play, Training, refuse_misplaced
 from dfp.runs.checkpoint import Checkpoint, Result
 from dfp.runs.fingerprint import Fingerprint
-from dfp.runs.formats import policy_settings, upgraded_manifest
-from dfp.runs.identity import play_differences, run_differences
+from dfp.runs.formats import kept_settings, upgraded_manifest
+from dfp.runs.identity import play_differences, run_differences, start_differences
 from dfp.runs.storage import RunFolder
 from dfp.solution import Solution
-from dfp.solvers.loop import Limit, StageLoop
+from dfp.solvers.loop import StageLoop
 from dfp.solvers.progress import Progress
 from dfp.verify.values.valuation import Valuation
 
@@ -96,7 +97,9 @@ def cooperate(
     """
     refuse_misplaced("cooperate", misplaced)
     check_game(game)
-    shares = checks.array("weights", np.ones(game.players) if weights is None else weights)
+    shares = checks.array(
+        "weights", np.ones(game.players) if weights is None else game.by_control("weights", weights)
+    )
     if shares.shape != (game.players,) or (shares <= 0).any():
         expected = f"{game.players} numbers above 0, one for each player"
         raise ValueError(checks.complaint("weights", expected, weights))
@@ -133,19 +136,16 @@ def solve_plan(
     if plan.grid.game.symmetric and not plan.cost_weights and (option := plan.unsharing):
         say_once("symmetric", f"with {option}, like players do not share a policy.")
     cluster.require_same(sample(plan.grid, plan.seed))
-    limit = Limit(plan.stage_limit, plan.rules.max_seconds, start, cluster)
     saved = Checkpoint(plan.settings())
     valuation = None
-    with contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack, plan.deadline.running(start, plan.rules.max_seconds):
         if folder is not None:
             saved = _resume(folder, saved, plan, cluster, stack)
         if saved.result is None or (
-            saved.result.status == "max_stages" and saved.stage < limit.stages
+            saved.result.status == "max_stages" and saved.stage < plan.stage_limit
         ):
             try:
-                saved, valuation = _play(
-                    plan, limit, cluster, saved, folder, progress and cluster.chief
-                )
+                saved, valuation = _play(plan, cluster, saved, folder, progress and cluster.chief)
             except DivergenceError as error:
                 raise DivergenceError(f"{error}{plan.parting_advice}").with_traceback(
                     error.__traceback__
@@ -159,7 +159,6 @@ def solve_plan(
 
 def _play(
     plan: Plan,
-    limit: Limit,
     cluster: Cluster,
     saved: Checkpoint,
     folder: RunFolder | None,
@@ -168,7 +167,7 @@ def _play(
     """From the ``saved`` checkpoint to the one with a result."""
     # A method with no start of its own cannot go on from another's policy.
     method = saved.method if saved.stage and not plan.probed.own_start else plan.method
-    loop = StageLoop(plan.solver(method, cluster), limit)
+    loop = StageLoop(plan.solver(method, cluster))
     fingerprint = Fingerprint(plan.grid)
 
     @lru_cache(1)  # the last stage is written twice: before its evaluation, and after
@@ -204,7 +203,8 @@ def _play(
         require_symmetry(plan.grid, valuation.outline(plan.grid.fixed_noise(plan.seed)))
     start = time.perf_counter()
     converged = verdict.status == "converged"
-    costs = valuation.costs(loop.stage, loop.solver.nearby(loop.state) if converged else None)
+    with plan.deadline.extended(Deadline.costs_share):
+        costs = valuation.costs(loop.stage, loop.solver.nearby(loop.state) if converged else None)
     if not converged:
         verdict = replace(verdict, reason=verdict.reason + plan.parting_advice)
     seconds = {
@@ -244,12 +244,13 @@ def _resume(
             folder.write(fresh)
         saved = folder.read()
         if saved.stage:
-            differences = play_differences(saved, plan.policy(saved), cluster)
-            refuse([f"the game's {difference}" for difference in differences])
+            policy = plan.policy(saved)
+            refuse([f"the game's {each}" for each in play_differences(saved, policy, cluster)])
+            refuse(start_differences(saved, policy, plan))
         if saved.result:
             folder.write_views(saved, replace=False)
         result = saved.result and asdict(saved.result)
-        kept = policy_settings(saved.settings)
+        kept = kept_settings(saved)
         record = json.dumps([saved.history, result, saved.method, kept]).encode()
         arrays = prefixed("weights", saved.weights) | prefixed("state", saved.state)
         for stage, weights in saved.past.items():

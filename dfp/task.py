@@ -1,11 +1,12 @@
 """All that a solver or a check is given, and what in it a method may not support."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
 from dfp.core.model import Model
 from dfp.core.transition import model_of
+from dfp.deadline import Deadline
 from dfp.information.closed_loop import ClosedLoop
 from dfp.information.information import Information
 from dfp.information.open_loop import OpenLoop
@@ -45,6 +46,7 @@ class Task:
     seed: int
     cost_weights: tuple[float, ...] | None = None
     warm: WarmStart | None = None
+    deadline: Deadline = field(default_factory=Deadline, compare=False)
 
     # The defaults of ``Play.max_stages``: the paper's count under its preset, and otherwise ten
     # times that, for games that are harder.

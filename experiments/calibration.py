@@ -72,6 +72,7 @@ WAYS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "three stages": ({}, {"max_stages": 3}),
     "direct": ({"method": "direct"}, {"max_stages": 8}),
     "direct, two stages": ({"method": "direct"}, {"max_stages": 2}),
+    "direct, thirty stages": ({"method": "direct"}, {"max_stages": 30}),
     "direct, few iterations": ({"method": "direct", "iterations": 5}, {"max_stages": 8}),
     "backward": ({"method": "backward"}, {"max_stages": 8}),
     "four neurons": ({"widths": (4,)}, {}),
@@ -92,6 +93,7 @@ class Trial(NamedTuple):
 
 BOTH = ("random LQ", "tug of war", "banks", "pair")
 TRIALS = [
+    Trial("SharedCeiling", OPEN, "direct, thirty stages"),
     *(Trial(g, OPEN, way) for g in PLANS for way in ("defaults", *EARLY, "direct", "backward")),
     *(Trial(g, CLOSED, way) for g in FEEDBACK for way in ("defaults", *EARLY, "direct")),
     *(Trial(g, loop, way) for g in BOTH for loop in (OPEN, CLOSED) for way in ("defaults", *EARLY)),
@@ -194,16 +196,19 @@ def summary(table: pd.DataFrame) -> str:
         false=table.limit < table.error - allowed,
     )
     counted = ["answered", "finite", "converged", "false"]
-    rows = table.groupby("kind", sort=False, as_index=False).agg(
+    rows = table.groupby("kind", as_index=False).agg(
         solves=("way", "size"), **{name: (name, "sum") for name in counted}
     )
     titles = ["options", "solves", "answers", "finite limits", "converged", "limits too low"]
     headings = {name: (title, "{}") for name, title in zip(rows, titles, strict=True)}
     good = table[(table.way == "defaults") & (table.error <= 0.005)]
+    known = table[table.finite]
+    ratio = (known.limit / known.error.clip(lower=1e-3)).median()
     return (
         f"{markdown(rows, headings).strip()}\n\nThe worst answer called converged is "
         f"{table.error[table.converged].max():.2%} off. Of the {len(good)} default solves within "
-        f"0.5%, {good.converged.sum()} are called converged."
+        f"0.5%, {good.converged.sum()} are called converged. The median finite limit is "
+        f"{ratio:.2g} times the error, if errors under 0.1% count as 0.1%."
     )
 
 

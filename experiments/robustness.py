@@ -17,6 +17,7 @@ import pandas as pd
 
 import dfp
 from dfp.experiments.markdown import markdown, write_section
+from experiments.calibration import REFERENCE_ERRORS
 from tests.cases import draws, feedback_games, plans
 
 HERE = Path(__file__).resolve().parent
@@ -68,9 +69,12 @@ def summary(table: pd.DataFrame) -> str:
         "seconds": ("median CPU seconds", "{:.0f}"),
     }
     worst = table.error[table.status == "converged"].max()
+    # The error of `SwingUp` is a share of a cost, and so no match for a limit on the controls.
+    distances = table[table.game != "SwingUp"]
+    low = distances.limit < distances.error - distances.game.map(REFERENCE_ERRORS).fillna(1e-5)
     return (
         f"{markdown(rows, headings).strip()}\n\n{table.solved.sum()} of {len(table)} are solved. "
-        f"The worst answer called converged is {worst:.2%} off."
+        f"The worst answer called converged is {worst:.2%} off, and {low.sum()} limits are too low."
     )
 
 

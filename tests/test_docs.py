@@ -9,7 +9,6 @@ from tests.helpers import ROOT
 
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG = ("crowds", "gallery", "periods", "planner", "stationary", "tutorial")
 
 
 def text(page):
@@ -19,11 +18,7 @@ def text(page):
 @pytest.mark.filterwarnings("error::dfp.ConvergenceWarning")
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in LONG))
-        for page in PAGES
-        if BLOCK.search(text(page))
-    ],
+    [pytest.param(page, id=page.name) for page in PAGES if BLOCK.search(text(page))],
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -34,6 +34,12 @@ class Domain:
     near = 1e-4
 
     @classmethod
+    def everywhere(cls, model: Model) -> "Domain":
+        """With no edge at all."""
+        zeros = np.zeros(model.states)
+        return cls(zeros - np.inf, zeros + np.inf, zeros, zeros, np.zeros(model.controls))
+
+    @classmethod
     def of(cls, model: Model, a: Array) -> "Domain":
         """The edges around the initial state and the controls ``a``."""
         size = model.states

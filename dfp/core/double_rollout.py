@@ -16,11 +16,14 @@ def following(policy: Sequence[Callable[[Array], Array]]) -> Act:
     return lambda step, x: policy[step](x)
 
 
-def roll_out(model: Model, domain: Domain, act: Act, noise: Array) -> Paths:
-    """``noise`` is as `Grid.noise` gives it, with any random initial states."""
+def roll_out(model: Model, domain: Domain, act: Act, noise: Array, rest: bool = True) -> Paths:
+    """``noise`` is as `Grid.noise` gives it, with any random initial states.
+
+    Without the ``rest``, a game with no end has only the costs of the steps that are played.
+    """
     count = len(noise)
     states = np.empty((model.steps + 1, count, model.states))
-    states[0] = model.grid.starts(noise) if model.grid.drawn_size else model.x0
+    states[0] = model.grid.starts(noise) if noise.shape[2] > model.grid.step_noises else model.x0
     controls = np.empty((model.steps, count, model.controls))
     costs = np.zeros((count, model.players))
     for step in range(model.steps):
@@ -28,7 +31,7 @@ def roll_out(model: Model, domain: Domain, act: Act, noise: Array) -> Paths:
         states[step + 1], cost = model.advance(step, states[step], controls[step], noise[:, step])
         costs += model.beta**step * cost
     terminal = partial(model.terminal.value, 0.0, states[-1])
-    costs += model.grid.horizon.remainder(model.beta, last=cost, terminal=terminal)
+    costs += model.grid.horizon.remainder(model.beta, last=cost * rest, terminal=terminal)
     return Paths(states, controls, costs, domain.holds_along(states) & np.isfinite(costs).all(1))
 
 

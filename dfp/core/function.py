@@ -112,8 +112,13 @@ class Differentiable:
         return self._differentiate(2, t, z, seed, direction)
 
     def jacobian(self, t: Any, z: Array, outputs: int) -> Array:
-        """``[..., outputs, inputs]``, for the first ``outputs``."""
-        return self.gradient(t, z[..., None, :], np.eye(outputs, self.outputs))
+        """``[..., outputs, inputs]``, for the first ``outputs``.
+
+        Each has a seed as long as all of them, so many outputs are taken a few at a time.
+        """
+        size = max(1, 4 * self.chunk_numbers // (self.outputs * math.prod(z.shape[:-1])))
+        seeds = (np.eye(min(size, outputs - j), self.outputs, j) for j in range(0, outputs, size))
+        return np.concatenate([self.gradient(t, z[..., None, :], each) for each in seeds], -2)
 
     def traced(self, order: int) -> Any:
         """The value (0) or the gradient (1), to call inside another graph. The value comes last."""

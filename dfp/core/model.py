@@ -101,6 +101,15 @@ class Model:
             cost = self.stride * cost
         return mean + self.shock(self.entries(varying), noise), cost
 
+    def pull_back_next(self, step: int, z: Array, noise: Array, costates: Array) -> Array:
+        """``[P, n, D + K]``: the gradients of ``costates`` ``[P, n, D]`` times the next state."""
+        varying = slice(self.varying)
+        loadings = costates[..., self.rows[varying]] * noise[:, None, self.columns[varying]]
+        seeds = np.concatenate(
+            [costates, np.zeros((*costates.shape[:2], self.players)), loadings], 2
+        )
+        return self.step.gradient(self.times[step], z[:, None], seeds)
+
     def path_costs(self, states: Array, controls: Array) -> Array:
         """``[N]``, along one path ``[steps + 1, D]`` with the controls ``[steps, K]``."""
         costs = self.split(self.step.value(self.times, np.hstack([states[:-1], controls])))[1]
@@ -164,7 +173,7 @@ class Model:
     @cached_property
     def jumps(self) -> Jumps:
         """Only a game in periods can have any."""
-        return Jumps(np.zeros(self.states, bool), np.zeros((1, 0)), [])
+        return Jumps(np.zeros(self.states, bool), np.zeros((1, 0)))
 
     def admissible(self, controls: Array) -> Array:
         """Whether the first step is finite at and around each of ``controls`` ``[G, K]``."""

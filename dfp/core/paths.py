@@ -28,6 +28,8 @@ class Paths:
     # A path on which the state grows by this factor is taken to run away, and is of no use to
     # linearise about or to sample from.
     runaway = 1e3
+    # In single precision, the moves of a state that is this many times as large keep four digits.
+    large_level = 300
 
     @classmethod
     def of(cls, states: Array, controls: Array, costs: Array) -> "Paths":
@@ -48,6 +50,16 @@ class Paths:
         """``[P]``: which of the paths inside do not run away from the typical one."""
         sizes = np.where(self.inside, np.abs(self.states).max((0, 2)), np.inf)
         return self.inside & (sizes <= self.runaway * np.quantile(sizes, 0.25, method="lower"))
+
+    def needs_double(self, or_still: bool) -> bool:
+        """Whether a coordinate is so large beside its moves that single precision blurs them.
+
+        That can hide them altogether, so a coordinate that stands still may count too.
+        """
+        states = self.states[:, self.inside]
+        sizes = np.abs(states).max((0, 1), initial=0)
+        moves = np.abs(states - states[0]).max((0, 1), initial=0)
+        return bool(((sizes > self.large_level * moves) & (or_still | (moves > 0))).any())
 
     def on(self, rows: slice | Array) -> "Paths":
         """Only those paths."""

@@ -13,9 +13,10 @@ import tensorflow as tf
 
 from dfp import checks, errors
 from dfp.arrays import Array, Arrays
+from dfp.deadline import Deadline
 from dfp.devices.machine import cores, grow_gpu_memory
 
-_SHARED_ERRORS = (errors.DivergenceError, errors.RunFolderError)
+_SHARED_ERRORS = (errors.DivergenceError, errors.RunFolderError, errors.OutOfTime)
 
 
 class Cluster:
@@ -101,6 +102,11 @@ class Cluster:
     def on_chief(self, work: Callable[[], Arrays | None]) -> Arrays:
         """Run ``work`` on the chief alone, and give everyone its result."""
         return self.share(lambda: (work() if self.chief else None) or {})
+
+    def check(self, deadline: Deadline) -> None:
+        """`Deadline.check` by the chief's clock, so that all workers stop at the same place."""
+        if deadline.set:
+            self.on_chief(deadline.check)
 
     def _gather(self, arrays: Arrays) -> Arrays:
         buffer = io.BytesIO()

@@ -10,13 +10,12 @@ import keras
 import tensorflow as tf
 
 from dfp.errors import wrong_backend
+from dfp.forks import refuse_forked
 
 _LOCK = threading.Lock()
 # For each call of `computing` that is under way, the TF32 setting from before the first.
 _FOUND: list[bool] = []
 _SAID: set[str] = set()
-# The process in which an entry point has run. A forked child inherits its parent's.
-_PROCESSES: set[int] = set()
 
 
 def cores() -> int:
@@ -34,14 +33,9 @@ def grow_gpu_memory() -> None:
 @contextlib.contextmanager
 def computing() -> Iterator[None]:
     """Wraps every entry point. TF32 keeps 10 bits, too few for a difference of gradients."""
-    if _PROCESSES - {os.getpid()}:
-        raise RuntimeError(
-            "This process was forked from one that has used dfp, and TensorFlow would hang in it. "
-            "Start workers by multiprocessing.get_context('spawn'), or by joblib."
-        )
+    refuse_forked()
     if keras.backend.backend() != "tensorflow":
         raise wrong_backend(keras.backend.backend())
-    _PROCESSES.add(os.getpid())
     with _LOCK:
         if not _FOUND:
             grow_gpu_memory()

@@ -94,7 +94,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="on the change in cost (default %(default)g)",
     )
     add("--max-stages", type=int, help="stage limit (default 100, or 10 for --preset paper)")
-    add("--max-seconds", type=decimal, help="stop with the stage that passes this time")
+    add("--max-seconds", type=decimal, help="stop after this time, also inside a stage")
     add("--seed", type=int, default=0, help="seed of the paths and weights (default 0)")
     add("--refine", action="store_true", help="also solve on twice the steps, and extrapolate")
 

@@ -8,6 +8,7 @@ from keras import ops
 from dfp import checks
 from dfp.arrays import Tensor
 from dfp.games.builtin import BuiltIn
+from dfp.problem.labels import start_in_order
 
 
 class Flocking(BuiltIn):
@@ -30,6 +31,7 @@ class Flocking(BuiltIn):
         horizon: float = 1.0,
         names: Any = None,
     ) -> None:
+        x0 = start_in_order(x0, names)
         checks.shaped("x0", x0, "[N, 4]", (None, 4))
         beta = checks.number("beta", beta, low=0)
         c = checks.number("c", c, low=0)

@@ -9,6 +9,7 @@ from dfp import checks
 from dfp.arrays import Array
 from dfp.games.builtin import BuiltIn
 from dfp.problem.grid import Grid
+from dfp.problem.labels import aligned, player_order, start_in_order
 
 
 class Graph(BuiltIn):
@@ -30,9 +31,11 @@ class Graph(BuiltIn):
         horizon: float = 1.0,
         names: Any = None,
     ) -> None:
+        x0 = start_in_order(x0, names)
         n = len(checks.shaped("x0", x0, "[N]", (None,)))
         if adjacency is None:
             adjacency = (np.arange(n) == 0) ^ (np.arange(n) == 0)[:, None]
+        adjacency = aligned("adjacency", adjacency, player_order(x0, names))
         links = checks.shaped("adjacency", adjacency, "[N, N]", (n, n))
         if (links < 0).any() or links.diagonal().any() or not links.any(1).all():
             expected = "non-negative, with a zero diagonal and a neighbour for every player"

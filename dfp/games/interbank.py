@@ -9,6 +9,7 @@ from keras import ops
 from dfp.arrays import Array, Tensor
 from dfp.games.builtin import BuiltIn
 from dfp.games.theory import InterBankTheory
+from dfp.problem.labels import start_in_order
 
 
 class InterBank(BuiltIn):
@@ -35,6 +36,7 @@ class InterBank(BuiltIn):
         names: Any = None,
         symmetric: bool = False,
     ) -> None:
+        x0 = start_in_order(x0, names)
         self.theory = InterBankTheory(x0, a, q, eps, c, sigma, rho, horizon)
         self.parameters = vars(self.theory)
 

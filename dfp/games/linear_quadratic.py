@@ -10,6 +10,7 @@ from dfp.arrays import Array, Tensor
 from dfp.games.builtin import BuiltIn
 from dfp.problem.game import initial_states
 from dfp.problem.grid import Grid
+from dfp.problem.labels import start_in_order
 from dfp.problem.options import information_named
 
 
@@ -39,6 +40,7 @@ class LinearQuadratic(BuiltIn):
         horizon: float = 1.0,
         names: Any = None,
     ) -> None:
+        x0 = start_in_order(x0, names)
         n, d = initial_states(x0).shape
         k = max(1, checks.array("B", B).size // (n * d * n))
         m = max(1, checks.array("sigma", sigma).size // (n * d))

@@ -7,6 +7,7 @@ import numpy as np
 from dfp import checks
 from dfp.games.linear_quadratic import LinearQuadratic
 from dfp.games.theory import InterBankTheory
+from dfp.problem.labels import start_in_order
 
 
 class MajorBank(LinearQuadratic):
@@ -16,6 +17,7 @@ class MajorBank(LinearQuadratic):
     """
 
     def __init__(self, x0: Any, *, share: float = 0.5, names: Any = None, **market: float) -> None:
+        x0 = start_in_order(x0, names)
         p = InterBankTheory(x0, **market)
         n = checks.integer("len(x0)", len(p.x0), 2)
         weights = np.append(

@@ -8,6 +8,7 @@ from keras import ops
 from dfp import checks
 from dfp.arrays import Array, Tensor
 from dfp.games.builtin import BuiltIn
+from dfp.problem.labels import aligned, player_order, start_in_order
 
 
 class _Portfolio(BuiltIn):
@@ -29,9 +30,11 @@ class _Portfolio(BuiltIn):
         horizon: float = 1.0,
         names: Any = None,
     ) -> None:
+        x0 = start_in_order(x0, names)
         shape = checks.shaped("x0", x0, "[N]", (None,)).shape
         given = dict(mu=mu, nu=nu, sigma=sigma, delta=delta, theta=theta)
-        market = {name: checks.array(name, value, shape) for name, value in given.items()}
+        order = player_order(x0, names)
+        market = {n: checks.array(n, aligned(n, value, order), shape) for n, value in given.items()}
         checks.positive("delta", market["delta"].min())
         checks.positive("nu^2 + sigma^2", (market["nu"] ** 2 + market["sigma"] ** 2).min())
         for extreme in (market["theta"].min(), market["theta"].max()):

@@ -30,6 +30,7 @@ class Data:
         probes: Inputs and targets ``[2, R, I, ...]`` on both sides of R points, along each input.
             If given, the neurons read only the directions in which the targets' slopes vary.
         directions: If given, the most principal components of the inputs that the neurons read.
+        regimes: ``[P]``, if given, the regime of each row. A target is an outlier only in its own.
     """
 
     x: Array
@@ -41,6 +42,7 @@ class Data:
     probes: tuple[Array, Array] | None = None
     directions: int | None = None
     keeps: Array | int = 0
+    regimes: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -124,8 +126,12 @@ class _Problem:
         )
         # A change in a logarithm is worth that share of the target's size.
         worth = data.worth * np.where(log_out != 0, _median(np.abs(data.y)), 1)
-        distances = np.square((v - _median(v)) * worth).sum(1)
-        weights = data.weights / (1 + distances / (self.outlier**2 * _median(distances) + 1e-300))
+        weights = data.weights.astype(float)
+        rounding = data.floor**2 + 1e-300
+        regimes = np.zeros(len(v)) if data.regimes is None else data.regimes
+        for rows in regimes == np.unique(regimes)[:, None]:
+            distances = np.square((v[rows] - _median(v[rows])) * worth).sum(1)
+            weights[rows] /= 1 + distances / (self.outlier**2 * _median(distances) + rounding)
         weights /= weights.sum()
         self.level = weights @ v
         squares = (

@@ -65,6 +65,7 @@ class SweepRunner:
         self.task = task
         self.model = task.model
         self.domain = domain
+        self.cluster = cluster
         self.fits = self.representation(task.model, cluster)
         self.noise = self.draw(generator(task.seed, Stream.VALIDATION), SAMPLE_PATHS)
         self.joint = not {"belief", "order"} & task.features.keys()
@@ -84,19 +85,24 @@ class SweepRunner:
         return SeparateFits(model, cluster)
 
     @classmethod
-    def numbers(cls, grid: Grid) -> int:
+    def numbers(cls, task: Task) -> int:
         """About how many a sweep holds at once: in rollouts, a step's derivatives, and the fits."""
-        size = grid.state_size + len(grid.slots)
-        paths = SAMPLE_PATHS * grid.steps * (size + grid.step_noises)
-        step = (4 * Sampler.base_points + 48 * grid.state_size) * size * 12
+        grid = task.grid
+        controls = sum(grid.game.control_dims)
+        size = grid.state_size + controls
+        points = max(4 * Sampler.base_points, task.training.paths or 0)
+        paths = max(SAMPLE_PATHS, points // 2) * grid.steps * (size + grid.step_noises)
+        step = (points + 48 * grid.state_size) * size * 12
         step += (
-            Sampler.base_points
-            * bool(grid.game.shocks)
-            * ShockRules.most_nodes
-            * (size + grid.step_noises)
+            points // 4 * bool(grid.game.shocks) * ShockRules.most_nodes * (size + grid.step_noises)
         )
         fits = grid.steps * (grid.state_size + 2 * cls.most_neurons) * grid.state_size
-        return 6 * paths + grid.players * (step + 4 * fits)
+        # A fit has a column for each hidden weight, and a stage game for each control.
+        columns = 6 * points * cls.most_neurons * min(grid.state_size, Sampler.few_states)
+        columns += 4 * points * controls * size
+        noises = 3 * grid.step_noises**2 * (not grid.game.owned)
+        movers = 1 if task.cost_weights else grid.players
+        return 6 * paths + max(columns, movers * step) + 4 * grid.players * fits + noises
 
     @property
     def inputs(self) -> int:
@@ -207,9 +213,12 @@ class SweepRunner:
             far=record.move > LOCAL,
             line=record.line,
             rng=partial(self.rng, *key),
+            check_time=partial(self.cluster.check, self.task.deadline),
         )
 
-    def sampler(self, policy: Sequence[Controls], record: Record, sweep: Sweep) -> Sampler:
+    def sampler(
+        self, policy: Sequence[Controls], record: Record, sweep: Sweep, wider: float = 1.0
+    ) -> Sampler:
         """For a ``sweep`` around the play of ``policy``."""
         return self.samplers(
             self.model,
@@ -221,6 +230,7 @@ class SweepRunner:
             first=not record.swept,
             narrow=sweep.goal.quadratic,
             reacting=self.reacting,
+            wider=wider,
         )
 
 
@@ -241,9 +251,11 @@ class CrowdRunner(SweepRunner):
         return SharedFits(model)
 
     @classmethod
-    def numbers(cls, grid: Grid) -> int:
-        size = grid.state_size + len(grid.slots)
-        return 64 * (6 * grid.steps * (size + grid.step_noises) + 4 * Sampler.base_points * size)
+    def numbers(cls, task: Task) -> int:
+        grid = task.grid
+        size = grid.state_size + sum(grid.game.control_dims)
+        points = max(4 * Sampler.base_points, task.training.paths or 0)
+        return 64 * (6 * grid.steps * (size + grid.step_noises) + points * size)
 
     @property
     def inputs(self) -> int:

@@ -61,7 +61,7 @@ class Sampler:
     """Draws ``count`` points a step around the play of ``act``.
 
     ``units`` ``[K]`` is the typical size of each control. Where zero is an edge and play keeps to
-    one side of it, all is done in logarithms.
+    one side of it, all is done in logarithms. The least jitter is ``wider`` times the usual.
     """
 
     # The points of a fit with neurons on one state: about two for each of its weights.
@@ -81,6 +81,9 @@ class Sampler:
     # The least jitter, as a share of the coordinate's range. It identifies feedback in directions
     # that no noise reaches.
     width = 0.05
+    # The same where rivals react. Their slopes then carry errors in from states that play does not
+    # reach, and with little noise nothing damps those.
+    reacting_width = 0.08
     # The same for quadratic fits, whose error grows as the cube of the distance.
     narrow_width = 0.01
     # A coordinate's range is at least how far it moves when the controls are off by this share.
@@ -106,12 +109,14 @@ class Sampler:
         first: bool = False,
         narrow: bool = False,
         reacting: bool = False,
+        wider: float = 1.0,
     ) -> None:
         self.model = model
         self.domain = domain
         self.count = count
         self._rng = rng
-        self._width = self.narrow_width if narrow else self.width
+        usual = self.reacting_width if reacting else self.width
+        self._width = wider * (self.narrow_width if narrow else usual)
         paths, dithered_paths = self._path_counts(count // 2 if model.random else 2)
         noise = widened(model, rng, paths, self.widest_reacting if reacting else self.widest)
         played, dithered = self._play(act, units, noise, dithered_paths)

@@ -104,7 +104,9 @@ class SeparateFits(Representation):
             columns = np.flatnonzero(model.owner == player)
             hers = np.where(solved[:, None], raw[:, owners == player], np.nan)
             weights = settings.weights(model, settings.sample.split(hers)[0], columns)
-            data = _data(settings, hers, 1 / settings.units[columns], model.precision**0.5, weights)
+            data = _data(
+                model, settings, hers, 1 / settings.units[columns], model.precision**0.5, weights
+            )
             data = replace(data, keeps=settings.domain.controls[columns])
             others = [each.fits[player] for each in (old, later) if each]
             return fit(data, settings.goal, others, settings.rng(player))
@@ -124,7 +126,7 @@ class SeparateFits(Representation):
             blank = Fit.constant(0, np.zeros(0))
             others = [each.fits[mover] if each else blank for each in (old, later)]
             return fit(
-                _data(settings, targets[:, mover], worth, floor),
+                _data(self.model, settings, targets[:, mover], worth, floor),
                 settings.goal,
                 others,
                 settings.rng(player),
@@ -174,7 +176,12 @@ class SeparateFits(Representation):
 
 
 def _data(
-    settings: FitSettings, targets: Array, worth: Array, floor: float, weights: Array | None = None
+    model: Model,
+    settings: FitSettings,
+    targets: Array,
+    worth: Array,
+    floor: float,
+    weights: Array | None = None,
 ) -> Data:
     sample = settings.sample
     values, probed = sample.split(targets)
@@ -183,4 +190,6 @@ def _data(
     x = sample.points[usable]
     y = values[usable]
     weights = np.ones(len(x)) if weights is None else weights[usable]
-    return Data(x, y, weights, settings.domain.signs, worth, floor, probes)
+    return Data(
+        x, y, weights, settings.domain.signs, worth, floor, probes, regimes=model.jumps.cell(x)
+    )

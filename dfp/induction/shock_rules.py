@@ -1,7 +1,7 @@
 """A rule for the mean over a period's shocks.
 
-Each shock has a rule R_j of its own: all values of a discrete one, and Gauss's nodes for a
-continuous one, between any breaks. With D_j = R_j - (the value at its centre), their product is::
+Each shock has a rule R_j of its own, from `gauss.py`. With D_j = R_j - (the value at its centre),
+their product is::
 
     product of R_j = sum over sets S of shocks of (the product of D_j over S, the rest at centre)
 
@@ -13,15 +13,15 @@ import itertools
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
 
 from dfp.arrays import Array
+from dfp.core.jumps import middles, piece_odds
 from dfp.core.model import Model
+from dfp.induction.gauss import NodesAndWeights, continuous_rule, discrete_rule
 from dfp.problem.noise import DiscreteShock, Shock
-
-NodesAndWeights = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -38,24 +38,31 @@ class ShockRules:
     pairs_nodes = 1000
     # Nodes for a continuous shock, in order of preference. They are odd, so as to include a centre.
     counts = (7, 5, 3)
-    # A discrete shock with more values than this gets Gauss's nodes, moved to the nearest values.
-    listed = 32
     # A finer rule also has this many random sets of the next size, weighted so as to stand for all.
     drawn = 16
 
+    @cached_property
+    def _count(self) -> int:
+        """The most nodes of a continuous shock with which the product is small enough, or zero."""
+        columns = range(len(self.model.game.shocks))
+        sizes = (math.prod(len(self._own_rule(j, n)[0]) for j in columns) for n in self.counts)
+        return next(
+            (n for n, size in zip(self.counts, sizes, strict=True) if size <= self.most_nodes), 0
+        )
+
+    @cached_property
+    def own_rules(self) -> list[NodesAndWeights]:
+        """Those of each shock. They are finer only if their whole product is taken."""
+        columns = range(len(self.model.game.shocks))
+        if self.finer and self._count:
+            return [self._own_rule(j, self._count + 1, Shock.tail / 100) for j in columns]
+        return [self._own_rule(j, self._count or self.counts[-1]) for j in columns]
+
     def rule(self, rng: np.random.Generator) -> NodesAndWeights:
         """Shocks ``[Q, M]``, and weights ``[Q]`` that add up to one. Some may be negative."""
-        shocks = list(zip(self.model.game.shocks, self.model.jumps.breaks, strict=True))
-        for count in self.counts:
-            rules = [self._own_rule(shock, breaks, count) for shock, breaks in shocks]
-            if whole := math.prod(len(nodes) for nodes, _ in rules) <= self.most_nodes:
-                break
-        if whole:
-            if self.finer:
-                rules = [
-                    self._own_rule(shock, breaks, count + 1, Shock.tail / 100)
-                    for shock, breaks in shocks
-                ]
+        rules = self.own_rules
+        indices = range(len(rules))
+        if self._count:
             nodes, weights = (
                 np.array(list(itertools.product(*part))) for part in zip(*rules, strict=True)
             )
@@ -71,7 +78,6 @@ class ShockRules:
             1 + (by_order[:3][-1] <= self.pairs_nodes),
             np.count_nonzero(by_order <= self.most_nodes) - 1,
         )
-        indices = range(len(rules))
         sets = [
             (s, 1.0) for size in range(order + 1) for s in itertools.combinations(indices, size)
         ]
@@ -82,25 +88,15 @@ class ShockRules:
             ]
         return _combined(rules, centre, sets)
 
-    def _own_rule(
-        self, shock: Shock, breaks: Array, count: int, tail: float = Shock.tail
-    ) -> NodesAndWeights:
-        """A discrete shock with an endless support is cut at the ``tail``."""
+    def _own_rule(self, column: int, count: int, tail: float = Shock.tail) -> NodesAndWeights:
+        """That of one shock. A discrete one with an endless support is cut at the ``tail``."""
+        shock = list(self.model.game.shocks)[column]
+        breaks = self.model.jumps.breaks[column]
         if isinstance(shock, DiscreteShock):
-            return self._discrete_rule(*shock.values(tail), count)
-        return _continuous_rule(shock, breaks, count // 2 + 1 if len(breaks) else count)
-
-    def _discrete_rule(self, values: Array, masses: Array, count: int) -> NodesAndWeights:
-        if len(values) <= self.listed:
-            return values, masses
-        nearest = np.abs(_gauss(values, masses, count)[0][:, None] - values).argmin(1)
-        nodes = np.unique(values[nearest])
-        mean = masses @ values
-        # The weights give the moments that so many nodes can match.
-        few, every = (
-            np.vander((v - mean) / (np.ptp(nodes) or 1), len(nodes)) for v in (nodes, values)
-        )
-        return nodes, np.linalg.solve(few.T, masses @ every)
+            return discrete_rule(shock, tuple(breaks), count, tail)
+        if self.model.jumps.switches[column]:
+            return shock.at(middles(breaks)), piece_odds(breaks)
+        return continuous_rule(shock, tuple(breaks), count)
 
 
 def _combined(
@@ -114,29 +110,3 @@ def _combined(
             node[list(members)] = [value for value, _ in choice]
             total[tuple(node)] += share * math.prod(weight for _, weight in choice)
     return np.array(list(total)), np.array(list(total.values()))
-
-
-def _continuous_rule(shock: Shock, breaks: Array, count: int) -> NodesAndWeights:
-    """Gauss's rule on each piece, for polynomials in a bounded shock, and else in its normal score.
-
-    So a lognormal shock gets the usual exponentials of Hermite's nodes.
-    """
-    parts = []
-    fine, widths = np.polynomial.legendre.leggauss(100)
-    for low, high in itertools.pairwise(np.r_[-8, breaks, 8]):
-        scores = low + (high - low) * (fine + 1) / 2
-        points = shock.law.ppf(ndtr(scores)) if shock.bounded else scores
-        nodes, weights = _gauss(points, widths * np.exp(-(scores**2) / 2), count)
-        nodes = nodes if shock.bounded else shock.law.ppf(ndtr(nodes))
-        parts.append((nodes, weights * (ndtr(high) - ndtr(low))))
-    nodes, weights = map(np.concatenate, zip(*parts, strict=True))
-    central = np.abs(nodes - shock.centre) <= 1e-9 * np.ptp(nodes)
-    return np.where(central, shock.centre, nodes), weights
-
-
-def _gauss(points: Array, masses: Array, count: int) -> NodesAndWeights:
-    """For the distribution with ``masses`` at ``points``, by Golub and Welsch's eigenproblem."""
-    standard = (points - np.average(points, weights=masses)) / np.ptp(points)
-    basis = np.linalg.qr(np.sqrt(masses)[:, None] * np.vander(standard, count, True))[0]
-    nodes, vectors = np.linalg.eigh(basis.T @ (points[:, None] * basis))
-    return nodes, vectors[0] ** 2

@@ -13,46 +13,30 @@ import numpy as np
 from dfp.arrays import Array
 from dfp.core.model import Model
 from dfp.core.sparse import Jacobians
+from dfp.induction.functions import Costates
 from dfp.induction.stage_game import StageGame
 
 
 @dataclass(frozen=True)
 class ShockedGame(StageGame):
-    """Its seeds are the sum of beta c_q Y_q, and its "mean" the next states ``[P, Q, D]``.
-
-    An ``offset`` counts at each point's ``realised`` shocks ``[P, M]``, as one more node.
-    """
-
-    realised: Array | None = None
+    """Its seeds are the sum of beta c_q Y_q, and its "mean" the next states ``[P, Q, D]``."""
 
     def _points(self, rows: Array, play: Array) -> tuple[Array, Array]:
         """z = (x, a) ``[P, D + K]``, and the same with each node's shocks ``[P, Q, ...]``."""
         z = np.hstack([self.x[rows], play])
-        shocks = self.nodes.noise[:, 0]
-        shocks = np.broadcast_to(shocks, (len(z), *shocks.shape))
-        if self.realised is not None:
-            shocks = np.concatenate([shocks, self.realised[rows, None]], 1)
-        return z, np.concatenate([z[:, None].repeat(shocks.shape[1], 1), shocks], 2)
+        return z, with_shocks(z, self.nodes.noise[:, 0])
 
     def gradients(self, rows: Array, play: Array, own: bool = False) -> tuple[Array, Array, Array]:
         model = self.model
-        t = self.model.times[self.step]
         z, points = self._points(rows, play)
-        following = model.shocked.value(t, points)
-        weights = self.nodes.weights
-        costates = self.later(following[:, : len(weights)])
-        if self.offset is not None:
-            costates = np.concatenate([costates, self.offset[rows, None]], 1)
-            weights = np.r_[weights, 1]
-        seeds = model.seed(model.beta * np.einsum("q,pqnd->pnd", weights, costates), self.movers)
-        found = model.step.gradient(
-            t, z[:, None], model.seed(np.zeros(costates.shape[2:]), self.movers)
+        ahead, costates, following = summed(
+            model, self.step, points, self.nodes.weights, self.later
         )
-        for output, columns, entries in Jacobians.of(model.shocked, t, points, z.shape[1]):
-            found[..., columns] += costates[..., output].mT @ (
-                model.beta * weights[:, None] * entries
-            )
-        return np.where(np.isfinite(seeds).all(2, keepdims=True), found, np.nan), seeds, following
+        seeds = model.seed(costates, self.movers)
+        costs = model.seed(np.zeros(costates.shape[1:]), self.movers)
+        found = model.step.gradient(model.times[self.step], z[:, None], costs) + ahead
+        usable = np.isfinite(seeds).all(2, keepdims=True)
+        return np.where(usable, self._corrected(rows, found), np.nan), seeds, following
 
     def jacobian(self, rows: Array, play: Array, seeds: Array, mean: Array) -> Array:
         """The transition's own curvature is taken at the shocks' centres, not averaged."""
@@ -65,13 +49,11 @@ class ShockedGame(StageGame):
             t, z[:, None], seed=seeds[:, self._owners], direction=np.eye(z.shape[1])[places]
         )[0][..., places]
         moves = np.zeros((len(z), len(places), len(weights), model.states))
-        for output, columns, entries in Jacobians.of(
-            model.shocked, t, points[:, : len(weights)], z.shape[1]
-        ):
+        for output, columns, entries in Jacobians.of(model.shocked, t, points, z.shape[1]):
             moves[:, np.isin(places, columns), :, output] = entries[
                 ..., np.isin(columns, places)
             ].transpose(2, 0, 1)
-        following = mean[:, : len(weights)].reshape(-1, model.states)
+        following = mean.reshape(-1, model.states)
         flat = moves.reshape(*total.shape[:2], -1)
         for mover in range(len(self.movers)):
             hers = moves[:, self._owners == mover].swapaxes(1, 2)
@@ -85,8 +67,25 @@ class ShockedGame(StageGame):
         return np.nan_to_num(total, posinf=0, neginf=0)
 
 
-def stage_game(model: Model, realised: Array | None = None, **fields: Any) -> StageGame:
+def with_shocks(z: Array, shocks: Array) -> Array:
+    """``[P, Q, D + K + M]``, from ``z`` ``[P, D + K]`` and ``shocks`` ``[(P,) Q, M]``."""
+    shocks = np.broadcast_to(shocks, (len(z), *shocks.shape[-2:]))
+    return np.concatenate([z[:, None].repeat(shocks.shape[1], 1), shocks], 2)
+
+
+def summed(
+    model: Model, step: int, points: Array, weights: Array, later: Costates
+) -> tuple[Array, Array, Array]:
+    """The sum's gradients in z ``[P, n, D + K]``, the sum of beta c_q Y_q, and the next states."""
+    t = model.times[step]
+    following = model.shocked.value(t, points)
+    costates = model.beta * weights[..., None, None] * later(following)
+    found = np.zeros((len(points), costates.shape[2], model.step.inputs))
+    for output, columns, entries in Jacobians.of(model.shocked, t, points, model.step.inputs):
+        found[..., columns] += costates[..., output].mT @ entries
+    return found, costates.sum(1), following
+
+
+def stage_game(model: Model, **fields: Any) -> StageGame:
     """The kind that suits the model, with the other ``fields`` of `StageGame`."""
-    if not model.game.shocks:
-        return StageGame(model, **fields)
-    return ShockedGame(model, realised=realised, **fields)
+    return (ShockedGame if model.game.shocks else StageGame)(model, **fields)

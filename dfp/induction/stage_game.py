@@ -27,7 +27,7 @@ class StageGame:
     Attributes:
         edges: ``[K]``, the sign of each control in which zero is an edge, or else zero.
         units: ``[K]``, the typical size of each control.
-        offset: ``[P, n, D]``, if given, is added to Y.
+        missed: ``[P, n, D + K]``, if given, is added to the gradients of the Hamiltonians.
     """
 
     model: Model
@@ -38,7 +38,7 @@ class StageGame:
     nodes: Nodes
     edges: Array
     units: Array
-    offset: Array | None = None
+    missed: Array | None = None
 
     # A step on a logarithm doubles a control, so these cover any first guess in double precision.
     iterations = 50
@@ -80,11 +80,13 @@ class StageGame:
         z = np.hstack([self.x[rows], play])
         mean, _, varying = model.split(model.step.value(model.times[self.step], z))
         costates, covariances = self.later.expect(mean, model.entries(varying), self.nodes, own)
-        costates = costates if self.offset is None else costates + self.offset[rows]
         seeds = model.seed(model.beta * costates, self.movers, model.beta * covariances)
         usable = np.isfinite(seeds).all(2, keepdims=True)
         found = model.step.gradient(model.times[self.step], z[:, None], np.where(usable, seeds, 0))
-        return np.where(usable, found, np.nan), seeds, mean
+        return np.where(usable, self._corrected(rows, found), np.nan), seeds, mean
+
+    def _corrected(self, rows: Array, gradients: Array) -> Array:
+        return gradients if self.missed is None else gradients + self.missed[rows]
 
     def slopes(self, gradients: Array) -> Array:
         """``[P, their controls]``: each control's owner's derivative in it."""

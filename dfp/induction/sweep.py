@@ -65,6 +65,7 @@ class Sweep:
         far: Whether the old policy is a poor guess of the new one.
         line: The misfit of lines in the last sweep.
         rng: A generator for any key.
+        check_time: Raises `OutOfTime` once the deadline has passed.
     """
 
     fits: Representation
@@ -79,6 +80,7 @@ class Sweep:
     far: bool
     line: float
     rng: Callable[..., np.random.Generator]
+    check_time: Callable[[], None]
 
     # A sweep fails if a smaller share of a sample is solved, since a fit would then miss most of
     # play.
@@ -133,6 +135,7 @@ class Sweep:
         self, step: int, x: Array, later: Costates, nodes: Nodes, **more: Array
     ) -> StageGame:
         """The movers' game at the states ``x``, with any ``more`` of its fields."""
+        self.check_time()
         return stage_game(
             self.fits.model,
             step=step,

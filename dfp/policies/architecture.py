@@ -57,9 +57,11 @@ class Architecture(ABC):
 
     Attributes:
         player: The one whose subnets it makes, if her part of the weights does not say.
+            dtype: The finest precision in which it can read a state.
     """
 
     player = 0
+    dtype = tf.float32
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid

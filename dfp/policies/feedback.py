@@ -96,9 +96,9 @@ class Feedback(FeedForward):
         if grid.game.stationary and paths <= 2 * size:  # it may have very many steps
             size = paths
         jit = self._jit and paths > min(self.many_chunks * size, grid.chunk - 1)
-        if (key := (type(self), tuple(self.widths), jit)) not in grid.simulations:
-            grid.simulations[key] = Compiled(self._trace, jit)
-        graph = grid.simulations[key]
+        if (key := (type(self), tuple(self.widths), jit)) not in grid.traced:
+            grid.traced[key] = Compiled(self._trace, jit)
+        graph = grid.traced[key]
         chunks = np.resize(np.arange(paths), (-(-paths // size), size))
         parts = [graph(present_device(), weights, np.float32(noise[rows])) for rows in chunks]
         return Paths.joined([Paths.of(*map(np.asarray, part)) for part in parts]).on(slice(paths))

@@ -73,6 +73,7 @@ class Fitted(Feedback):
     """Each player's fit reads the whole state. ``widths`` has the size of the hidden layer."""
 
     whitens = False
+    dtype = tf.float64
 
     @staticmethod
     def widths_of(weights: Arrays) -> tuple[int]:

@@ -1,14 +1,19 @@
 """The one type in which a policy passes between solvers, the verifier and the run folder."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor
+from dfp.core.cpu import on_cpu
+from dfp.core.domain import Domain
+from dfp.core.double_rollout import roll_out
+from dfp.core.function import Differentiable
 from dfp.core.paths import Paths
-from dfp.core.rollout import on_arrays, user_controls
+from dfp.core.rollout import Act, user_controls
+from dfp.core.transition import model_of
 from dfp.policies.architecture import Architecture, slices
 from dfp.policies.feedback import Feedback
 from dfp.policies.fitted import Fitted, SharedFitted
@@ -46,19 +51,21 @@ class Policy:
         return self.architecture.reaction(self.weights)(step, states)
 
     def act(self, step: int, x: Array) -> Array:
-        """The same for NumPy arrays."""
-        return on_arrays(self.grid, self.react)(step, x)
+        """The same for NumPy arrays, in the finest precision that the architecture has."""
+        return self._traced.value(self.grid.horizon.policy_step(step), x)
+
+    @cached_property
+    def _traced(self) -> Differentiable:
+        def react(step: Tensor, x: Tensor) -> Tensor:
+            play = self.react(tf.cast(step, tf.int32), tf.cast(x, self.architecture.dtype))
+            return tf.cast(play, tf.float64)
+
+        with tf.init_scope():
+            return Differentiable(react, self.grid.state_size)
 
     def pull_back(self, step: int, x: Array, seeds: Array) -> Array:
         """``[P, n, D]``: the gradients of those controls, times ``seeds`` ``[P, n, K]``."""
-        states = tf.constant(x.repeat(seeds.shape[1], 0), tf.float32)
-        with tf.GradientTape() as tape:
-            tape.watch(states)
-            play = self.react(step, states)
-        found = tape.gradient(
-            play, states, tf.constant(seeds.reshape(play.shape), "float32"), "zero"
-        )
-        return found.numpy().astype(float).reshape(*seeds.shape[:2], -1)
+        return self._traced.gradient(self.grid.horizon.policy_step(step), x[:, None], seeds)
 
     def feedback(self, t: Tensor, x: Tensor) -> Tensor:
         """`react`, as a user would write it."""
@@ -73,14 +80,47 @@ class Policy:
 
     def controls(self, noise: Array) -> Array:
         """The controls ``[steps, P, K]`` along each path."""
+        if self.reads_state:
+            return self.simulate(noise).controls
         chunks = slices(len(noise), self.grid.chunk)
         parts = [self.architecture.controls(self.weights, noise[rows]) for rows in chunks]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
 
     def simulate(self, noise: Array) -> Paths:
-        """Play it on the given increments."""
+        """Play it on the given increments. The result is in single precision, and so is the play
+        unless the states are too large beside their moves."""
         chunks = slices(len(noise), self.grid.chunk)
-        return Paths.joined([self.architecture.simulate(self.weights, noise[r]) for r in chunks])
+        return Paths.joined([self._simulate(noise[rows]) for rows in chunks])
+
+    def _simulate(self, noise: Array) -> Paths:
+        paths = self.architecture.simulate(self.weights, noise)
+        if (
+            not paths.needs_double(or_still=True)
+            or self.architecture.exact_costs(self.weights) is not None
+        ):
+            return paths
+        if not self.in_double(noise[:2]).needs_double(or_still=False):
+            return paths  # what is large does not move at all
+        paths = self.in_double(noise)
+        with np.errstate(over="ignore"):
+            return Paths.of(
+                *(v.astype(np.float32) for v in (paths.states, paths.controls, paths.costs))
+            )
+
+    def acting_on(self, noise: Array) -> Act:
+        """`act`, or what stands for it on the paths of that ``noise`` if it reads no state."""
+        if self.reads_state:
+            return self.act
+        controls = self.controls(noise)
+        return lambda step, x: controls[step]
+
+    def in_double(self, noise: Array) -> Paths:
+        """`simulate` in double precision."""
+        model = model_of(self.grid)
+        with on_cpu():
+            return roll_out(
+                model, Domain.everywhere(model), self.acting_on(noise), noise, rest=False
+            )
 
     def model(self, player: int, reacting: bool) -> keras.Model:
         """A player's functional model, whose rivals are ``reacting`` or follow an input."""

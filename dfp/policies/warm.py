@@ -55,6 +55,16 @@ class WarmStart:
         record = {SWEEP[key]: stored[key].item() for key in ("line", "doublings") if key in stored}
         return cls(_moved(earlier, grid, steps), fits, costates, record, path)
 
+    def outline(self) -> list[float]:
+        """Its controls at x0, at the first, the middle and the last step. They identify it."""
+        grid = self.policy.grid
+        steps = np.linspace(0, grid.policy_steps - 1, 3).astype(int)
+        if self.policy.reads_state:
+            controls = [self.policy.act(step, grid.game.x0.reshape(1, -1)) for step in steps]
+        else:
+            controls = self.policy.arrays["controls"][steps]
+        return np.nan_to_num(controls).ravel().tolist()
+
 
 def _require_same_shapes(old: BaseGame, new: BaseGame) -> None:
     for part, shapes in {

@@ -103,6 +103,8 @@ def _try_functions(grid: Grid, x: Array, a: Array) -> None:
         _require_finite(game, name, functions(game)[name], x, a)
         with _naming(game, name, x, a):
             reads[name] = _differentiable_in(function, x, a)
+    for name in graphs.keys() & {"constraints", "terminal_constraints"}:
+        _require_amounts(name, graphs[name], reads[name])
     vars(grid).setdefault("graphs", graphs)  # to spare the grid from tracing them again
     for name, graph in graphs.items():
         times = grid.clock[:-1] if graph.inputs[0].consumers() else [0.0]
@@ -114,6 +116,17 @@ def _try_functions(grid: Grid, x: Array, a: Array) -> None:
             "No cost has a gradient with respect to the controls: `running_cost` must depend on "
             "`a`, or else `drift` or `diffusion` on `a` and `running_cost` or `terminal_cost` on "
             "`x`. Look for stop_gradient, rounding, comparisons or casts to integers."
+        )
+
+
+def _require_amounts(name: str, graph: Any, differentiable_in: str) -> None:
+    """Refuse a constraint that reads the state or the controls only to compare them."""
+    reads = {each.op for each in graph.inputs[1:3]} & ancestors(graph.outputs[0])
+    compares = any(op.outputs[0].dtype.is_bool for op in ancestors(graph.outputs[0]))
+    if reads and compares and not differentiable_in:
+        raise ValueError(
+            f"`{name}` must return amounts that are to be at most 0, such as a - limit. Received: "
+            "true or false, as from a > limit, which has no slope to follow"
         )
 
 

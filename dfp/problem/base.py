@@ -11,6 +11,7 @@ import numpy as np
 
 from dfp import checks
 from dfp.arrays import Array, Tensor
+from dfp.problem.labels import aligned, labels_of, names_given, start_in_order
 from dfp.problem.limits import limit_arrays
 from dfp.problem.noise import Brownian, Shocks
 from dfp.problem.pickling import dumps, loads
@@ -51,6 +52,7 @@ class BaseGame(ABC):
         moving_bounds: The function that gives them, if they depend on time and the state.
         transition: The next state, which a game in periods has in place of a drift.
         symmetric: Whether the players are said to be alike.
+        state_labels: The index of a pandas ``x0``, by which other states are aligned.
     """
 
     axes: dict[str, str]
@@ -69,8 +71,14 @@ class BaseGame(ABC):
     terminal_cost: Callable[[Tensor], Tensor] | None
     bounds: tuple[Array, Array] | None
     names: tuple[str, ...] | None
+    state_labels: tuple[str, ...] | None = None
 
-    def __init__(self, x0: Any, horizon: float, drift: Any, discount: float) -> None:
+    def __init__(self, x0: Any, horizon: float, drift: Any, discount: float, names: Any) -> None:
+        self.names = names_given(names)
+        if self.owned and self.names is None:
+            self.names = labels_of(x0)
+        x0 = start_in_order(x0, self.names) if self.owned else x0
+        self.state_labels = labels_of(x0)
         self.random_start = RandomStart(x0, self._states) if callable(x0) else None
         self.x0 = self.random_start.mean if self.random_start else self._states("x0", x0, ())
         endless = checks.is_infinite(horizon)
@@ -163,8 +171,19 @@ class BaseGame(ABC):
         sizes = self.sizes | {"horizon": self.horizon, "discount": self.discount}
         return {"outline": ", ".join(f"{name} = {size}" for name, size in sizes.items())}
 
+    def by_state(self, name: str, value: Any) -> Any:
+        """A caller's ``value`` in the state's shape, with any labels in the state's order."""
+        return aligned(
+            name, aligned(name, value, self.state_labels), self.names if self.owned else None
+        )
+
+    def by_control(self, name: str, value: Any) -> Any:
+        """The same for the controls, or for anything else with an entry for each player."""
+        return aligned(name, self.by_state(name, value) if self.owned else value, self.names)
+
     def _constant(self, name: str, value: Any) -> Array:
         """An array in the state's shape. Where d is 1, a flat list has a value for each player."""
+        value = self.by_state(name, value)
         array = checks.array(name, value, expected="a function of (t, x, a) or numbers")
         flat = array.ndim == 1 and self.x0.shape[1:] == (1,)
         return checks.array(name, array[:, None] if flat else array, self.x0.shape)
@@ -188,7 +207,7 @@ class BaseGame(ABC):
             self.moving_bounds = bounds
         if bounds is None or callable(bounds):
             return
-        low, high = limit_arrays("bounds", bounds, self.control_shape)
+        low, high = limit_arrays("bounds", bounds, self.control_shape, self.by_control)
         if (low > high).any() or np.isposinf(low).any() or np.isneginf(high).any():
             raise ValueError(checks.complaint("bounds", "(low, high) with low <= high", bounds))
         self.bounds = low, high
@@ -207,7 +226,7 @@ class BaseGame(ABC):
     def _set_domain(self, domain: Any) -> None:
         if domain is None:
             return
-        low, high = limit_arrays("domain", domain, self.x0.shape)
+        low, high = limit_arrays("domain", domain, self.x0.shape, self.by_state)
         if (low >= high).any():
             raise ValueError(checks.complaint("domain", "(low, high) with low < high", domain))
         starts = self.random_start.pilot if self.random_start else self.x0
@@ -215,14 +234,10 @@ class BaseGame(ABC):
             raise ValueError(checks.complaint("domain", "a range that contains `x0`", domain))
         self.domain = low, high
 
-    def _set_names(self, names: Any) -> None:
-        self.names = None
-        if names is not None:
-            listed = np.iterable(names) and not isinstance(names, str)
-            self.names = tuple(map(str, names)) if listed else ()
-            if len(self.names) != self.players or len(set(self.names)) != self.players:
-                expected = f"{self.players} different names"
-                raise ValueError(checks.complaint("names", expected, names))
+    def _check_names(self) -> None:
+        if self.names is not None and not len(self.names) == len(set(self.names)) == self.players:
+            expected = f"{self.players} different names"
+            raise ValueError(checks.complaint("names", expected, list(self.names)))
 
 
 def check_game(game: Any) -> None:

@@ -26,8 +26,8 @@ class DiscreteGame(JointGame):
         control_dims: The size of each player's control.
         transition: ``transition(t, x, a, shock)`` returning the next state ``[P, D]``. ``t`` is the
             period, and ``shock`` is ``[P, M]``.
-        shocks: M frozen ``scipy.stats`` distributions, continuous or discrete, independent of each
-            other and over time.
+        shocks: M ``scipy.stats`` distributions, frozen or of the newer kind, continuous or
+            discrete, and independent of each other and over time.
         discount_factor: Above 0, and at most 1.
         running_cost, terminal_cost, bounds, domain, constraints, terminal_constraints, names: As
             in `JointGame`.
@@ -51,7 +51,7 @@ class DiscreteGame(JointGame):
         names: Iterable[str] | None = None,
     ) -> None:
         self.periods = (
-            periods if checks.is_infinite(periods) else checks.integer("periods", periods)
+            math.inf if checks.is_infinite(periods) else checks.integer("periods", periods)
         )
         self.discount_factor = checks.number("discount_factor", discount_factor, 0, 1)
         self.transition = function("transition", transition)

@@ -13,6 +13,9 @@ from dfp.devices.compiled import TRACING
 from dfp.problem.base import DATA, BaseGame, Coefficient
 from dfp.problem.promotion import call
 
+# Stands for an entry of minus infinity in a constraint. Single precision holds its square.
+SLACKEST = 1e15
+
 
 def as_given(game: BaseGame) -> dict[str, Coefficient]:
     """The game's functions by name, each taking ``(t, x, a)``. Constants are left out.
@@ -69,6 +72,7 @@ def _in_full(
     value = function(t, x, a)
     is_cost = name.endswith("cost")
     if name.endswith("constraints"):
+        value = tf.where(value < -SLACKEST, tf.cast(-SLACKEST, value.dtype), value)
         return value[:, None] if value.shape.rank == 1 else value
     if value.shape.rank not in (0, int(is_cost)):
         return value

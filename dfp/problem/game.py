@@ -7,6 +7,7 @@ import numpy as np
 
 from dfp import checks
 from dfp.arrays import Array, Tensor
+from dfp.memory import require_room
 from dfp.problem.base import BaseGame, Coefficient, Constant, Shapes
 
 
@@ -38,7 +39,8 @@ class Game(BaseGame):
         noise_dim: m, the size of each Brownian motion.
         bounds: ``(low, high)`` on the controls, each broadcast to ``[N, k]``; may be infinite.
             Or a function of ``(t, x)`` that returns them, in the controls' shape.
-        names: A name for each player. By default, the text labels of a pandas ``x0``.
+        names: A name for each player. By default, the text labels of a pandas ``x0``. Other pandas
+            arguments with those labels are put in their order.
         discount: A rate r. A step's cost is weighted by exp(-r t) at its start, and the terminal
             cost by exp(-r T).
         symmetric: Says that the players are alike: listing them in another order only reorders
@@ -74,12 +76,14 @@ class Game(BaseGame):
         constraints: Coefficient | None = None,
         terminal_constraints: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        super().__init__(x0, horizon, drift, discount)
+        super().__init__(x0, horizon, drift, discount, names)
         players, self.state_dim = self.x0.shape
         self.control_dim = checks.integer("control_dim", control_dim)
         self.noise_dim = checks.integer("noise_dim", noise_dim)
         self.control_dims = (self.control_dim,) * players
         self.control_shape = (players, self.control_dim)
+        require_room("control_dim", 4 * 8 * players * self.control_dim, control_dim)
+        self._check_names()
         self._set_costs(running_cost, terminal_cost)
         self.diffusion = self._volatility("diffusion", diffusion)
         self.common_diffusion = self._volatility(
@@ -88,9 +92,7 @@ class Game(BaseGame):
         self._set_bounds(bounds)
         self._set_constraints(constraints, terminal_constraints)
         self._set_domain(domain)
-        self._set_names(_labels(x0) if names is None else names)
-        checks.instance("symmetric", symmetric, bool)
-        self.symmetric = symmetric
+        self.symmetric = checks.flag("symmetric", symmetric)
 
     def __repr__(self) -> str:
         return (
@@ -142,10 +144,3 @@ def initial_states(x0: Any, name: str = "x0", paths: tuple[int, ...] = ()) -> Ar
         wanted = "[P, N] or [P, N, d]" if paths else "[N] or [N, d]"
         raise ValueError(f"`{name}` must have shape {wanted}. Received shape: {states.shape}")
     return states.reshape(*states.shape[: lead + 1], -1)
-
-
-def _labels(x0: Any) -> list[str] | None:
-    """The index of a pandas object, if it can serve as names."""
-    index = list(x0.index) if hasattr(x0, "iloc") else [None]
-    usable = all(isinstance(n, str) for n in index) and len(set(index)) == len(index)
-    return list(map(str, index)) if usable else None

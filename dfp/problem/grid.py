@@ -155,8 +155,8 @@ class Grid:
         return paths // min(factor, most)
 
     @cached_property
-    def simulations(self) -> dict[Any, Any]:
-        """Traced simulations by kind of policy. They take the weights as arguments."""
+    def traced(self) -> dict[Any, Any]:
+        """Its model, and simulations by kind of policy. Those take the weights as arguments."""
         return {}
 
     @cached_property
@@ -267,8 +267,10 @@ class Grid:
 
     def check_states(self, name: str, value: Any, dtype: type = np.float32) -> tuple[Array, bool]:
         """A caller's states as ``[P, D]``, and whether she gave a single one."""
-        states = checks.array(name, value)
+        states = checks.array(name, self.game.by_state(name, value))
         shape = self.game.x0.shape
+        if not states.ndim and self.state_size == 1:
+            states = states.reshape(shape)
         if shape[1:] == (1,) and states.shape != shape and states.shape[-1:] == shape[:1]:
             states = states if states.shape[1:] == shape else states[..., None]  # d = 1 left out
         single = states.ndim == len(shape) and (states.shape == shape or not self.game.owned)
@@ -289,6 +291,7 @@ class Grid:
 
     def fixed_play(self, name: str, controls: Any) -> Array:
         """A caller's number or array, as controls ``[steps, K]`` within the bounds."""
+        controls = self.game.by_control(name, controls)
         play = checks.array(name, controls, (self.policy_steps, *self.game.control_shape))
         play = self.clip(play.reshape(len(play), -1).astype(np.float32))
         return play.repeat(self.steps // len(play), 0)

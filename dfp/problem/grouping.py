@@ -54,6 +54,10 @@ class Grouping:
         parts = values.reshape(len(values), -1, self.copies, values.shape[-1] // self.copies)
         return np.take_along_axis(parts, order[:, None, :, None], 2).reshape(values.shape)
 
+    def reordered_noise(self, noise: Array, order: Array) -> Array:
+        """The same for increments ``[P, steps, M]``."""
+        return noise
+
     def relabelled(self, states: Array, rng: np.random.Generator) -> Array:
         """States ``[P, ..., D]``, with like players in another order for each P."""
         return states
@@ -98,6 +102,10 @@ class Crowd(Grouping):
             if distances[chosen] <= 0 and (distances < 0).sum() > 1:
                 break
         return delegates
+
+    def reordered_noise(self, noise: Array, order: Array) -> Array:
+        common, own = np.split(noise, [self.game.noise_shape[1]], 2)
+        return np.concatenate([common, self.reordered(own, order)], 2)
 
     def relabelled(self, states: Array, rng: np.random.Generator) -> Array:
         """A delegate comes first in half of the rows, so that outliers are covered."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from dfp import checks
 from dfp.arrays import Array, Tensor
+from dfp.memory import require_room
 from dfp.problem.base import BaseGame, Coefficient, Shapes, function
 from dfp.problem.promotion import call
 
@@ -69,7 +70,7 @@ class JointGame(BaseGame):
         constraints: Coefficient | None = None,
         terminal_constraints: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        super().__init__(x0, horizon, drift, discount)
+        super().__init__(x0, horizon, drift, discount, names)
         listed = (
             isinstance(control_dims, list | tuple | range) or getattr(control_dims, "ndim", 0) == 1
         )
@@ -81,12 +82,13 @@ class JointGame(BaseGame):
             checks.integer(f"control_dims[{i}]", size) for i, size in enumerate(control_dims)
         )
         self.control_shape = (sum(self.control_dims),)
+        require_room("control_dims", 4 * 8 * sum(self.control_dims), control_dims)
+        self._check_names()
         self.diffusion = self._volatility(diffusion)
         self._set_costs(running_cost, terminal_cost)
         self._set_bounds(bounds)
         self._set_constraints(constraints, terminal_constraints)
         self._set_domain(domain)
-        self._set_names(names)
 
     def __repr__(self) -> str:
         return (
@@ -131,8 +133,10 @@ class JointGame(BaseGame):
     def _volatility(self, value: Any) -> Any:
         if callable(value):
             return value
-        weights = checks.array("diffusion", value)
-        weights = np.diag(weights) if weights.shape == self.x0.shape else weights
+        weights = checks.array("diffusion", self.by_state("diffusion", value))
+        if weights.shape == self.x0.shape:
+            require_room("diffusion", 8 * weights.size**2, value)
+            weights = np.diag(weights)
         if weights.ndim and (weights.shape[:-1] != self.x0.shape or not weights.size):
             raise ValueError(
                 f"`diffusion` must be a number, a function, or an array [D] or [D, M] with D = "

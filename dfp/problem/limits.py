@@ -2,6 +2,7 @@
 
 import reprlib
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from dfp import checks
 from dfp.arrays import Array
 
 
-def limit_arrays(name: str, value: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Both sides, broadcast to ``shape``. None means no limit.
+def limit_arrays(
+    name: str, value: Any, shape: tuple[int, ...], align: Callable[[str, Any], Any]
+) -> tuple[Array, Array]:
+    """Both sides, put in order by ``align`` and broadcast to ``shape``. None means no limit.
 
     If the last axis has size 1, a flat list has one value for each player.
     """
@@ -20,7 +23,9 @@ def limit_arrays(name: str, value: Any, shape: tuple[int, ...]) -> tuple[Array, 
         sides = dict(zip((-np.inf, np.inf), value, strict=True))
     except (TypeError, ValueError):
         raise ValueError(checks.complaint(name, "a pair (low, high)", value)) from None
-    arrays = (checks.array(name, d if s is None else s, inf=True) for d, s in sides.items())
+    arrays = (
+        checks.array(name, d if s is None else align(name, s), inf=True) for d, s in sides.items()
+    )
     by_player = (v[:, None] if v.ndim == 1 and shape[1:] == (1,) else v for v in arrays)
     low, high = (checks.array(name, side, shape, inf=True) for side in by_player)
     return low, high

@@ -44,7 +44,8 @@ class Play:
         max_stages: The stage limit. None means 100, or 10 under ``Training.paper()``.
         damping: Under the direct method, if answers to the last stage's play oscillate, move
             only part of the way to each best response.
-        max_seconds: Stop with the stage during which `solve` has run this long.
+        max_seconds: Stop once `solve` has run this long, also inside a stage. The check and the
+            costs that follow shrink to fit.
     """
 
     information: str = "open-loop"
@@ -76,9 +77,11 @@ class Play:
         _set(self, "accuracy", checks.number("accuracy", self.accuracy, 1e-5, 0.05))
         if self.max_stages is not None:
             _set(self, "max_stages", checks.integer("max_stages", self.max_stages))
+        if checks.is_infinite(self.max_seconds):
+            _set(self, "max_seconds", None)
         if self.max_seconds is not None:
             _set(self, "max_seconds", checks.positive("max_seconds", self.max_seconds))
-        checks.instance("damping", self.damping, bool)
+        _set(self, "damping", checks.flag("damping", self.damping))
 
     @property
     def _promise(self) -> float:
@@ -146,9 +149,10 @@ class Training:
             _set(self, name, checks.integer(name, getattr(self, name), minimum))
         for name in ("learning_rate", "memory_limit"):
             _set(self, name, checks.positive(name, getattr(self, name)))
-        checks.instance("jit", self.jit, bool)
+        _set(self, "jit", checks.flag("jit", self.jit))
         if self.widths is not None:
-            if not isinstance(self.widths, Sequence) or not len(self.widths):
+            listed = isinstance(self.widths, Sequence) or getattr(self.widths, "ndim", 0) == 1
+            if not listed or not len(self.widths):
                 raise TypeError(checks.complaint("widths", "a list of layer sizes", self.widths))
             _set(self, "widths", tuple(checks.integer("widths", size) for size in self.widths))
             if self.network != "feedforward" and len(self.widths) > 1:

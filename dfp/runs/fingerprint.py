@@ -4,6 +4,10 @@ A record has ``times``, ``states`` ``[steps + 1, P, D]`` and ``controls`` ``[ste
 and for each function ``<name>/weights``, ``<name>/value``, ``<name>/in_x`` and ``<name>/in_a``.
 The last two are slopes of a weighted sum of its values. They show a term that is too small beside
 the others to tell on the value. Each number is judged alone, against its own rounding.
+
+Play may never meet a rare shock. So for shock j it also has ``shocks/j/breaks``, the normal scores
+at which the next state jumps, and ``shocks/j/next``, that state on each piece between them or at
+each of its values.
 """
 
 import math
@@ -14,12 +18,16 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, Tensor, Tensors, prefixed, rms, section
+from dfp.core.cpu import on_cpu
+from dfp.core.jumps import middles
 from dfp.core.paths import Paths
 from dfp.core.rollout import side_by_side, user_controls, user_states
+from dfp.core.transition import model_of
 from dfp.devices.compiled import Compiled
 from dfp.problem.base import describe_entry
 from dfp.problem.functions import functions, is_terminal
 from dfp.problem.grid import Grid, Stream, generator
+from dfp.problem.noise import DiscreteShock
 from dfp.tolerances import PERTURBATION, RESOLUTION
 
 
@@ -37,6 +45,9 @@ class Fingerprint:
     perturbations = 3
     # A number may also differ by this share of its size, as another machine may round it.
     slack = 5 * RESOLUTION
+    # The most regimes, and the most times, at which each value of a shock is tried.
+    regimes = 16
+    times = 4
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
@@ -62,12 +73,45 @@ class Fingerprint:
         record["times"] = grid.clock
         for name in self._functions:
             record |= prefixed(name, self._evaluate(name, record))
-        return record
+        return record | prefixed("shocks", self._under_shocks(record))
 
     def differences(self, record: Arrays) -> list[str]:
         """Each function that differs from the ``record``, with a player and time where it does."""
         faults = (self._fault(name, record) for name in self._functions if section(name, record))
-        return [fault for fault in faults if fault]
+        return [fault for fault in faults if fault] or self._shock_faults(record)
+
+    def _under_shocks(self, record: Arrays) -> Arrays:
+        """From a few recorded points, in each regime, with the other shocks at their centres."""
+        found: Arrays = {}
+        for column, shock in enumerate(self.grid.game.shocks):
+            model = model_of(self.grid)
+            breaks = model.jumps.breaks[column]
+            values = (
+                shock.table[0] if isinstance(shock, DiscreteShock) else shock.at(middles(breaks))
+            )
+            shocks = np.tile(self.grid.game.shocks.centre, (len(values), 1))
+            shocks[:, column] = values
+            cells = np.arange(min(len(model.jumps.cells), self.regimes))
+            following = []
+            for step in np.unique(np.linspace(0, self.grid.steps - 1, self.times).astype(int)):
+                x = model.jumps.placed(record["states"][step, :1].repeat(len(cells), 0), cells)
+                a = self.grid.side_by_side(record["controls"][step, :1]).repeat(len(cells), 0)
+                with on_cpu():
+                    following.append(model.advance(step, x, a, shocks[:, None])[0])
+            found |= {f"{column}/breaks": breaks, f"{column}/next": np.array(following, np.float32)}
+        return found
+
+    def _shock_faults(self, record: Arrays) -> list[str]:
+        stored = section("shocks", record)
+        found = self._under_shocks(record) if stored else {}
+        for key, old in stored.items():
+            column, part = key.split("/")
+            new = found[key]
+            slack = self.slack * (part == "breaks" or np.nanmedian(np.abs(old), (0, 1, 2)))
+            if new.shape != old.shape or not np.allclose(new, old, self.slack, slack, True):
+                where = "where it jumps as" if part == "breaks" else "the next state as"
+                return [f"transition, in {where} `shocks[{column}]` varies"]
+        return []
 
     def _fault(self, name: str, record: Arrays) -> str | None:
         stored = section(name, record)

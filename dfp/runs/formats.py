@@ -64,9 +64,10 @@ def implied_training(given: dict[str, Any]) -> dict[str, Any]:
     return {"method": "auto" if given["method"] == "auto" else "direct"}
 
 
-def policy_settings(settings: dict[str, Any]) -> dict[str, Any]:
-    """Those that an old policy cannot be read without, and that a resumed run must so keep."""
-    return {name: value for name, value in settings.items() if name == "backward_widths"}
+def kept_settings(saved: Checkpoint) -> dict[str, Any]:
+    """Those that a resumed run keeps: what an old policy is read by, and where play began."""
+    names = ("backward_widths", "start") if saved.stage else ()
+    return {name: value for name, value in saved.settings.items() if name in names}
 
 
 def older_policy(grid: Grid, saved: Checkpoint, jit: bool) -> Policy | None:

@@ -15,6 +15,7 @@ from dfp.arrays import Array, section
 from dfp.devices.cluster import Cluster
 from dfp.information.beliefs import stage_shares
 from dfp.policies.policy import Policy
+from dfp.policies.warm import WarmStart
 from dfp.problem.base import DATA
 from dfp.problem.functions import functions
 from dfp.problem.grid import Grid
@@ -23,6 +24,7 @@ from dfp.runs.fingerprint import Fingerprint
 from dfp.runs.formats import cost_differences, implied_training
 from dfp.stored import PLAY, TRAINING, stored
 from dfp.task import Task
+from dfp.tolerances import LOCAL
 
 # Options that may change when a run resumes.
 FREE = ("max_stages", "max_seconds", "memory_limit", "jit")
@@ -100,6 +102,7 @@ def describe_run(task: Task) -> dict[str, Any]:
         "play": play | {"samples": samples},
         "training": stored(task.training, TRAINING) | {"widths": list(task.training.widths or ())},
         "weights": task.cost_weights and list(task.cost_weights),
+        "start": task.warm and task.warm.outline(),
     }
 
 
@@ -154,10 +157,28 @@ def _same(old: Any, new: Any, relative: float = 1e-4, of_largest: float = 1e-5) 
     return old.shape == new.shape and np.allclose(old, new, relative, of_largest * size, True)
 
 
+def _same_odds(old: list[float], new: list[float]) -> bool:
+    """A shock's description has values beside log odds, so no number may hide behind another."""
+    return _same(old, new, of_largest=1e-13)
+
+
+def start_differences(saved: Checkpoint, policy: Policy, task: Task) -> list[str]:
+    """Whether a warm start is neither the one that the run began with, nor its present ``policy``.
+
+    From another start, play may reach another equilibrium.
+    """
+    if task.warm is None or "start" not in saved.settings:
+        return []
+    starts = saved.settings["start"], WarmStart.of(policy, {}, task.grid, False).outline()
+    if any(start and _same(start, task.warm.outline(), LOCAL, LOCAL / 10) for start in starts):
+        return []
+    return ["initial: it began from another solution than the one given"]
+
+
 def _sample_differences(saved: dict[str, Any], given: dict[str, Any]) -> list[str]:
     return [
         name
         for name in saved | given
         if len(rows := saved.get(name, [])) != len(given.get(name, []))
-        or not all(map(_same, rows, given[name]))
+        or not all(map(_same_odds if name == "shocks" else _same, rows, given[name]))
     ]

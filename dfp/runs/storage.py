@@ -33,12 +33,18 @@ from dfp.version import __version__
 # Marks a manifest as ours.
 FORMAT = "dfp-run"
 # The format that is written. `formats.py` reads the older ones.
-VERSION = 5
+VERSION = 6
 MANIFEST = "run.json"
 LOCK = "run.lock"
 COARSE = "coarse"
 # How a file system says that it has no locks.
 NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+# What a file manager or version control leaves in a folder that its owner takes to be empty.
+LITTER = {".DS_Store", ".gitkeep", ".keep", ".gitignore", "Thumbs.db", "desktop.ini"}
+
+# How it says that a folder cannot be written. A finished run can still be read there.
+READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
+
 _ARRAY_FILE = re.compile(r"(policy|state)-\d{5,}\.npz(\.partial)?")
 
 
@@ -58,10 +64,14 @@ class RunFolder:
         """Whether the folder is missing, or holds nothing of value but a coarser run."""
         if not self.path.exists():
             return True
-        scraps = {LOCK, MANIFEST + files.PARTIAL}
+        scraps = {LOCK, MANIFEST + files.PARTIAL, *LITTER}
         if any((self.path / COARSE / name).exists() for name in (LOCK, MANIFEST)):
             scraps.add(COARSE)
         return self.path.is_dir() and all(entry.name in scraps for entry in self.path.iterdir())
+
+    def awaits_first_stage(self) -> bool:
+        """Whether it is vacant, or has a coarser run and a finer one that was cut off at once."""
+        return self.vacant() or ((self.path / COARSE).exists() and not self.manifest()["history"])
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -76,9 +86,13 @@ class RunFolder:
                 f"after a job died on another node, delete {self.path / LOCK}."
             ) from None
         except (OSError, NotImplementedError) as error:
-            if getattr(error, "errno", errno.ENOLCK) not in NO_LOCKS:
+            code = getattr(error, "errno", errno.ENOLCK)
+            if code in NO_LOCKS:
+                say_once(
+                    "lock", f"{self.path} cannot be locked, so do not start a second run on it."
+                )
+            elif code not in READ_ONLY or self.vacant() or not self.manifest().get("result"):
                 raise
-            say_once("lock", f"{self.path} cannot be locked, so do not start a second run on it.")
         try:
             yield
         finally:
@@ -87,7 +101,9 @@ class RunFolder:
     def create(self, saved: Checkpoint) -> None:
         """Write a new folder. If that fails before it is whole, only our own files are removed."""
         existed = self.path.exists()
-        if existed and (not self.path.is_dir() or any(self.path.iterdir())):
+        if existed and (
+            not self.path.is_dir() or any(e.name not in LITTER for e in self.path.iterdir())
+        ):
             raise FileExistsError(f"`folder` must be new or empty, but {self.path} is not.")
         self.path.mkdir(parents=True, exist_ok=True)
         try:

@@ -53,6 +53,7 @@ class Cooperation(Solver[PlannerState]):
             task.training,
             task.seed,
             warm=task.warm,
+            deadline=task.deadline,
         )
         self._planner = kind.of(hers, cluster.here())
         self.version = self._planner.version
@@ -80,6 +81,10 @@ class Cooperation(Solver[PlannerState]):
         limit = found.limit * np.sqrt(squares.sum() / least) if least else found.limit
         residuals = found.residuals.repeat(self.model.players)
         return replace(found, residuals=residuals, limit=limit if limit < LOCAL else np.inf)
+
+    def go_on(self, state: PlannerState, stage: int, found: Assessment) -> PlannerState | None:
+        hers = self._planner.go_on(state.planner, stage, found)
+        return hers and self._shared_out(hers)
 
     def pack(self, state: PlannerState) -> tuple[Arrays, Arrays]:
         weights, rest = self._planner.pack(state.planner)

@@ -10,39 +10,18 @@ The floor is ours. It makes the rule safe for costs that are zero or change sign
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dfp.arrays import Array, Arrays
-from dfp.devices.cluster import Cluster
+from dfp.core.paths import Paths
+from dfp.deadline import Deadline
+from dfp.errors import OutOfTime
 from dfp.policies.policy import Policy
 from dfp.runs.checkpoint import Checkpoint, Verdict
 from dfp.solvers.solver import Solver
-
-
-@dataclass(frozen=True)
-class Limit:
-    """At most ``stages``, and no new stage once ``seconds`` have passed since ``start``."""
-
-    stages: int
-    seconds: float | None = None
-    start: float = 0.0
-    cluster: Cluster | None = None
-
-    def reached(self, stage: int) -> bool:
-        """Whether ``stage`` is the last. All workers go by the chief's clock."""
-        if stage >= self.stages or self.seconds is None or self.cluster is None:
-            return stage >= self.stages
-        late = np.array(time.perf_counter() - self.start >= self.seconds)
-        return bool(self.cluster.on_chief(lambda: {"late": late})["late"])
-
-    def describe(self, stage: int) -> tuple[str, str]:
-        """The limit that ended a run at ``stage``, and the option that sets it."""
-        if stage >= self.stages:
-            return f"the limit of {stage} stages", "max_stages"
-        return f"the limit of {self.seconds:g} seconds in stage {stage}", "max_seconds"
+from dfp.verify.assessment import Assessment
 
 
 class StageLoop:
@@ -63,14 +42,15 @@ class StageLoop:
     # independent try at meeting the tolerance.
     patience = 5
 
-    def __init__(self, solver: Solver[Any], limit: Limit | None = None) -> None:
+    def __init__(self, solver: Solver[Any]) -> None:
         self.solver = solver
         self.task = solver.task
-        self.limit = limit or Limit(solver.task.stage_limit)
         self.history: list[dict[str, Any]] = []
         self.state: Any = None
         self.verdict: Verdict | None = None
         self._idle = 0
+        self._cut_short = False
+        self._first_costs = list[Array]()
 
     @property
     def stage(self) -> int:
@@ -98,8 +78,17 @@ class StageLoop:
         start = time.perf_counter()
         stage = self.stage + 1
         state = self.state or self.solver.start()
-        self._idle = self._idle + 1 if state.settled else 0
-        self.state = self.solver.step(state, stage)
+        if not self.history and np.shape(state.costs) and np.isfinite(state.costs).all():
+            self._first_costs = [state.costs]
+        try:
+            self.state = self.solver.step(state, stage)
+            self._idle = self._idle + 1 if state.settled else 0
+        except OutOfTime:  # the stage is dropped, and a first guess stands for the first
+            self.state = state
+            self._cut_short = True
+            if self.history:
+                self._judge()
+                return
         rows: list[dict[str, Any]] = [
             {"stage": stage, "player": player, "cost": cost, "change": change}
             for player, (cost, change) in enumerate(
@@ -123,11 +112,39 @@ class StageLoop:
         floor = np.maximum(self.cost_floor * largest, self.spread_floor * self.state.spread)
         return relative_change(costs, earlier[-1], floor).tolist()
 
+    def _is_last(self) -> bool:
+        """Whether a limit ends play with this stage. All workers go by the chief's clock."""
+        deadline = self.task.deadline
+        if self.stage >= self.task.stage_limit or self._cut_short or not deadline.set:
+            return self.stage >= self.task.stage_limit or self._cut_short
+        return bool(
+            self.solver.cluster.on_chief(lambda: {"late": np.array(deadline.spent)})["late"]
+        )
+
+    def _assess(self) -> Assessment:
+        try:
+            with self.task.deadline.extended(Deadline.check_share):
+                return self.solver.assess(self.state, self.stage)
+        except OutOfTime:
+            self._cut_short = True
+            return Assessment.unknown(self.task.grid.players, "No time was left for the check.")
+
+    def _divergence(self) -> str:
+        """What to say if a cost has risen as if play ran away."""
+        costs = np.reshape([row["cost"] for row in self.history], (-1, self.task.grid.players))
+        least = np.abs(np.vstack([costs, *self._first_costs])).max(1).min()
+        if least == 0 or not costs[-1].max() > Paths.runaway**2 * least:
+            return ""
+        return (
+            f"Play diverges: costs have grown from {least:.3g} to {costs[-1].max():.3g}. Try "
+            "`bounds` on the controls, more steps, or another Play(initial=...)."
+        )
+
     def _judge(self) -> None:
         """Set `verdict` if play ends with the stage just played."""
         solver = self.solver
         rules = self.task.rules
-        last = self.limit.reached(self.stage)
+        last = self._is_last()
         # A cost of zero changes by its own size with every rounding, though play stands still.
         still = self.state.settled and self.state.residual < solver.model.precision**0.5
         change = self.change * (not still)
@@ -136,23 +153,33 @@ class StageLoop:
         ended = ended and (quiet or (self._idle >= self.patience and rules.tolerance > 0))
         if not (ended or last):
             return
-        found = solver.assess(self.state, self.stage)
-        if not last and solver.go_on(self.state, self.stage):
+        found = self._assess()
+        if self._cut_short and not found.limit <= rules._promise:
+            last = True
+            ended = False
+        if not last and (state := solver.go_on(self.state, self.stage, found)):
+            self.state = state
             return
         finding = found.finding(self.task.grid.game)
         kept = found.limit <= rules._promise
         trouble = found.trouble or "The answer is poor." * (not kept)
+        diverges = "" if math.isfinite(found.limit) else self._divergence()
         if ended and quiet and kept:
             status = "converged"
             reason = f"Costs changed by {change:.1e} in stage {self.stage}, and at worst {finding}."
         elif ended and not (last and solver.retries):
             status = "stalled"
-            trouble = trouble or f"Costs still changed by {change:.1e}. Try a higher tolerance."
+            restless = f"Costs still changed by {change:.1e}. Try a higher tolerance."
+            trouble = diverges or trouble or restless
             reason = f"Play stopped improving by stage {self.stage}, and {finding}. {trouble}"
         else:
             status = "max_stages"
-            limit, option = self.limit.describe(self.stage)
-            reason = f"{f'Reached {limit}: {finding}. {trouble}'.strip()} Try a higher {option}."
+            limit = f"the limit of {self.stage} stages"
+            advice = "Try a higher max_stages."
+            if self.stage < self.task.stage_limit or self._cut_short:
+                limit = f"the limit of {rules.max_seconds:g} seconds in stage {self.stage}"
+                advice = "Try a higher max_seconds."
+            reason = f"{f'Reached {limit}: {finding}. {trouble}'.strip()} {diverges or advice}"
         self.verdict = Verdict(
             status,
             reason=f"{reason} {found.remark}".strip(),

@@ -59,4 +59,4 @@ class Progress:
         if run.verdict:
             return run.stage
         left = run.solver.stages_left(run.state) if run.state else 3
-        return min(run.limit.stages, run.stage + max(1, left))
+        return min(run.task.stage_limit, run.stage + max(1, left))

@@ -17,6 +17,7 @@ from dfp.task import Feature, Task
 from dfp.tolerances import GIB
 from dfp.verify.any_policy import assess_policy
 from dfp.verify.assessment import Assessment
+from dfp.verify.verdict import verdict
 
 
 class State(Protocol):
@@ -138,13 +139,18 @@ class Solver(ABC, Generic[S]):
         return state.settled
 
     def assess(self, state: S, stage: int) -> Assessment:
-        """By default, the verifier is given the policy alone."""
+        """The verdict on its policy. A method may know a quicker way to the `slopes`."""
+        policy = self.policy(self.task, self.weights(state))
+        return verdict(self.task, policy, self.slopes(state, stage), stage)
+
+    def slopes(self, state: S, stage: int) -> Assessment:
+        """The verdict's first test. By default it is given the policy alone."""
         policy = self.policy(self.task, self.weights(state))
         return assess_policy(self.task, policy, self.cluster, stage)
 
-    def go_on(self, state: S, stage: int) -> bool:
-        """Act on what `assess` has just found. False if more stages would not help."""
-        return False
+    def go_on(self, state: S, stage: int, found: Assessment) -> S | None:
+        """A state that acts on what `assess` has ``found``, unless more stages would not help."""
+        return None
 
     def stages_left(self, state: S) -> int:
         """A guess, for the progress bar. The way that is left shrinks about tenfold in a stage."""

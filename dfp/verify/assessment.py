@@ -2,11 +2,33 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dfp.arrays import Array
 from dfp.problem.base import BaseGame, describe_player
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A deviation: the ``player`` plays her controls times 1 + ``scale``, plus ``change``.
+
+    Attributes:
+        change: ``[steps, K]``, the same on all paths.
+        gain: What it was seen to gain.
+        step: Whether her cost jumps on the way there.
+    """
+
+    player: int
+    change: Array
+    scale: float = 0.0
+    gain: float = 0.0
+    step: bool = False
+
+    def move(self, owner: Array, controls: Array, step: Any = slice(None)) -> Array:
+        """What it adds to ``controls`` ``[steps, P, K]``, or to those of one ``step``."""
+        return self.change[step][..., None, :] + self.scale * controls * (owner == self.player)
 
 
 @dataclass(frozen=True)
@@ -18,6 +40,7 @@ class Assessment:
         limit: An upper limit on everyone's distance from an equilibrium, or infinity.
         trouble: What keeps play from an equilibrium and what to try, in whole sentences.
         remark: What is worth saying even if play has converged.
+        shift: A deviation that gains more than the limit could explain, if one was found.
     """
 
     residuals: Array
@@ -25,6 +48,7 @@ class Assessment:
     trouble: str = ""
     reference: str = "an equilibrium"
     remark: str = ""
+    shift: Shift | None = None
 
     @classmethod
     def unknown(cls, players: int, trouble: str) -> "Assessment":

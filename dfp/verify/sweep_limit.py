@@ -1,21 +1,26 @@
-"""The error limit of the backward method.
+"""The slopes' limit for a policy that comes with fitted costates.
 
 ::
 
-    limit = margin (defects + 2 standard errors + move + truncation + rounding) + RESOLUTION
+    limit = margin (max(corrections + 2 standard errors, drift) + known errors) + RESOLUTION
 
-The defects are those of `defects.py`, and the move is that of the last sweep without a proximal
-weight. The truncation is what quadratic fits leave out. The rounding is the distance between the
-policy's play in single and in double precision.
+The corrections are those of `futures.py`. They take the slopes of the rivals' policies as they are,
+and in closed loop those can carry in an error from states that play never reaches. The drift shows
+that: it is the distance to the answer of a sweep on a wider sample. The known errors are the
+distance to a plain sweep if the last was none, what quadratic fits leave out, and the distance
+between the policy's play in single and in double precision.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dfp.arrays import Array, rms
 from dfp.core.cpu import on_cpu
 from dfp.core.paths import Paths
+from dfp.induction.projection import Goal
 from dfp.induction.runner import SweepRunner
 from dfp.induction.stage_game import StageGame
 from dfp.induction.state import FAILURES, Failure, SweepState
@@ -25,7 +30,7 @@ from dfp.policies.policy import Policy
 from dfp.problem.grid import Stream, generator
 from dfp.tolerances import CONFIDENCE, LOCAL, RESOLUTION
 from dfp.verify.assessment import Assessment
-from dfp.verify.defects import defects
+from dfp.verify.futures import Futures
 
 ADVICE = "The answer may be poor. Try more neurons (widths) or more points (paths)."
 
@@ -37,8 +42,14 @@ class SweepCheck:
     runner: SweepRunner
     stage: int
 
-    # For what the limit leaves out: terms of second order, and errors that two sweeps share.
-    margin = 1.5
+    # For what the limit leaves out: terms of second order, and errors at rare states.
+    margin = 1.25
+    # The most steps at which two futures branch off a path. The work grows with their number.
+    branches = 32
+    # The sample that shows the drift has this many times the least jitter of the solver's.
+    wider = 2.0
+    # They are needed only if one future puts the error above this multiple of the accuracy.
+    enough = 2
 
     def finite(self, state: SweepState) -> Assessment:
         """If the last stage had a proximal weight or a fixed belief, one plain sweep is made."""
@@ -49,7 +60,7 @@ class SweepCheck:
             played = self.runner.play(state.policy)
             rest = replace(record, move=0.0, near=True)
             unknown = Assessment.unknown(model.players, trouble)
-            if not played.inside.all() or record.failure == Failure.SADDLE:
+            if not played.inside.all():
                 return replace(unknown, trouble=trouble or FAILURES[Failure.OUTSIDE])
             sweep = self.runner.sweep(rest, self.runner.fits.movers, None, self.stage, 4)
             policy = state.policy
@@ -67,7 +78,8 @@ class SweepCheck:
                 moves += self._truncation(replace(state, policy=policy), sweep)
             moves += self._rounding(state, played)
             fits = replace(state, policy=policy, costates=costates)
-            return self._checked(fits, sweep, known=moves, paths=2 * self.runner.trial_paths)
+            drift = self._drift(fits, sweep) if self.runner.reacting else 0.0
+            return self._checked(fits, sweep, known=moves, drift=drift)
 
     def stationary(self, state: SweepState) -> Assessment:
         """The same with no end, where the ``runner`` follows play over a window."""
@@ -91,27 +103,59 @@ class SweepCheck:
                 fits,
                 sweep=self.runner.sweep(record, self.runner.fits.movers, None, self.stage, 4),
                 known=rounding / np.maximum(record.sizes, np.finfo(float).tiny),
-                paths=self.runner.trial_paths // 2,
+                drift=0.0,
             )
 
     def _single(self, state: SweepState) -> Policy:
         """The state's policy as a user plays it."""
         return Policy.fitted(self.runner.task.grid, self.runner.fits.pack_controls(state.policy))
 
-    def _checked(self, fits: SweepState, sweep: Sweep, known: Array, paths: int) -> Assessment:
-        """From the defects of ``fits`` on fresh ``paths``, and other errors ``known`` ``[N]``."""
+    def _checked(self, fits: SweepState, sweep: Sweep, known: Array, drift: Any) -> Assessment:
+        """From the corrections to ``fits``, the ``drift`` and the ``known`` errors ``[N]``."""
         model = self.runner.model
-        noise = self.runner.draw(generator(self.runner.task.seed, Stream.CHECK, self.stage), paths)
-        squares, errors, unsolved = defects(model, sweep, fits.policy, fits.costates, noise)
+        rng = generator(self.runner.task.seed, Stream.CHECK, self.stage)
         rows = np.searchsorted(model.grid.grouping.examined, model.grid.grouping.delegates)
         sizes = np.maximum(fits.record.sizes[model.grid.grouping.delegates], np.finfo(float).tiny)
-        high = np.sqrt(squares + CONFIDENCE * errors)[rows] / sizes + known
-        limit = self.margin * (high.max() + fits.record.plain * fits.record.move) + RESOLUTION
+        futures = Futures(model, sweep, fits.policy, fits.costates, rng)
+        for paths, branches in self._samples():
+            found = futures.corrections(self.runner.draw(rng, paths), branches)
+            squares = np.maximum(found.squares, 0)
+            high = np.sqrt(squares + CONFIDENCE * found.errors)[rows] / sizes
+            noisy = not branches or (squares < CONFIDENCE * found.errors)[rows[high.argmax()]]
+            wanted = (
+                self.runner.task.rules._promise / 2 if branches else self.enough * self.runner.aim
+            )
+            if high.max() <= wanted or not noisy:
+                break
+        limit = self.margin * (np.maximum(high, drift) + known).max() + RESOLUTION
         return Assessment(
             np.sqrt(squares[rows]) / sizes + known,
-            limit if limit < LOCAL and unsolved <= StageGame.stragglers else np.inf,
+            limit if limit < LOCAL and found.unsolved <= StageGame.stragglers else np.inf,
             FAILURES[fits.record.failure] or ADVICE * bool(limit > self.runner.task.rules._promise),
         )
+
+    def _samples(self) -> Iterator[tuple[int, int]]:
+        """Paths and branches: first with one future, then with two, and then on more paths."""
+        steps = self.runner.model.steps
+        # Long paths give more samples each, and their futures take longer.
+        paths = self.runner.trial_paths // (1 + (steps > self.branches))
+        yield paths, 0
+        if self.runner.model.random:
+            branches = min(steps, max(1, self.branches * min(steps, 2 * self.branches) // steps))
+            yield paths, branches
+            yield int(paths * np.clip(2 * self.branches**2 / (steps * branches), 2, 32)), branches
+
+    def _drift(self, state: SweepState, sweep: Sweep) -> Array | float:
+        """``[N]``. Exact lines hold at any state, so they have none."""
+        if state.record.line < Goal.exact:
+            return 0.0
+        runner = self.runner
+        sampler = runner.sampler(state.policy, state.record, sweep, self.wider)
+        try:
+            other = sweep.run(sampler, state.policy, state.costates).policy
+        except Unsolved:  # the game may mean nothing that far out, so the last move stands for it
+            return state.record.move
+        return runner.distance(runner.play(other), runner.play(state.policy), state.record.sizes)
 
     def _rounding(self, state: SweepState, played: Paths) -> Array:
         """``[N]``, on a few of the paths that were ``played`` in double precision."""

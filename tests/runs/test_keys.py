@@ -1,4 +1,4 @@
-"""What is written today has the keys of the released format."""
+"""What is written today has the keys of the kept runs. Format 6 adds two to those of format 5."""
 
 import json
 
@@ -7,6 +7,7 @@ import pytest
 
 from dfp import stored
 from tests.cases.endless import Saver
+from tests.cases.kept import FORMAT_6, format_6_run
 from tests.cases.small import pair
 from tests.helpers import DATA, solve
 
@@ -27,8 +28,20 @@ def keys(folder):
     return [set(part) for part in (*parts, *arrays)]
 
 
+def kept_keys(name):
+    expected = keys(DATA / "format-5" / name)
+    expected[2] |= {"start"}
+    return expected
+
+
 def test_the_direct_method(solved, folder):
-    assert keys(folder) == keys(DATA / "format-5" / "direct")
+    assert keys(folder) == kept_keys("direct")
+
+
+@pytest.mark.parametrize("name", FORMAT_6)
+def test_format_6(name, tmp_path):
+    format_6_run(name, tmp_path, stages=1)
+    assert keys(tmp_path) == keys(DATA / "format-6" / name)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +59,7 @@ def test_the_direct_method(solved, folder):
 def test_the_other_methods(name, game, options, optional, tmp_path):
     """An ``optional`` key has a default, and the kept run does without it."""
     solve(game, out=tmp_path, max_stages=1, **options)
-    expected = keys(DATA / "format-5" / name)
+    expected = kept_keys(name)
     expected[-1] |= optional
     assert keys(tmp_path) == expected
 

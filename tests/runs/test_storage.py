@@ -21,6 +21,7 @@ from tests.cases import plans
 from tests.cases.crowds import oscillators
 from tests.cases.endless import Saver
 from tests.cases.feedback_games import Sharing
+from tests.cases.kept import FORMAT_6, format_6_run
 from tests.cases.oracles import brownian, error_of, gap, nonlinear_game, own_game, worst_error
 from tests.cases.periods import Growth
 from tests.cases.small import pair, pollution, unequal
@@ -196,7 +197,7 @@ def format_4_run(name, out, stages):
 
 
 @pytest.mark.parametrize("name", ["newton", "logarithms", "crowd", "average"])
-def test_runs_of_format_4_still_open_and_resume(name, tmp_path, request):
+def test_runs_of_format_4_still_open_and_resume(name, tmp_path):
     stored = DATA / "format-4" / name
     solution, expected = format_4_run(name, stored, 0), np.load(f"{stored}.npz")
     controls = solution.simulate(expected["noise"]).controls
@@ -204,9 +205,6 @@ def test_runs_of_format_4_still_open_and_resume(name, tmp_path, request):
     resumed = format_4_run(name, shutil.copytree(stored, tmp_path / "run"), 100)
     assert solution.status == "max_stages" and len(resumed.history) > len(solution.history)
     pd.testing.assert_frame_equal(resumed.history[: len(solution.history)], solution.history)
-    if name == "crowd":  # marked this late, so that it excuses nothing else
-        reason = "on two long steps, the shared fits of three oscillators cannot show 2%"
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     assert resumed.status == "converged"
 
 
@@ -231,6 +229,19 @@ def test_runs_of_format_5_still_open_and_resume(name, resume, tmp_path):
     np.testing.assert_allclose(controls, expected["controls"], atol=1e-4)
     if resume:
         resumed = format_5_run(name, shutil.copytree(stored, tmp_path / "run"), 100)
+        assert (solution.status, resumed.status) == ("max_stages", "converged")
+        pd.testing.assert_frame_equal(resumed.history[: len(solution.history)], solution.history)
+
+
+@pytest.mark.parametrize("name", FORMAT_6)
+@pytest.mark.parametrize("resume", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_runs_of_format_6_still_open_and_resume(name, resume, tmp_path):
+    stored = DATA / "format-6" / name
+    solution, expected = format_6_run(name, stored, 0), np.load(f"{stored}.npz")
+    controls = solution.simulate(expected["noise"]).controls
+    np.testing.assert_allclose(controls, expected["controls"], atol=1e-4)
+    if resume:
+        resumed = format_6_run(name, shutil.copytree(stored, tmp_path / "run"), 100)
         assert (solution.status, resumed.status) == ("max_stages", "converged")
         pd.testing.assert_frame_equal(resumed.history[: len(solution.history)], solution.history)
 
@@ -314,7 +325,7 @@ def test_a_second_live_run_is_refused(banks, copy):
         ("run.json", lambda data: data.replace(b'"steps": 6', b'"steps": 7'), "damaged"),
         (
             "run.json",
-            lambda data: data.replace(b'"format_version": 5', b'"format_version": 6'),
+            lambda data: data.replace(b'"format_version": 6', b'"format_version": 7'),
             "newer",
         ),
     ],

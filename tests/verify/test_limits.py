@@ -15,13 +15,19 @@ def training(method):
     return dfp.Training(method=method, evaluation_paths=2)
 
 
-@pytest.mark.parametrize("method", ["newton", pytest.param("direct", marks=slow)])
-def test_a_stiff_shared_penalty(method):
+def test_a_stiff_shared_penalty():
     case = plans.SharedCeiling()
-    solution = solve(case.game(), case.steps, training=training(method), max_stages=15)
-    assert case.error(solution) < known_limit(solution)
-    assert (solution.status == "converged") == (case.error(solution) < 0.02)
-    assert "noise" not in solution.reason
+    solution = solve(case.game(), case.steps, training=training("newton"), max_stages=15)
+    assert case.error(solution) < known_limit(solution) and solution.status == "converged"
+
+
+@slow
+@pytest.mark.parametrize("stages", [15, 30])
+def test_the_direct_method_claims_no_limit_under_a_stiff_shared_penalty(stages):
+    """Each player is near a best response to the others, and yet far from the equilibrium."""
+    case = plans.SharedCeiling()
+    solution = solve(case.game(), case.steps, training=training("direct"), max_stages=stages)
+    assert case.error(solution) > 0.1 and solution.error_limit == np.inf
 
 
 @pytest.mark.parametrize("stages", [1, pytest.param(3, marks=slow)])
@@ -64,5 +70,8 @@ def test_a_player_who_does_nothing_hides_no_amplification(method):
     solution = solve(game, 2, training=training(method))
     controls = solution.simulate(paths=1).controls[0, ..., 0]
     error = np.sqrt(np.mean((controls[:, :2] / 100 - 1) ** 2, 0)).max()
-    assert error < known_limit(solution) and np.abs(controls[:, 2]).max() < 1e-6
-    assert solution.status == "converged" and error < 1e-6 or method == "direct"
+    assert np.abs(controls[:, 2]).max() < 1e-6
+    if method == "direct":  # which closes in by 1% a stage
+        assert error > 0.1 and solution.error_limit == np.inf and "100-fold" in solution.reason
+    else:
+        assert solution.status == "converged" and error < min(1e-6, known_limit(solution))

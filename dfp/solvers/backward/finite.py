@@ -79,7 +79,7 @@ class FiniteBackward(Solver[SweepState]):
 
     @classmethod
     def memory(cls, task: Task) -> int:
-        return GIB + 8 * SweepRunner.kind(task.grid).numbers(task.grid)
+        return GIB + 8 * SweepRunner.kind(task.grid).numbers(task)
 
     @classmethod
     def probe(cls, task: Task) -> None:
@@ -170,8 +170,7 @@ class FiniteBackward(Solver[SweepState]):
             state.record, stage, moves, runner.play(policy), before, goal
         )
         refuse_overflow(self.model, stage, record.costs, record.units)
-        state = SweepState(policy, costates, state.origin, record)
-        return Review(runner).off_saddle(state, stage) if record.settled else state
+        return SweepState(policy, costates, state.origin, record)
 
     def _answer_belief(self, state: SweepState, stage: int) -> tuple[list[Controls], list[Move]]:
         """Each player sweeps alone, against the belief."""
@@ -198,8 +197,12 @@ class FiniteBackward(Solver[SweepState]):
         parts = [known.get(n) or self._fits.unpack_controls(self.past[first + n]) for n in used]
         return mixed(self.model, parts, shares[used])
 
-    def assess(self, state: SweepState, stage: int) -> Assessment:
+    def slopes(self, state: SweepState, stage: int) -> Assessment:
         return SweepCheck(self._runner, stage).finite(state)
+
+    def go_on(self, state: SweepState, stage: int, found: Assessment) -> SweepState | None:
+        with on_cpu():
+            return Review(self._runner).shifted(state, stage, found.shift) if found.shift else None
 
     def best_responses(self, policy: Policy) -> tuple[Arrays, Arrays]:
         """Everyone's best response to the ``policy``, and her costates discounted to time 0."""

@@ -5,16 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from dfp.core.double_rollout import following
+from dfp.arrays import Array
+from dfp.core.double_rollout import roll_out
 from dfp.core.paths import Paths
 from dfp.induction.projection import Goal
 from dfp.induction.runner import SweepRunner
-from dfp.induction.state import Failure, Record, SweepState
+from dfp.induction.state import Record, SweepState
 from dfp.solvers.backward.moves import Move
 from dfp.solvers.backward.start import imitate
 from dfp.solvers.proximal import Proximal
-from dfp.tolerances import LOCAL, SAMPLE_PATHS
-from dfp.verify.defects import gainful_shift
+from dfp.tolerances import LOCAL
+from dfp.verify.assessment import Shift
 
 
 @dataclass(frozen=True)
@@ -82,47 +83,32 @@ class Review:
             settled=still or stuck or (idle and last.doublings == self.most_doublings),
         )
 
-    def off_saddle(self, state: SweepState, stage: int) -> SweepState:
-        """In open loop, if a player gains by a slow shift, play goes on from there."""
-        record = state.record
-        played = self.runner.play(state.policy)
-        if self.runner.task.information.reactive or record.failure or not played.inside.all():
-            return state
-        players = self.runner.model.grid.grouping.examined[
-            : 2 * len(self.runner.fits.movers)
-        ]  # two for each policy
-        sweep = self.runner.sweep(record, players, None, stage)
-        act = following(state.policy)
-        more = self.runner.draw(self.runner.rng(stage, 5), SAMPLE_PATHS)
-        shift = gainful_shift(
-            sweep,
-            act,
-            self.runner.noise[: self.runner.trial_paths // 4],
-            more,
-            players,
-            record.sizes,
+    def shifted(self, state: SweepState, stage: int, shift: Shift) -> SweepState | None:
+        """The state in which a player has taken up a ``shift``, if play can go on from there."""
+        runner = self.runner
+        if shift.step or state.record.escapes >= runner.escapes:
+            return None
+
+        played = runner.play(state.policy)
+        controls = played.controls + shift.move(runner.model.owner, played.controls)
+        moved = roll_out(runner.model, runner.domain, lambda step, _: controls[step], runner.noise)
+        apart = np.nan_to_num(np.nanmedian(moved.states - played.states, 1))
+
+        def act(step: int, x: Array) -> Array:
+            """The old feedback would undo the shift, so it moves along with the states."""
+            kept = state.policy[step](x - apart[step])
+            return kept + shift.move(runner.model.owner, kept, step)
+
+        policy = imitate(
+            runner, act, runner.noise, tolerance=runner.fit_noise, rng=partial(runner.rng, stage, 3)
         )
-        policy = None
-        if shift is None:
-            return state
-        if record.escapes < self.runner.escapes:
-            policy = imitate(
-                self.runner,
-                lambda step, x: act(step, x) + shift[step],
-                noise=self.runner.noise,
-                tolerance=self.runner.fit_noise,
-                rng=partial(self.runner.rng, stage, 3),
-            )
-        if policy is None:
-            return replace(state, record=replace(record, failure=Failure.SADDLE))
-        # A plain sweep could lead straight back.
         record = replace(
-            record,
+            state.record,
             move=LOCAL,
-            weight=1.0,
+            weight=1.0,  # a plain sweep could lead straight back
             plain=False,
             settled=False,
             doublings=0,
-            escapes=record.escapes + 1,
+            escapes=state.record.escapes + 1,
         )
-        return replace(state, policy=policy, record=record)
+        return replace(state, policy=policy, record=record) if policy else None

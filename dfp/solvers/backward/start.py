@@ -21,6 +21,7 @@ from dfp.policies.fit import Fit
 from dfp.policies.policy import Policy
 from dfp.problem.guesses import constant_guesses
 from dfp.solvers.newton.start import rough_plan
+from dfp.task import Task
 
 
 def first_domain(model: Model, information: Information) -> Domain:
@@ -76,7 +77,7 @@ def first_policy(runner: SweepRunner, earlier: Policy | None, own: bool) -> list
         and isinstance(runner.fits, SeparateFits)
         and not (model.controlled or model.game.moving_bounds)
     ):
-        guesses.append(partial(_without_noise, model, information, rng(3)))
+        guesses.append(partial(_without_noise, runner.task, rng(3)))
     guesses.append(partial(plan, _mean_plan(model, information)))
     guesses += [partial(plan, a[None]) for a in constant_guesses(model.game)]
     return _best_guess(model, runner.domain, information, guesses, noise)
@@ -109,14 +110,12 @@ def _best_guess(
     return best
 
 
-def _without_noise(
-    model: Model, information: Information, rng: np.random.Generator
-) -> list[Controls] | None:
+def _without_noise(task: Task, rng: np.random.Generator) -> list[Controls] | None:
     """Newton's open-loop plan from the mean start, with its feedback, if it comes near to one."""
-    if (found := rough_plan(model, information, rng)) is None:
+    if (found := rough_plan(task, rng)) is None:
         return None
     lines = (Fit.line(x, a, gains) for x, a, gains in zip(*found, strict=False))
-    return [SeparateControls.of(model, line, step) for step, line in enumerate(lines)]
+    return [SeparateControls.of(task.model, line, step) for step, line in enumerate(lines)]
 
 
 def imitate(

@@ -28,6 +28,7 @@ from dfp.solvers.proximal import refuse_overflow
 from dfp.stored import WINDOW, packed, unpacked
 from dfp.verify.assessment import Assessment
 from dfp.verify.sweep_limit import SweepCheck
+from dfp.verify.verdict import verdict
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,8 @@ class Stationary(FiniteBackward):
         record = Review(runner).record(state.record, stage, [move], move.played, before, goal)
         refuse_overflow(self.model, stage, record.costs, record.units)
         if record.settled and record.plain and self.model.beta == 1:
-            _require_free_rest(runner, move.played)
+            longer = self._over(replace(state.window, steps=4 * state.window.steps))
+            _require_free_rest(longer, longer.play(state.policy * longer.model.steps), record.line)
         if not result and last.record.near and record.doublings < Review.most_doublings:
             # A fit with neurons may have been at fault, where the sample was thin.
             record = replace(record, doublings=record.doublings + 1, settled=False)
@@ -152,7 +154,18 @@ class Stationary(FiniteBackward):
 
     def assess(self, state: SweepState, stage: int) -> Assessment:
         assert isinstance(state, StationaryState)
-        return SweepCheck(self._over(state.window), stage).stationary(state)
+        runner = self._over(state.window)
+        policy = self.policy(self.task, self.weights(state))
+        slopes = SweepCheck(runner, stage).stationary(state)
+        # In another valley play may take longer to come to rest.
+        steps = min(4 * state.window.steps, Window.step_range[1])
+        return verdict(
+            self.task, policy, slopes, stage, self.model.over(steps, state.window.stride)
+        )
+
+    def go_on(self, state: SweepState, stage: int, found: Assessment) -> SweepState | None:
+        """A shift that varies in time is no stationary policy."""
+        return None
 
     def pack(self, state: SweepState) -> tuple[Arrays, Arrays]:
         assert isinstance(state, StationaryState)
@@ -177,14 +190,16 @@ def _tried(
     return Move(SweepResult([controls], [now.costates], worst, sizes), new, 1.0, Failure.OUTSIDE)
 
 
-def _require_free_rest(runner: SweepRunner, played: Paths) -> None:
-    """Without a discount, a cost is finite only if it dies away."""
+def _require_free_rest(runner: SweepRunner, played: Paths, misfit: float) -> None:
+    """Without a discount, a cost is finite only if it dies away.
+
+    Inexact fits come to rest a little off, at a cost of second order in their ``misfit``.
+    """
     model = runner.model
     z = np.concatenate([played.states[:-1, played.inside], played.controls[:, played.inside]], 2)
     rates = np.abs(model.split(model.step.value(0.0, z))[1]).mean(1)
-    # At rest for as long again, the cost would add this share to the total.
-    shares = np.nan_to_num(rates[-1] / rates.mean(0))
-    if shares.max() > runner.task.rules._promise:
+    shares = np.nan_to_num(rates[-1] / rates.max(0)) * (rates[-1] > rates[len(rates) // 2] / 2)
+    if shares.max() > min(10 * misfit, runner.task.rules._promise) ** 2 + model.resolution:
         player = int(shares.argmax())
         raise ValueError(
             "`discount` must be above 0 under an infinite horizon, unless play comes to rest at no "

@@ -4,6 +4,7 @@ They are few, so compiling a loop of them would take longer than all of them do.
 """
 
 from dfp.arrays import Array, Tensor, Tensors
+from dfp.deadline import Deadline
 from dfp.devices.compiled import Compiled
 from dfp.devices.shard import Shard
 from dfp.information.beliefs import PathSample
@@ -14,7 +15,8 @@ from dfp.verify.deviations.evaluator import DeviationEvaluator
 class AffineSteps:
     """Each gives what a step of a burst would."""
 
-    def __init__(self, evaluator: DeviationEvaluator, optimizer: Adam) -> None:
+    def __init__(self, evaluator: DeviationEvaluator, optimizer: Adam, deadline: Deadline) -> None:
+        self._deadline = deadline
         self._evaluator = evaluator
         self._optimizer = optimizer
         self.update = Compiled(self._trace, jit=False)
@@ -28,6 +30,8 @@ class AffineSteps:
         scales = shard.tensors("scales")
         for rows in batches:
             shard.check_halt()
+            if self._deadline.passed:
+                break
             batch = sample.rows(rows)
             result = self._evaluator.batch_response(shard, weights, batch.paths, sample.rivals)
             weights, state = self.update(

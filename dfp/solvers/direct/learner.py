@@ -56,7 +56,7 @@ class Learner(ABC):
             task.information, self.networks, sizes.batch, task.seed, jit
         )
         self._bursts = ENGINES[task.training.engine](task.information, optimizer, jit)
-        self._affine = AffineSteps(self.evaluator, optimizer)
+        self._affine = AffineSteps(self.evaluator, optimizer, task.deadline)
 
     @abstractmethod
     def _train(self, shard: Shard, sample: PathSample, rng: np.random.Generator) -> None:
@@ -178,6 +178,8 @@ class Learner(ABC):
         length = self.sizes.burst
         for start in range(0, len(batches), length):
             shard.check_halt()
+            if self.task.deadline.passed:  # weights change in place, so the stage is only shortened
+                break
             rows = batches[start : start + length]
             data = select(sample.paths, np.resize(rows, (length, self.sizes.batch)))
             settings = {"count": np.int32(len(rows)), "rates": rates}

@@ -16,18 +16,18 @@ from dfp.arrays import Array, Arrays, join, prefixed, section
 from dfp.devices.cluster import Cluster
 from dfp.information.beliefs import Memory, PathSample
 from dfp.policies.policy import Policy
-from dfp.solvers.direct.damping import Damping
 from dfp.solvers.direct.escape import Escape
 from dfp.solvers.direct.fast import FastLearner
 from dfp.solvers.direct.monitor import ConvergenceMonitor
 from dfp.solvers.direct.paper import PaperLearner
 from dfp.solvers.direct.schedule import Rounds
 from dfp.solvers.direct.sizes import Sizes
+from dfp.solvers.newton.free import FreeNewton
 from dfp.solvers.solver import Solver
 from dfp.stored import MONITOR, packed, unpacked
 from dfp.task import Task
-from dfp.tolerances import ESCAPES
-from dfp.verify.assessment import Assessment
+from dfp.tolerances import ESCAPES, GIB, LOCAL
+from dfp.verify.assessment import Assessment, Shift
 from dfp.verify.deviations.estimator import ErrorEstimate, ErrorEstimator
 from dfp.verify.deviations.residual import Report
 
@@ -156,17 +156,34 @@ class Direct(Solver[ConvergenceMonitor]):
         gain = state.worst(self.learner.check(stage, self.belief))
         return state.at_rest(self.task.rules, gain, exhausted)
 
-    def assess(self, state: ConvergenceMonitor, stage: int) -> Assessment:
+    def slopes(self, state: ConvergenceMonitor, stage: int) -> Assessment:
         promise = self.task.rules._promise
         self.learner.evaluator.stage = stage
         self._estimate = self.estimator.estimate(self.present, state.size, promise)
         found = self._estimate.assessment(self.task.grid.game, promise)
+        if found.limit < (way := self._newton_way(found.limit)):
+            found = replace(found, limit=way if way < LOCAL else np.inf)
+            if way > promise:
+                trouble = (
+                    "Each player is near a best response, but play is far from an equilibrium."
+                )
+                return replace(found, trouble=f"{trouble} Try method='newton'.")
         damped = f"Play oscillated, so moves were damped to {state.damping.factor:.2f}."
         return replace(
             found,
             trouble=found.trouble and f"{found.trouble} {self._advice(state)}",
             remark=damped * (state.damping.factor < 1),
         )
+
+    def _newton_way(self, limit: float) -> float:
+        """On one path, Newton's step shows a slow mode that a few measured slopes can miss."""
+        task = self.task
+        one_path = not (task.information.reactive or task.model.random)
+        fits = FreeNewton.memory(task) < task.training.memory_limit * GIB
+        if not (one_path and fits and limit < np.inf):
+            return 0.0
+        policy = Policy(self.learner.networks, self.learner.weights)
+        return ErrorEstimate.margin * FreeNewton(task, self.cluster).way_from(policy)
 
     def _advice(self, state: ConvergenceMonitor) -> str:
         if state.damping.swings > 1:
@@ -180,18 +197,29 @@ class Direct(Solver[ConvergenceMonitor]):
             "learning_rate."
         )
 
-    def go_on(self, state: ConvergenceMonitor, stage: int) -> bool:
-        going = self._mend(state, self._estimate)
+    def go_on(
+        self, state: ConvergenceMonitor, stage: int, found: Assessment
+    ) -> ConvergenceMonitor | None:
+        going = self._follow(state, found.shift) if found.shift else self._mend(state, found.limit)
         state.audited = stage if going else state.audited
-        return going
+        return state if going else None
 
-    def _mend(self, state: ConvergenceMonitor, estimate: ErrorEstimate) -> bool:
+    def _follow(self, state: ConvergenceMonitor, shift: Shift) -> bool:
+        """Take up a deviation that gains, as far as it is the same on all paths."""
+        if shift.step or shift.scale or state.escapes == ESCAPES:
+            return False
+        self.learner.step_off(self.task.grid.by_owner(shift.change).swapaxes(0, 1))
+        state.escaped()
+        return True
+
+    def _mend(self, state: ConvergenceMonitor, limit: float) -> bool:
+        estimate = self._estimate
         schedule = self.learner.schedule
         rules = self.task.rules
         # An affine policy cannot mend an error in the policy's second derivative.
         if estimate.curvature > state.aim(rules) and not schedule.hidden and schedule.next_round():
             return True
-        if estimate.holds and estimate.limit <= rules._promise:
+        if limit <= rules._promise:
             return False
         if estimate.gain.any():
             return self._escape(state, far=True)
@@ -201,12 +229,10 @@ class Direct(Solver[ConvergenceMonitor]):
         return True
 
     def _escape(self, state: ConvergenceMonitor, far: bool) -> bool:
-        """Move play off any saddle, and then forget how it was moving before."""
+        """Move play off any saddle."""
         if state.escapes == ESCAPES or not Escape(self.learner, self.present).run(far):
             return False
-        state.escapes += 1
-        state.quiet = 0
-        state.damping = Damping(0 * state.damping.step)
+        state.escaped()
         return True
 
     def nearby(self, state: ConvergenceMonitor) -> Policy | None:

@@ -86,6 +86,12 @@ class ConvergenceMonitor:
         self.size = np.maximum(np.maximum(report.size, report.floor), self.size_floor)
         self.limits = np.array(astuple(self.worst(report)))
 
+    def escaped(self) -> None:
+        """Play has been moved, so forget how it was moving before."""
+        self.escapes += 1
+        self.quiet = 0
+        self.damping = Damping(0 * self.damping.step)
+
     def worst(self, report: Report) -> Distance:
         """The worst player's distance."""
         return Distance.worst(report, self.size)

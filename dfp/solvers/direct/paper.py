@@ -69,6 +69,8 @@ class PaperLearner(Learner):
         waited = np.zeros(len(shard.players), int)
         for _ in range(training.epochs):
             self.fit(shard, sample, rng.permutation(used), self.settings.rates)
+            if self.task.deadline.passed:
+                return
             if training.patience is None:
                 continue
             cost_on = partial(self._cost, shard.device, shard.tensors("weights"), shard.players)

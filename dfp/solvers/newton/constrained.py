@@ -70,6 +70,8 @@ class Constrained(OnePath[ConstrainedState]):
     most_rises = 9
     # The most proximal moves at one set of prices, in a stage.
     moves = 10
+    # An entry that grows by this factor in a stage has run away, down a concave cost.
+    flight = 100
 
     def __init__(self, task: Task, cluster: Cluster) -> None:
         super().__init__(task, cluster)
@@ -137,6 +139,12 @@ class Constrained(OnePath[ConstrainedState]):
                 1, np.abs(state.misses).max()
             ):
                 break
+        if (
+            not solved
+            and inner.concave.any()
+            and (firmer := self._against_flight(state, inner.path))
+        ):
+            return firmer
         path = inner.path
         move = _distance(inner.path, state.inner.path)
         state = replace(
@@ -154,6 +162,24 @@ class Constrained(OnePath[ConstrainedState]):
         settled = bool(inner.settled and met or (slow & (state.rises >= self.most_rises)).any())
         new = Prices(multipliers, prices.penalties / np.where(slow, self.slow, 1))
         return replace(state, prices=new, misses=misses, rises=state.rises + slow, settled=settled)
+
+    def _against_flight(
+        self, state: ConstrainedState, path: NominalPath
+    ) -> ConstrainedState | None:
+        """The ``state`` with higher penalties, if the ``path`` has run away through a constraint.
+
+        A cost need be convex only where the constraints hold. A weak penalty then bounds nothing.
+        """
+        before, now = (
+            self._constraints.values(p.states, p.controls) for p in (state.inner.path, path)
+        )
+        sizes = np.abs(before).max(0)
+        fled = (now.max(0) > self.flight * sizes) & (sizes > 0)
+        if not fled.any() or state.rises[fled].max() >= self.most_rises:
+            return None
+        # The other side of an equality would be the next way out, so all rise.
+        prices = replace(state.prices, penalties=state.prices.penalties / self.slow)
+        return replace(state, prices=prices, rises=state.rises + fled, move=1.0)
 
     def _broken(self, state: ConstrainedState) -> str:
         """Which entry is furthest from holding, if any is not within the tolerance."""

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, prefixed
+from dfp.core.cpu import on_cpu
 from dfp.core.model import Model
 from dfp.core.paths import Paths
 from dfp.devices.cluster import Cluster
@@ -33,9 +34,7 @@ class FreeNewton(OnePath[NewtonState]):
         super().__init__(task, cluster)
         self.rng = partial(generator, task.seed, Stream.NEWTON)
         self._bounds = task.model.bounds
-        self._rollouts, self._first = first_path(
-            model or task.model, task.information, task.training.jit
-        )
+        self._rollouts, self._first = first_path(model or task.model, task, task.training.jit)
         self._newton = ProximalNewton(self._rollouts, self._bounds)
 
     @property
@@ -64,6 +63,11 @@ class FreeNewton(OnePath[NewtonState]):
                 else path
             )
         return NewtonState.at(self.model, path)
+
+    def way_from(self, policy: Policy) -> float:
+        """The relative length of Newton's step from another method's ``policy``."""
+        with on_cpu():
+            return self._newton.measure(self.start(policy)).residual
 
     def step(self, state: NewtonState, stage: int) -> NewtonState:
         if state.settled:

@@ -166,6 +166,7 @@ class ProximalNewton:
         try:
             step = game.solve(np.maximum(weight * scales, least), centre)
             for taken in range(1, self.newton_steps + 1):
+                self.rollouts.deadline.check()
                 path = self._take(path, step)
                 if not np.isfinite(path.costs).all() or not (game := self.linearise(path)).finite:
                     break

@@ -1,5 +1,6 @@
 """What Newton's method is, with or without constraints."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 
@@ -9,12 +10,14 @@ import tensorflow as tf
 from dfp.arrays import Array, Arrays, Fields, from_arrays, to_arrays
 from dfp.core.model import Model
 from dfp.core.paths import Paths
+from dfp.memory import require_memory
 from dfp.policies.fixed_path import FixedPath
 from dfp.policies.policy import Policy
 from dfp.solvers.newton.restarts import Restarts
 from dfp.solvers.solver import S, Solver
 from dfp.task import Task
 from dfp.tolerances import GIB
+from dfp.verify.assessment import Assessment
 
 
 class OnePath(Solver[S]):
@@ -48,9 +51,25 @@ class OnePath(Solver[S]):
     @classmethod
     def memory(cls, task: Task) -> int:
         """A few copies of everyone's Hessians make up most."""
-        size = task.grid.state_size + len(task.grid.slots)
+        size = task.grid.state_size + sum(task.grid.game.control_dims)
         return GIB + 8 * task.grid.steps * size * (
             8 * task.grid.players * size + 16 * Restarts.start_count
+        )
+
+    @classmethod
+    def probe(cls, task: Task) -> None:
+        """Only a trace of the game tells how many constraints it has."""
+        grid = task.grid
+        shapes = (graph.outputs[0].shape for n, graph in grid.graphs.items() if "constraints" in n)
+        count = sum(math.prod(shape[1:]) for shape in shapes if shape.is_fully_defined())
+        size = grid.state_size + len(grid.slots)
+        # Each entry has its slopes, and its values on the plans of a search.
+        each = 8 * (grid.steps * (4 * size + 32) + 16 * Restarts.start_count)
+        require_memory(
+            what=f"{count} constraints on {grid.steps} steps",
+            size=cls.memory(task) + count * each,
+            limit=task.training.memory_limit,
+            cure="Use fewer constraints or steps",
         )
 
     @classmethod
@@ -67,6 +86,10 @@ class OnePath(Solver[S]):
         return Paths.of(path["states"][:, None], path["controls"][:, None], costs[None]), path | {
             "costs": costs
         }
+
+    @abstractmethod
+    def assess(self, state: S, stage: int) -> Assessment:
+        """Newton's step is exact, and the restarts of its last stage have tried other plans."""
 
     @abstractmethod
     def deviation(self, state: S, stages: int) -> tuple[Array, Array]:

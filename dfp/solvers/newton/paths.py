@@ -10,6 +10,7 @@ from dfp.arrays import Array, Tensor
 from dfp.core.domain import Domain
 from dfp.core.function import Traced, spec
 from dfp.core.model import Model
+from dfp.deadline import Deadline
 from dfp.devices.compiled import Compiled
 
 
@@ -29,7 +30,8 @@ class NominalPath:
 class Rollouts:
     """Plans are ``[steps, B, K]``. A plan that leaves the domain has NaN for its costs."""
 
-    def __init__(self, model: Model, domain: Domain, jit: bool) -> None:
+    def __init__(self, model: Model, domain: Domain, jit: bool, deadline: Deadline) -> None:
+        self.deadline = deadline
         self.model = model
         self.domain = domain
         steps = model.steps
@@ -59,6 +61,7 @@ class Rollouts:
 
         A search calls this some hundred times with one shape, which repays compiling it.
         """
+        self.deadline.check()
         own = np.eye(self.model.players)[players]
         states, costs, slopes = (v.numpy() for v in self._adjoint("/CPU:0", plans, own))
         return self._inside(states, costs)[np.arange(len(players)), players], slopes

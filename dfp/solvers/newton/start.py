@@ -7,28 +7,28 @@ from dfp.core.diagnosis import diagnose
 from dfp.core.domain import Domain
 from dfp.core.model import Model
 from dfp.core.paths import Paths
-from dfp.errors import DivergenceError
-from dfp.information.information import Information
+from dfp.errors import DivergenceError, OutOfTime
 from dfp.problem.guesses import constant_guesses
 from dfp.solvers.newton.iteration import NewtonState, ProximalNewton
 from dfp.solvers.newton.paths import NominalPath, Rollouts
 from dfp.solvers.newton.riccati import LinearGame
 from dfp.solvers.proximal import Proximal
+from dfp.task import Task
 
 
-def first_path(model: Model, information: Information, jit: bool) -> tuple[Rollouts, NominalPath]:
+def first_path(model: Model, task: Task, jit: bool) -> tuple[Rollouts, NominalPath]:
     """That of the initial belief or, if it leaves the domain, of the first constant that does not.
 
     On an unstable plant all of those run away. Then play starts from the feedback of the game
     linearised about x0.
     """
     noise = np.zeros((1, model.steps, model.grid.step_noises), np.float32)
-    given = information.initial_play(noise)[:, 0]
+    given = task.information.initial_play(noise)[:, 0]
     constants = constant_guesses(model.game)[:, None].repeat(model.steps, 1)
     plans = np.clip(np.concatenate([given[None], constants]), *model.bounds)
     usable = model.admissible(plans[:, 0])
     plans = plans[usable] if usable.any() else plans
-    rollouts = Rollouts(model, Domain.of(model, plans[0, 0]), jit)
+    rollouts = Rollouts(model, Domain.of(model, plans[0, 0]), jit, task.deadline)
     finite = np.isfinite(rollouts.costs(plans.swapaxes(0, 1))).all(1)
     plan = plans[finite.argmax()]
     rest = np.tile(model.x0, (model.steps + 1, 1))
@@ -58,21 +58,23 @@ def _steadied(rollouts: Rollouts, rest: NominalPath, bounds: Array) -> NominalPa
     return path if np.isfinite(path.costs).all() else None
 
 
-def rough_plan(
-    model: Model, information: Information, rng: np.random.Generator
-) -> tuple[Array, Array, Array] | None:
+def rough_plan(task: Task, rng: np.random.Generator) -> tuple[Array, Array, Array] | None:
     """The states, controls and gains of a path near an equilibrium without noise, if one is found.
 
     It serves as a sweep's first guess.
     """
+    model = task.model
     try:
-        rollouts, path = first_path(model, information, jit=False)
+        rollouts, path = first_path(model, task, jit=False)
     except DivergenceError:
         return None
     newton = ProximalNewton(rollouts, model.bounds)
     state = NewtonState.at(model, path)
     for _ in range(newton.rough_stages):
-        state = newton.advance(state, rng)
+        try:
+            state = newton.advance(state, rng)
+        except OutOfTime:
+            break
         if (
             state.settled
             or state.residual < newton.rough

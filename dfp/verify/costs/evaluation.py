@@ -11,15 +11,18 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Mean, rms
+from dfp.core.cpu import on_cpu
 from dfp.core.diagnosis import diagnose
 from dfp.core.model import Model
 from dfp.core.paths import Paths
+from dfp.deadline import Deadline
 from dfp.devices.cluster import Cluster
 from dfp.policies.policy import Policy
 from dfp.problem.grid import Grid, Stream, generator
 from dfp.tolerances import SAMPLE_PATHS
 from dfp.verify.costs.martingale import Martingale
 from dfp.verify.costs.shock_martingale import ShockMartingale
+from dfp.verify.costs.tails import Tails
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,13 @@ class Costs:
     # The share of a path's cost that single precision leaves in doubt, however many paths there
     # are: about two machine epsilons.
     rounding = 2e-7
+    # So many paths are also played in double precision. If single precision moves their costs by
+    # the second share, all are.
+    compared = 16
+    blurred = 1e-4
+    # Standard errors by which the plain mean may differ from the one less the variate. Chance does
+    # not reach that, for any number of players.
+    biased = 6
 
     def __init__(
         self, model: Model, policy: Policy, stage: int, seed: int, nearby: Policy | None = None
@@ -59,6 +69,7 @@ class Costs:
         self._stage = stage
         self._seed = seed
         self._martingale: Martingale | None = None
+        self._simulate = policy.simulate
         grid = policy.grid
         self.floors = np.zeros(policy.grid.players)
         self.ratio = float(grid.drawn_size > 0 or bool(grid.noise_law.sources))
@@ -67,7 +78,14 @@ class Costs:
                 self._fit(grid.noise(generator(seed, Stream.EVALUATION, 2), paths), nearby)
 
     def _fit(self, noise: Array, nearby: Policy | None) -> None:
-        costs = (played := self._play(noise)).costs.astype(np.float64)
+        played = self._play(noise)
+        few = slice(self.compared)
+        exact = self._policy.in_double(noise[few]).costs
+        rounded = rms(played.costs[few] - exact, 0) > self.blurred * rms(exact, 0)
+        if rounded.any():  # a cost is the difference of much larger terms
+            self._simulate = self._policy.in_double
+            played = self._play(noise)
+        costs = played.costs.astype(np.float64)
         size = rms(costs, 0)
         if not (noisy := costs.std(0) > 5 * self.rounding * size).any():
             return  # an event too rare for these paths may still matter, so all are used
@@ -85,10 +103,11 @@ class Costs:
         squares = np.maximum(squares, np.median(squares))  # one player's can vanish by chance
         self.floors = noisy * size * np.sqrt(self.rounding**2 + squares)
 
-    def __call__(self, chunk: tuple[int, Array]) -> Array:
-        """``[P, N]``, for a chunk's number and noise."""
+    def __call__(self, chunk: tuple[int, Array]) -> tuple[Array, Array]:
+        """For a chunk's number and noise: the costs ``[P, N]`` less the variate, and plain."""
         number, noise = chunk
-        return self._less_variate(noise, self._play(noise), 1 + number)
+        played = self._play(noise)
+        return self._less_variate(noise, played, 1 + number), played.costs
 
     def _less_variate(self, noise: Array, played: Paths, key: int) -> Array:
         if self._martingale is None:
@@ -101,7 +120,7 @@ class Costs:
 
     def _play(self, noise: Array) -> Paths:
         """A cost that is not finite raises `DivergenceError`."""
-        paths = self._policy.simulate(noise)
+        paths = self._simulate(noise)
         finite = np.isfinite(paths.costs).all(0)
         if not finite.all():
             when = f"In the evaluation after stage {self._stage}"
@@ -137,13 +156,15 @@ def evaluate(
     seed: int,
     cluster: Cluster,
     nearby: Policy | None = None,
+    deadline: Deadline | None = None,
 ) -> Evaluation:
     """On at most ``paths`` fresh paths.
 
     The number is fixed before they are drawn, since stopping on their own spread would be biased.
+    Only a ``deadline`` ends them sooner.
     """
     grid = policy.grid
-    costs = Mean()
+    costs, plain, variate = (Mean() for _ in range(3))
     if (exact := policy.architecture.exact_costs(policy.weights)) is not None:
         zeros = [0.0] * grid.players
         return Evaluation(exact.tolist(), zeros, zeros)
@@ -154,9 +175,17 @@ def evaluate(
         Costs.gain * quiet.ratio * paths,
     )
     paths = min(math.ceil(needed), affordable(grid, paths))
-    for part in spread(
-        cluster, quiet, enumerate(grid.chunks(generator(seed, Stream.EVALUATION), paths))
-    ):
+    chunks = enumerate(grid.chunks(generator(seed, Stream.EVALUATION), paths))
+    for part, whole in spread(cluster, quiet, chunks):
         costs.add(part)
-    errors = np.hypot(costs.error, quiet.floors)
+        plain.add(whole)
+        variate.add(whole - part)
+        if deadline and deadline.passed:
+            break
+    # The variate's mean is zero only if the draws follow the law that SciPy states for them.
+    if (np.abs(variate.value) > Costs.biased * variate.error + quiet.floors).any():
+        costs = plain
+    with on_cpu():
+        unseen = np.sqrt(Tails(model, policy).rare_variance() / costs.count)
+    errors = np.hypot(np.where(costs.error < unseen / 2, unseen, costs.error), quiet.floors)
     return Evaluation(costs.value.tolist(), errors.tolist(), quiet.floors.tolist())

@@ -67,7 +67,14 @@ class Valuation:
         """On fresh paths. ``nearby`` is as in `Costs`, and errors name the ``stage``."""
         paths = self.task.training.evaluation_paths
         return evaluate(
-            self.model, self.policy, stage, paths, self.task.seed, self._cluster, nearby
+            self.model,
+            self.policy,
+            stage,
+            paths,
+            self.task.seed,
+            self._cluster,
+            nearby,
+            self.task.deadline,
         )
 
     def outline(self, noise: Array) -> Paths:
@@ -149,7 +156,7 @@ class Valuation:
                 runner.measured(self._played), line=np.inf, near=True, narrow=False, swept=True
             )
             sweep = runner.sweep(record, runner.fits.movers, None, 0)
-            sweep = replace(sweep, weight=np.inf, reactive=True)
+            sweep = replace(sweep, weight=np.inf, reactive=True, check_time=lambda: None)
             try:
                 return self._solve(sweep, runner.sampler(self._controls, record, sweep))
             except Unsolved:

@@ -1,0 +1,98 @@
+"""What rare shocks add to the costs, found by forcing them, since no sample would draw them.
+
+If a cost grows to c(p) where a shock's tail has the chance p, its own tail has the index::
+
+    alpha = -d log p / d log c
+
+Its mean is finite only if alpha is above 1, and a mean over n paths then errs by n^(1 / alpha - 1).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from dfp.arrays import Array
+from dfp.core.domain import Domain
+from dfp.core.double_rollout import roll_out
+from dfp.core.jumps import middles, piece_odds
+from dfp.core.model import Model
+from dfp.policies.policy import Policy
+from dfp.problem.base import describe_player
+from dfp.problem.grid import Stream, generator
+from dfp.problem.noise import DiscreteShock
+
+
+@dataclass(frozen=True)
+class Tails:
+    """Of the costs under a ``policy``, in the first steps of a ``model``."""
+
+    model: Model
+    policy: Policy
+
+    # The normal scores between which the index is measured: one draw in 1e5, and one in 1e9.
+    scores = np.array([4.3, 6.0])
+    # An index below the first is taken for 1 or less. Below the second, the default number of paths
+    # leaves an error of several percent, which their standard error does not show.
+    indices = (1.05, 1.4)
+    # Paths on which a shock is forced, each in another period.
+    paths = 8
+
+    def trouble(self) -> str:
+        """Why the costs have no mean that paths could find, if they have none."""
+        for column, shock in enumerate(self.model.game.shocks):
+            if shock.bounded:
+                continue
+            rises = np.abs(self._rises(column, shock.at(np.r_[self.scores, -self.scores])))
+            growth = np.diff(np.log(np.median(rises, 1).reshape(2, 2, -1)), axis=1)[:, 0]
+            growth = np.nan_to_num(growth, posinf=0, neginf=0).max(0)
+            index = -np.diff(log_ndtr(-self.scores)).item() / max(growth.max(), 1e-9)
+            if index < self.indices[1]:
+                what = (
+                    "is infinite" if index < self.indices[0] else "cannot be estimated from paths"
+                )
+                return (
+                    f"The tails of `shocks[{column}]` are too heavy: the expected cost of "
+                    f"{describe_player(self.model.game, int(growth.argmax()))} {what} (its tail "
+                    f"index is {index:.2g}). Truncate the shock, or let the cost grow more slowly."
+                )
+        return ""
+
+    def rare_variance(self) -> Array:
+        """``[N]``: the variance that rare jumps add to the cost of one path."""
+        total = np.zeros(self.model.players)
+        for column in range(len(self.model.game.shocks)):
+            values, odds = rare_values(self.model, column)
+            if len(values):
+                rises = np.nan_to_num(self._rises(column, values), posinf=0, neginf=0)
+                total += self.model.steps * odds @ np.square(rises).mean(1)
+        return total
+
+    def _rises(self, column: int, values: Array) -> Array:
+        """``[values, paths, N]``: the rise in the costs if one period's shock takes each value."""
+        model = self.model
+        usual = model.grid.noise(generator(0, Stream.EVALUATION, 4), self.paths).astype(float)
+        noise = np.tile(usual, (1 + len(values), 1, 1, 1))
+        periods = np.linspace(0, model.steps - 1, self.paths).round().astype(int)
+        noise[1:, np.arange(self.paths), periods, column] = values[:, None]
+        noise = noise.reshape(-1, *usual.shape[1:])
+        played = roll_out(model, Domain.everywhere(model), self.policy.acting_on(noise), noise)
+        costs = played.costs.reshape(-1, self.paths, model.players)
+        return costs[1:] - costs[0]
+
+
+def rare_values(
+    model: Model,
+    column: int,
+    # A value of a shock, or a piece between its breaks, is rare if its chance is below this.
+    rare: float = 1e-2,
+    most: int = 16,
+) -> tuple[Array, Array]:
+    """Values that stand for the rarest parts of a shock, and their probabilities."""
+    shock = list(model.game.shocks)[column]
+    values = shock.at(middles(model.jumps.breaks[column]))
+    odds = piece_odds(model.jumps.breaks[column])
+    if isinstance(shock, DiscreteShock):
+        values, odds = shock.table
+    places = np.argsort(odds)[: min(most, np.count_nonzero(odds < rare))]
+    return values[places], odds[places]

@@ -1,0 +1,20 @@
+"""How the kept runs of the newest format were made."""
+
+import dfp
+from tests.cases.oracles import nonlinear_game
+from tests.cases.traps import chain
+from tests.helpers import solve
+
+FORMAT_6 = ("thresholds", "warm")
+
+
+def format_6_run(name, out, stages):
+    """One has a regime that thresholds switch, and one a warm start. Without stages it is read."""
+    if name == "thresholds":
+        game, steps = chain([[0.9, 0.1], [0.3, 0.7]], [1, 10], periods=2)[0], None
+    else:
+        game, steps = nonlinear_game("quartic"), 3
+    if not stages:
+        return dfp.load(out, game)
+    initial = solve(game, 2, max_stages=1) if name == "warm" else 0.0
+    return solve(game, steps, out=out, max_stages=stages, initial=initial)
