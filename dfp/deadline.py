@@ -21,12 +21,18 @@ class Deadline:
         self._start = 0.0
         self._seconds = math.inf
         self._end = math.inf
+        self._interrupts = False
 
     @contextlib.contextmanager
-    def running(self, start: float, seconds: float | None) -> Iterator[None]:
-        """For ``seconds`` from a ``start`` by `time.perf_counter`, or for ever."""
+    def running(self, start: float, seconds: float | None, interrupts: bool) -> Iterator[None]:
+        """For ``seconds`` from a ``start`` by `time.perf_counter`, or for ever.
+
+        Unless it ``interrupts``, it can be `spent` but has never `passed`. That is for several
+        workers, whose clocks would stop them at different places.
+        """
         self._start = start
         self._seconds = seconds or math.inf
+        self._interrupts = interrupts
         try:
             with self.extended(1.0):
                 yield
@@ -46,7 +52,7 @@ class Deadline:
             self._end = before
 
     @property
-    def set(self) -> bool:
+    def is_set(self) -> bool:
         return self._seconds < math.inf
 
     @property
@@ -57,7 +63,7 @@ class Deadline:
     @property
     def passed(self) -> bool:
         """Whether the present work should stop."""
-        return time.perf_counter() >= self._end
+        return self._interrupts and time.perf_counter() >= self._end
 
     def check(self) -> None:
         if self.passed:

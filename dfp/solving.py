@@ -138,7 +138,8 @@ def solve_plan(
     cluster.require_same(sample(plan.grid, plan.seed))
     saved = Checkpoint(plan.settings())
     valuation = None
-    with contextlib.ExitStack() as stack, plan.deadline.running(start, plan.rules.max_seconds):
+    timed = plan.deadline.running(start, plan.rules.max_seconds, interrupts=cluster.workers == 1)
+    with contextlib.ExitStack() as stack, timed:
         if folder is not None:
             saved = _resume(folder, saved, plan, cluster, stack)
         if saved.result is None or (

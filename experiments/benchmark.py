@@ -194,6 +194,7 @@ def nonlinear() -> None:
         "stages": ("stages", "{}"),
         "wall": ("seconds", "{:.0f}"),
         "cpu": ("CPU seconds", "{:.0f}"),
+        "verdict": ("the verdict's share", "{:.0%}"),
         "peak": ("peak memory (GiB)", "{:.2f}"),
     }
     write("nonlinear", rows, headings)
@@ -230,6 +231,7 @@ def kinds() -> None:
         "limit": ("error limit", "{:.0e}"),
         "wall": ("seconds", "{:.1f}"),
         "cpu": ("CPU seconds", "{:.1f}"),
+        "verdict": ("the verdict's share", "{:.0%}"),
     }
     write("kinds", rows, headings)
 

@@ -1,13 +1,15 @@
 """The single measurements behind experiments/benchmark.py. Each prints one line of JSON."""
 
+import contextlib
 import json
 import pkgutil
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
+from unittest import mock
 
 from dfp.experiments import command
 
@@ -110,13 +112,33 @@ def evaluation(paths: int) -> dict[str, float]:
     return {}
 
 
+@contextlib.contextmanager
+def _timing() -> Iterator[dict[str, float]]:
+    """The wall and CPU seconds of a solve, and the share of the first that its verdicts took."""
+    from dfp.solvers.loop import StageLoop
+
+    times = {"wall": -time.perf_counter(), "cpu": -time.process_time(), "verdict": 0.0}
+    assess = StageLoop._assess
+
+    def timed(loop: StageLoop) -> Any:
+        start = time.perf_counter()
+        found = assess(loop)
+        times["verdict"] += time.perf_counter() - start
+        return found
+
+    with mock.patch.object(StageLoop, "_assess", timed):
+        yield times
+    times["wall"] += time.perf_counter()
+    times["cpu"] += time.process_time()
+    times["verdict"] /= times["wall"]
+
+
 def nonlinear(name: str, information: str, *arguments: Any) -> dict[str, Any]:
     """A default solve of a game of tests/cases/finite.py or tests/cases/crowds.py."""
     case = _of_tests(name)(*arguments)
-    wall, cpu = time.perf_counter(), time.process_time()
     play = dfp.Play(information=information)
-    solution = dfp.solve(case.game, case.steps, play=play, progress=False)
-    times = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
+    with _timing() as times:
+        solution = dfp.solve(case.game, case.steps, play=play, progress=False)
     return times | {"status": solution.status, "stages": int(solution.history.stage.max())}
 
 
@@ -140,9 +162,8 @@ def stated(name: str, changes: dict[str, Any]) -> dict[str, Any]:
     """A default solve of a game of tests/cases/endless.py or tests/cases/periods.py."""
     case, solve = _of_tests(name)(**changes), dfp.solve
     game, play = case.game(), dfp.Play(information=case.information)
-    wall, cpu = time.perf_counter(), time.process_time()
-    solution = solve(game, case.steps, dt=case.dt, play=play, progress=False)
-    times = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
+    with _timing() as times:
+        solution = solve(game, case.steps, dt=case.dt, play=play, progress=False)
     errors = {"error": case.error(solution), "limit": solution.error_limit}
     return times | errors | {"status": solution.status}
 

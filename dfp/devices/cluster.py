@@ -13,10 +13,9 @@ import tensorflow as tf
 
 from dfp import checks, errors
 from dfp.arrays import Array, Arrays
-from dfp.deadline import Deadline
 from dfp.devices.machine import cores, grow_gpu_memory
 
-_SHARED_ERRORS = (errors.DivergenceError, errors.RunFolderError, errors.OutOfTime)
+_SHARED_ERRORS = (errors.DivergenceError, errors.RunFolderError)
 
 
 class Cluster:
@@ -66,6 +65,10 @@ class Cluster:
             )
 
     @property
+    def workers(self) -> int:
+        return self.size // len(self.local)
+
+    @property
     def chief(self) -> bool:
         """Whether this worker writes the run folder."""
         return 0 in self.local
@@ -77,8 +80,10 @@ class Cluster:
                 tf.config.get_visible_devices("GPU")[0]
             )
             return f"{self.size} x {details.get('device_name', 'GPU')}"
-        workers = self.size // len(self.local)
-        return f"{workers} x " * (workers > 1) + f"{cores()} CPU cores ({platform.machine()})"
+        return (
+            f"{self.workers} x " * (self.workers > 1)
+            + f"{cores()} CPU cores ({platform.machine()})"
+        )
 
     def share(self, work: Callable[[], Arrays]) -> Arrays:
         """Run ``work`` on every worker, and merge the results. If one fails, all raise."""
@@ -102,11 +107,6 @@ class Cluster:
     def on_chief(self, work: Callable[[], Arrays | None]) -> Arrays:
         """Run ``work`` on the chief alone, and give everyone its result."""
         return self.share(lambda: (work() if self.chief else None) or {})
-
-    def check(self, deadline: Deadline) -> None:
-        """`Deadline.check` by the chief's clock, so that all workers stop at the same place."""
-        if deadline.set:
-            self.on_chief(deadline.check)
 
     def _gather(self, arrays: Arrays) -> Arrays:
         buffer = io.BytesIO()

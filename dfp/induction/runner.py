@@ -65,7 +65,6 @@ class SweepRunner:
         self.task = task
         self.model = task.model
         self.domain = domain
-        self.cluster = cluster
         self.fits = self.representation(task.model, cluster)
         self.noise = self.draw(generator(task.seed, Stream.VALIDATION), SAMPLE_PATHS)
         self.joint = not {"belief", "order"} & task.features.keys()
@@ -213,7 +212,7 @@ class SweepRunner:
             far=record.move > LOCAL,
             line=record.line,
             rng=partial(self.rng, *key),
-            check_time=partial(self.cluster.check, self.task.deadline),
+            deadline=self.task.deadline,
         )
 
     def sampler(

@@ -17,6 +17,7 @@ import numpy as np
 
 from dfp.arrays import Array, rms
 from dfp.core.domain import Domain
+from dfp.deadline import Deadline
 from dfp.induction.expectation import Nodes
 from dfp.induction.functions import (
     Controls,
@@ -65,7 +66,7 @@ class Sweep:
         far: Whether the old policy is a poor guess of the new one.
         line: The misfit of lines in the last sweep.
         rng: A generator for any key.
-        check_time: Raises `OutOfTime` once the deadline has passed.
+        deadline: It is checked before each stage game.
     """
 
     fits: Representation
@@ -80,7 +81,7 @@ class Sweep:
     far: bool
     line: float
     rng: Callable[..., np.random.Generator]
-    check_time: Callable[[], None]
+    deadline: Deadline
 
     # A sweep fails if a smaller share of a sample is solved, since a fit would then miss most of
     # play.
@@ -135,7 +136,7 @@ class Sweep:
         self, step: int, x: Array, later: Costates, nodes: Nodes, **more: Array
     ) -> StageGame:
         """The movers' game at the states ``x``, with any ``more`` of its fields."""
-        self.check_time()
+        self.deadline.check()
         return stage_game(
             self.fits.model,
             step=step,

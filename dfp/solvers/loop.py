@@ -115,11 +115,10 @@ class StageLoop:
     def _is_last(self) -> bool:
         """Whether a limit ends play with this stage. All workers go by the chief's clock."""
         deadline = self.task.deadline
-        if self.stage >= self.task.stage_limit or self._cut_short or not deadline.set:
-            return self.stage >= self.task.stage_limit or self._cut_short
-        return bool(
-            self.solver.cluster.on_chief(lambda: {"late": np.array(deadline.spent)})["late"]
-        )
+        if self.stage >= self.task.stage_limit or self._cut_short:
+            return True
+        spent = {"spent": np.array(deadline.spent)}
+        return deadline.is_set and bool(self.solver.cluster.on_chief(lambda: spent)["spent"])
 
     def _assess(self) -> Assessment:
         try:

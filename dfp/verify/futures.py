@@ -79,7 +79,8 @@ class Futures:
         found = []
         for moves in (steps, wholes):
             products = grouping.reordered(np.nan_to_num(moves[0] * moves[-1]).mean(0), order)
-            products = products @ np.eye(model.players)[model.owner] / np.bincount(model.owner)
+            firsts = np.searchsorted(model.owner, np.arange(model.players))
+            products = np.add.reduceat(products, firsts, 1) / np.bincount(model.owner)
             products = products[: len(noise) // len(leaders) * len(leaders), self.sweep.movers]
             found.append(products.reshape(-1, len(grouping.examined)))
         larger = np.where(found[0].mean(0) > found[1].mean(0), *found)
@@ -115,8 +116,8 @@ class Futures:
             rows = np.r_[trunks : len(x), : trunks * (step in forks)]
             if len(rows):
                 ahead = model.advance(step, x[rows], self.policy[step](x[rows]), noise[rows])[0]
-                inside = np.isfinite(ahead).all(1) & self.sweep.domain.holds(ahead)
-                futures = np.where(inside[:, None], ahead, x[rows])
+                inside = self.sweep.domain.holds(ahead, final=step == model.steps - 1)
+                futures = np.where((inside & np.isfinite(ahead).all(1))[:, None], ahead, x[rows])
         return points, noises
 
     def _carried_back(

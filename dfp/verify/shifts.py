@@ -69,7 +69,8 @@ class ShiftSearch:
             return None
         directions = self._directions(self._pilot, rng)
         each = (len(self.sizes) + 2) * model.steps * (model.step.inputs + self.overhead)
-        paths = int(np.clip(self.work // (each * len(directions)), *self.path_range))
+        fewest = model.grid.thinned(self.path_range[0], most=4)
+        paths = int(np.clip(self.work // (each * len(directions)), fewest, self.path_range[1]))
         examined = len(model.grid.grouping.examined)
         directions = directions[: max(examined, self.work // (each * paths))]
         noise = self._noise(rng, paths)
@@ -129,7 +130,7 @@ class ShiftSearch:
         ranked = []
         for player in model.grid.grouping.examined.tolist():
             hers = model.owner == player
-            axes = np.eye(model.controls)[hers]
+            axes = np.flatnonzero(hers)[:, None] == np.arange(model.controls)
             if len(axes) > 1:
                 signs = rng.choice([-1, 1], (self.patterns, model.controls))
                 axes = np.vstack([hers, axes, signs * hers])

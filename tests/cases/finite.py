@@ -260,9 +260,10 @@ def advertising(steps=8):
     return Case(game, steps, rule)
 
 
-def pair_parts(m, index):
-    """Two unlike scalar players, written with ``m``; ``index`` picks the numbers, pair by pair."""
+def pair_parts(m, index, alike=False):
+    """Two scalar players, written with ``m``; ``index`` picks the numbers, pair by pair."""
     numbers = np.array([np.random.default_rng(i).uniform(0.7, 1.3, (6, 2)) for i in index])
+    numbers[..., 1] = numbers[..., 0] if alike else numbers[..., 1]
     start, pull, price, wave, reach, sigma = np.concatenate(numbers, 1)[..., None]
     swap = np.arange(2 * len(index)) ^ 1
 

@@ -10,7 +10,7 @@ Its mean is finite only if alpha is above 1, and a mean over n paths then errs b
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtr
 
 from dfp.arrays import Array
 from dfp.core.domain import Domain
@@ -37,15 +37,20 @@ class Tails:
     indices = (1.05, 1.4)
     # Paths on which a shock is forced, each in another period.
     paths = 8
+    # A tail whose far end adds less than this share to the mean is harmless, however fast it grows.
+    negligible = 1e-4
 
     def trouble(self) -> str:
         """Why the costs have no mean that paths could find, if they have none."""
         for column, shock in enumerate(self.model.game.shocks):
             if shock.bounded:
                 continue
-            rises = np.abs(self._rises(column, shock.at(np.r_[self.scores, -self.scores])))
-            growth = np.diff(np.log(np.median(rises, 1).reshape(2, 2, -1)), axis=1)[:, 0]
-            growth = np.nan_to_num(growth, posinf=0, neginf=0).max(0)
+            costs = self._forced(column, shock.at(np.r_[self.scores, -self.scores]))
+            rises = np.median(np.abs(costs[1:] - costs[0]), 1)
+            near = rises[::2]
+            far = rises[1::2]
+            matters = ndtr(-self.scores[1]) * far > self.negligible * np.abs(costs[0]).mean(0)
+            growth = np.nan_to_num(np.log(far / near) * matters, posinf=0, neginf=0).max(0)
             index = -np.diff(log_ndtr(-self.scores)).item() / max(growth.max(), 1e-9)
             if index < self.indices[1]:
                 what = (
@@ -64,12 +69,13 @@ class Tails:
         for column in range(len(self.model.game.shocks)):
             values, odds = rare_values(self.model, column)
             if len(values):
-                rises = np.nan_to_num(self._rises(column, values), posinf=0, neginf=0)
+                costs = self._forced(column, values)
+                rises = np.nan_to_num(costs[1:] - costs[0], posinf=0, neginf=0)
                 total += self.model.steps * odds @ np.square(rises).mean(1)
         return total
 
-    def _rises(self, column: int, values: Array) -> Array:
-        """``[values, paths, N]``: the rise in the costs if one period's shock takes each value."""
+    def _forced(self, column: int, values: Array) -> Array:
+        """``[1 + values, paths, N]``: the costs, and those if one shock takes each value once."""
         model = self.model
         usual = model.grid.noise(generator(0, Stream.EVALUATION, 4), self.paths).astype(float)
         noise = np.tile(usual, (1 + len(values), 1, 1, 1))
@@ -77,8 +83,7 @@ class Tails:
         noise[1:, np.arange(self.paths), periods, column] = values[:, None]
         noise = noise.reshape(-1, *usual.shape[1:])
         played = roll_out(model, Domain.everywhere(model), self.policy.acting_on(noise), noise)
-        costs = played.costs.reshape(-1, self.paths, model.players)
-        return costs[1:] - costs[0]
+        return played.costs.reshape(-1, self.paths, model.players)
 
 
 def rare_values(

@@ -15,6 +15,7 @@ from dfp.core.cpu import on_cpu
 from dfp.core.domain import Domain
 from dfp.core.model import Model
 from dfp.core.paths import Paths
+from dfp.deadline import Deadline
 from dfp.devices.cluster import Cluster
 from dfp.errors import DivergenceError
 from dfp.induction.expectation import Nodes
@@ -156,7 +157,7 @@ class Valuation:
                 runner.measured(self._played), line=np.inf, near=True, narrow=False, swept=True
             )
             sweep = runner.sweep(record, runner.fits.movers, None, 0)
-            sweep = replace(sweep, weight=np.inf, reactive=True, check_time=lambda: None)
+            sweep = replace(sweep, weight=np.inf, reactive=True, deadline=Deadline())
             try:
                 return self._solve(sweep, runner.sampler(self._controls, record, sweep))
             except Unsolved:
