@@ -103,7 +103,8 @@ class SweepCheck:
                 fits,
                 sweep=self.runner.sweep(record, self.runner.fits.movers, None, self.stage, 4),
                 known=rounding / np.maximum(record.sizes, np.finfo(float).tiny),
-                drift=0.0,
+                # Its last stage found the fixed point on another sample, so that move is the drift.
+                drift=record.move * (self.runner.task.information.reactive and model.players > 1),
             )
 
     def _single(self, state: SweepState) -> Policy:
