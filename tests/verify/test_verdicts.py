@@ -178,7 +178,10 @@ UNSOLVED = {
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=pytest.mark.xfail(strict=True, reason=r)) for n, r in UNSOLVED.items()],
+    [
+        pytest.param(n, marks=[slow, pytest.mark.xfail(strict=True, reason=r)])
+        for n, r in UNSOLVED.items()
+    ],
 )
 def test_and_it_would_be_better_right(name):
     solution, control, cost = unsolved(name)

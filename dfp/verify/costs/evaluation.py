@@ -186,6 +186,6 @@ def evaluate(
     if (np.abs(variate.value) > Costs.biased * variate.error + quiet.floors).any():
         costs = plain
     with on_cpu():
-        unseen = np.sqrt(Tails(model, policy).rare_variance() / costs.count)
+        unseen = np.sqrt(Tails(model, policy).unseen_variance(costs.count) / costs.count)
     errors = np.hypot(np.where(costs.error < unseen / 2, unseen, costs.error), quiet.floors)
     return Evaluation(costs.value.tolist(), errors.tolist(), quiet.floors.tolist())

@@ -37,6 +37,8 @@ class Tails:
     indices = (1.05, 1.4)
     # Paths on which a shock is forced, each in another period.
     paths = 8
+    # A sample that expects fewer jumps of a kind than this may well have none.
+    seldom = 5
     # A tail whose far end adds less than this share to the mean is harmless, however fast it grows.
     negligible = 1e-4
 
@@ -63,11 +65,11 @@ class Tails:
                 )
         return ""
 
-    def rare_variance(self) -> Array:
-        """``[N]``: the variance that rare jumps add to the cost of one path."""
+    def unseen_variance(self, paths: int) -> Array:
+        """``[N]``: what jumps that so many ``paths`` seldom meet add to the variance on one."""
         total = np.zeros(self.model.players)
         for column in range(len(self.model.game.shocks)):
-            values, odds = rare_values(self.model, column)
+            values, odds = rare_values(self.model, column, self.seldom / (paths * self.model.steps))
             if len(values):
                 costs = self._forced(column, values)
                 rises = np.nan_to_num(costs[1:] - costs[0], posinf=0, neginf=0)

@@ -138,10 +138,11 @@ def test_fund_managers_with_jumps():
 
 
 @slow
-def test_the_limit_sees_what_a_sparse_rule_misses():
+def test_the_check_sees_what_a_sparse_rule_misses():
     """On three long periods, the shocks of twelve managers interact."""
     solution = solve((case := FundManagers(12, 3)).game(), information=CLOSED)
-    assert 3e-3 < case.error(solution) <= known_limit(solution) and solution.status == "stalled"
+    assert 3e-3 < case.error(solution) < solution.residuals.max() < 0.2
+    assert solution.status == "stalled"
 
 
 @slow
