@@ -250,10 +250,6 @@ def test_players_who_need_more_than_the_mean_agree_with_separate_policies(three_
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True,
-    reason="The shared fits' limit is 2 to 4% by seed and rounding, at an error of 0.4%",
-)
 def test_such_players_are_shown_to_be_converged(three_oscillators):
     assert three_oscillators.status == "converged"
 
