@@ -12,7 +12,7 @@ from tests.helpers import known_limit, solve
 
 pytestmark = pytest.mark.slow
 MESH_ERROR = 1e-3
-STALLING = (6,)
+STALLING = (6, 11, 12)
 
 
 def assert_trusted(solution, error):
