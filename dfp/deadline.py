@@ -1,15 +1,19 @@
-"""The time by which work must end, under ``Play.max_seconds``."""
+"""The time by which work must end, under ``Play.max_seconds``, and who watches that work."""
 
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from dfp.errors import OutOfTime
 
 
 class Deadline:
-    """It belongs to a task, and never passes unless it is `running`."""
+    """It belongs to a task, and never passes unless it is `running`.
+
+    Attributes:
+        watcher: It is told of each `check`, so that it can show that a long stage is alive.
+    """
 
     # The check may go on until this multiple of the limit, and the costs until the next.
     check_share = 1.5
@@ -22,6 +26,7 @@ class Deadline:
         self._seconds = math.inf
         self._end = math.inf
         self._interrupts = False
+        self.watcher: Callable[[float | None], None] | None = None
 
     @contextlib.contextmanager
     def running(self, start: float, seconds: float | None, interrupts: bool) -> Iterator[None]:
@@ -65,6 +70,9 @@ class Deadline:
         """Whether the present work should stop."""
         return self._interrupts and time.perf_counter() >= self._end
 
-    def check(self) -> None:
+    def check(self, done: float | None = None) -> None:
+        """Long work calls this often, with the share of the stage that is ``done``, if it knows."""
+        if self.watcher:
+            self.watcher(done)
         if self.passed:
             raise OutOfTime("The limit of `max_seconds` has passed.")

@@ -36,8 +36,10 @@ from dfp.verify.deviations.costates import CostateVariate
 from dfp.verify.gap.bounds import exact_gap, gap_table, negligible_gap, unknown_gap
 from dfp.verify.gap.crowd import crowd_gap
 from dfp.verify.gap.feedback import feedback_gap
+from dfp.verify.gap.quadratic import quadratic_gap
 from dfp.verify.gap.relaxation import FixedRivals, ReactingRivals, Relaxation
 from dfp.verify.gap.response import response_gap
+from dfp.verify.values.simulated import SimulatedValuation
 from dfp.verify.values.stationary import valuation_of
 from dfp.verify.values.valuation import Valuation
 
@@ -102,6 +104,9 @@ def solution_gap(
     seed = _fresh(plan.seed)
     if issubclass(solver_class(saved.method), Newton):
         return _exact_gap(plan, saved, policy, cluster)
+    near = saved.result.error_limit is not None and not plan.cost_weights
+    if isinstance(valuation, SimulatedValuation) and near:
+        return quadratic_gap(valuation, np.array(saved.result.costs), seed)
     if _beyond_direct(plan):
         return response_gap(valuation, saved.result.costs, partial(_solved, cluster=cluster), seed)
     try:

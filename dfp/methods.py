@@ -8,7 +8,8 @@ METHODS: dict[str, str | type] = {
     "direct": "dfp.solvers.direct.method:Direct",
     "backward": "dfp.solvers.backward.method:Backward",
     "newton": "dfp.solvers.newton.method:Newton",
+    "deep": "dfp.solvers.deep.method:Deep",
 }
 
-# "auto" takes the first of these that supports the game, suits it, and fits in memory.
-AUTO = ("newton", "backward", "direct")
+# "auto" takes the first of these that supports the game, suits it, is preferred and fits in memory.
+AUTO = ("newton", "deep", "backward", "direct")

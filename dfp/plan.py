@@ -27,7 +27,6 @@ from dfp.solvers.direct.sizes import Sizes
 from dfp.solvers.solver import Solver
 from dfp.task import Feature, Task
 from dfp.tolerances import GIB
-from dfp.verify.values.stationary import valuation_of
 from dfp.verify.values.valuation import Valuation
 
 
@@ -56,7 +55,7 @@ class Plan(Task):
         check_game(game)
         checks.instance("play", play, Play)
         checks.instance("training", training, Training)
-        grid = Grid.checked(game, steps, dt)
+        grid = replace(Grid.checked(game, steps, dt), jit=training.jit)
         plan = cls(grid, play, training, checks.integer("seed", seed, 0), cost_weights)
         if may_share and game.symmetric and game.players > 1 and not plan.unsharing:
             plan = replace(plan, grid=replace(grid, shared=True))
@@ -184,6 +183,8 @@ class Plan(Task):
         # Only a trace of the game shows whether a weight that is a function ever acts.
         if "noise" not in solver_class(methods[0]).supports and len(self.model.noises):
             methods = self._serving(self.features | {"noise": "noise"})
+        while len(methods) > 1 and not solver_class(methods[0]).preferred(self):
+            methods = methods[1:]
         return self._require(methods)
 
     @cached_property
@@ -197,7 +198,8 @@ class Plan(Task):
     def solver(self, method: str, cluster: Cluster) -> Solver[Any]:
         """That method, in the form that the task needs."""
         kind = solver_class(method)
-        return Cooperation(self, cluster, kind) if self.cost_weights else kind.of(self, cluster)
+        wrapped = self.cost_weights and not kind.plans
+        return Cooperation(self, cluster, kind) if wrapped else kind.of(self, cluster)
 
     def policy(self, saved: Checkpoint) -> Policy:
         """Everyone's in a checkpoint."""
@@ -206,7 +208,8 @@ class Plan(Task):
 
     def valuation(self, saved: Checkpoint, cluster: Cluster) -> Valuation:
         """The costs and values of that policy."""
-        return valuation_of(self, self.policy(saved), saved.solver_state, cluster)
+        kind = solver_class(saved.method)
+        return kind.valuation(self, self.policy(saved), saved.solver_state, cluster)
 
     def settings(self) -> dict[str, Any]:
         """Its description in the run folder, which has the direct method's sizes filled in."""

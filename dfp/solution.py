@@ -43,12 +43,12 @@ class Solution(Solved):
         dt: Their length.
         status: ``"converged"``, ``"stalled"`` (costs stopped changing, yet the answer is not
             shown to be near an equilibrium) or ``"max_stages"``.
-        method: ``"direct"``, ``"backward"`` or ``"newton"``, whichever gave the answer.
+        method: ``"direct"``, ``"deep"``, ``"backward"`` or ``"newton"``, whichever gave the answer.
         reason: The status in a sentence, with what to try.
         costs: ``[N]``, on fresh paths.
         cost_errors: Their standard errors.
         residuals: ``[N]``, each player's estimated relative L2 distance from a best response,
-            or under Newton's method and the sweep from the equilibrium.
+            or under any method but the direct one from the equilibrium.
         error_limit: An upper confidence limit on every player's relative L2 distance from an
             equilibrium. It is infinite if none is known.
         multipliers: The prices of the game's ``"constraints"`` ``[steps, C]`` and of its
@@ -358,10 +358,12 @@ def _stored_plan(settings: dict[str, Any], game: BaseGame) -> Plan:
     }
     if game.stationary != (settings["steps"] is None):
         raise RunFolderError("`game` is not the game that was solved: it differs in horizon.")
+    if (game.groups and list(game.groups)) != settings.get("groups"):
+        raise RunFolderError("`game` is not the game that was solved: it differs in `symmetric`.")
     grid = Grid.checked(game, settings["steps"], settings["dt"], settings["symmetric"])
     weights = settings["weights"] and tuple(settings["weights"])
     return Plan(
-        grid,
+        replace(grid, jit=settings["training"]["jit"]),
         Play(**play),
         Training(**by_field(settings["training"], TRAINING)),
         settings["seed"],

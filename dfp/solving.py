@@ -200,7 +200,7 @@ def _play(
     with Progress(loop, progress) as reporter:
         verdict = loop.finish(after_stage)
     last, valuation = checkpoint(loop.stage)
-    if plan.grid.shared:  # play may have gone where the first test did not
+    if plan.grid.shared or plan.grid.game.groups:  # play may have gone where the first test did not
         require_symmetry(plan.grid, valuation.outline(plan.grid.fixed_noise(plan.seed)))
     start = time.perf_counter()
     converged = verdict.status == "converged"

@@ -76,3 +76,7 @@ SWEEP = _keys(
     "doublings first escapes failure settled"
 )
 WINDOW = _keys("steps stride")
+
+# In that of the deep method.
+DEEP = _keys("costs spread residual")
+DEEP_SCHEDULE = _keys("round position count brake restarts error")

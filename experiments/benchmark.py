@@ -200,6 +200,50 @@ def nonlinear() -> None:
     write("nonlinear", rows, headings)
 
 
+def many() -> None:
+    """Unlike nonlinear banks against their number, by the deep method and by the sweep."""
+    rate = measure("sgemm")["gflops"]
+    runs = [(n, method) for n in (5, 8, 10) for method in ("backward", "deep")]
+    runs += [(n, "deep") for n in (24, 50)]
+    rows = [{"n": n, "method": method} | measure("many", "Banks", n, method) for n, method in runs]
+    rows = [row | {"floor": row["ms"] / (2e-6 * row["products"] / rate)} for row in rows]
+    headings = {
+        "n": ("N", "{}"),
+        "method": ("method", "{}"),
+        "status": ("status", "{}"),
+        "error": ("control error", "{:.2%}"),
+        "limit": ("error limit", "{:.2%}"),
+        "wall": ("seconds", "{:.0f}"),
+        "cpu": ("CPU seconds", "{:.0f}"),
+        "verdict": ("the verdict's share", "{:.0%}"),
+        "peak": ("peak memory (GiB)", "{:.2f}"),
+        "ms": ("iteration (ms)", "{:.1f}"),
+        "floor": ("times its products", "{:.1f}"),
+    }
+    write("many", rows, headings)
+
+
+def hjb() -> None:
+    """One player in 100 coordinates, beside deep-fbsde-nn. PEERS_PYTHON may name its Python."""
+    rows = [{"package": "dfp"} | measure("many", "Radial", 100, "auto")]
+    peer = measure("radial_peer", os.environ.get("PEERS_PYTHON") or sys.executable)
+    if "missing" not in peer:
+        rows.append({"package": f"deep-fbsde-nn {peer['version']}"} | peer)
+    headings = {
+        "package": ("package", "{}"),
+        "value": ("value at the start", "{:.4f}"),
+        "error": ("control error", "{:.2%}"),
+        "wall": ("seconds", "{:.0f}"),
+        "cpu": ("CPU seconds", "{:.0f}"),
+    }
+    write(
+        "hjb",
+        rows,
+        headings,
+        f"\nThe peer did not run: {peer['missing']}." if "missing" in peer else "",
+    )
+
+
 def kinds() -> None:
     """Games with no end, in periods, or with constraints."""
     sticky, lake, open_loop = "endless.StickyPrices", "endless.RestingLake", "open-loop"
@@ -384,7 +428,7 @@ def memory() -> None:
 
 PARTS: dict[str, Callable[[], None]] = {
     f.__name__: f
-    for f in (speed, answer, crowds, newton, nonlinear, kinds, warm, peers)
+    for f in (speed, answer, crowds, newton, nonlinear, many, hjb, kinds, warm, peers)
     + (scaling, recurrent, memory)
 }
 

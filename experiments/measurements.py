@@ -4,7 +4,9 @@ import contextlib
 import json
 import pkgutil
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -140,6 +142,57 @@ def nonlinear(name: str, information: str, *arguments: Any) -> dict[str, Any]:
     with _timing() as times:
         solution = dfp.solve(case.game, case.steps, play=play, progress=False)
     return times | {"status": solution.status, "stages": int(solution.history.stage.max())}
+
+
+def _products(trainer: Any, state: Any) -> float:
+    """The multiplications in the matrix products of one closed-loop iteration."""
+    from dfp.adjoints.draws import StepNoise
+    from dfp.policies.deep_network import trained_names
+
+    grid = trainer.task.grid
+    actors, critics = (
+        sum(each[name].size for name in trained_names(each) if name != "level")
+        for each in (state.actors, state.critics)
+    )
+    nodes = len(StepNoise(grid, trainer.task.model.controlled).weights)
+    # Actors: the rollout, two passes for their slopes in the state, and three for the gradient.
+    through_rivals = grid.players * state.actors["line"].size
+    return grid.steps * trainer.paths * (6 * actors + (nodes + 2) * critics + through_rivals)
+
+
+def many(name: str, size: int, method: str) -> dict[str, Any]:
+    """A solve of a game of tests/cases/many.py. A deep one also gives an iteration's figures."""
+    from dfp.solvers.deep.trainer import DeepTrainer
+
+    case, train, iterations = _of_tests(f"many.{name}")(size), DeepTrainer.train, []
+
+    def timed(trainer: DeepTrainer, state: Any, rates: Any, rng: Any) -> Any:
+        start = time.perf_counter()
+        found = train(trainer, state, rates, rng)
+        iterations.append(((time.perf_counter() - start) / len(rates), _products(trainer, state)))
+        return found
+
+    play, training = dfp.Play(information=case.information), dfp.Training(method=method)
+    with mock.patch.object(DeepTrainer, "train", timed), _timing() as times:
+        solution = dfp.solve(case.game(), case.steps, play=play, training=training, progress=False)
+    seconds, products = np.median(iterations, 0) if iterations else (np.nan, np.nan)
+    found = {
+        "error": case.error(solution),
+        "limit": solution.error_limit,
+        "value": solution.costs[0],
+    }
+    return times | found | {"status": solution.status, "ms": 1e3 * seconds, "products": products}
+
+
+def radial_peer(python: str) -> dict[str, Any]:
+    """The same for the problem in 100 coordinates, by deep-fbsde-nn under that interpreter."""
+    case = _of_tests("many.Radial")()
+    with tempfile.TemporaryDirectory() as folder:
+        files = [f"{folder}/{name}.npy" for name in ("noise", "controls")]
+        np.save(files[0], case.noise())
+        command = [python, "-m", "experiments.fbsde_peer", *files]
+        found = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+        return found if "missing" in found else found | {"error": case.error_of(np.load(files[1]))}
 
 
 def one_path(name: str, steps: int | None = None) -> dict[str, Any]:

@@ -143,18 +143,36 @@ class Rcost(_CostLayer):
         return following, cost * ops.exp(-game.discount * point[0]) if game.discount else cost
 
     def _move(self, point: tuple[Tensor, ...], noise: Tensor, training: Any) -> Tensor:
+        drift = _value(functions(self.game)["drift"], training, *point)
+        return self.shaken(point, [noise], [drift * self.dt], training)[0]
+
+    def shaken(
+        self,
+        point: tuple[Tensor, ...],
+        noises: list[Tensor],
+        bases: list[Tensor],
+        training: Any = None,
+    ) -> list[Tensor]:
+        """Each of ``bases`` plus the move by one of ``noises``, at the ``point`` (t, x, a)."""
         given = functions(self.game)
-        move = _value(given["drift"], training, *point) * self.dt
-        for name, weight, dw in self.game.volatilities(noise):
-            if callable(weight):
-                value = _value(given[name], training, *point)
-                full = len(value.shape) > len(point[1].shape)
-                move += ops.sum(value * dw[..., None, :], axis=-1) if full else value * dw
-            elif np.ndim(weight):
-                move += ops.matmul(dw, weight.T.astype(np.float32))
-            elif weight:
-                move += weight * dw
-        return move
+        values = {
+            name: _value(given[name], training, *point)
+            for name, weight, _ in self.game.volatilities()
+            if callable(weight)
+        }
+        moves = []
+        for noise, move in zip(noises, bases, strict=True):
+            for name, weight, dw in self.game.volatilities(noise):
+                if callable(weight):
+                    value = values[name]
+                    full = len(value.shape) > len(point[1].shape)
+                    move += ops.sum(value * dw[..., None, :], axis=-1) if full else value * dw
+                elif np.ndim(weight):
+                    move += ops.matmul(dw, weight.T.astype(np.float32))
+                elif weight:
+                    move += weight * dw
+            moves.append(move)
+        return moves
 
     def compute_output_spec(self, state: Tensor, *args: Any, **kwargs: Any) -> Any:
         return keras.KerasTensor(state.shape, "float32"), self._cost_spec(state)

@@ -250,7 +250,7 @@ class Model:
         return seed
 
     @cached_property
-    def _scattered(self) -> Array:
+    def scattered(self) -> Array:
         """Points ``[steps, probes, D + K]`` near and far from x0, half of them above it."""
         rng = generator(0, Stream.EXPLORATION)
         size = self.step.inputs
@@ -266,7 +266,7 @@ class Model:
         """The columns of the noise that move the state, at any of some scattered points."""
         acting = np.ones(len(self.rows), bool)
         if self.varying:
-            found = self.split(self.step.value(self.times, self._scattered))[2]
+            found = self.split(self.step.value(self.times, self.scattered))[2]
             acting[: self.varying] = ever_nonzero(found)
         return np.unique(self.columns[acting])
 
@@ -275,22 +275,22 @@ class Model:
         """Whether paths differ."""
         return len(self.noises) > 0 or self.grid.drawn_size > 0
 
-    def _steered(self, outputs: Array) -> Array:
+    def steered(self, outputs: Array) -> Array:
         """``[K]``: whether each control moves any of the chosen ``outputs`` of `step`."""
         seed = outputs * np.linspace(1, 2, len(outputs)) ** 0.5
-        return ever_nonzero(self.step.gradient(self.times, self._scattered, seed))[self.states :]
+        return ever_nonzero(self.step.gradient(self.times, self.scattered, seed))[self.states :]
 
     @cached_property
     def controlled(self) -> bool:
         """Whether a control scales any noise."""
         varying = np.arange(self.step.outputs) >= self.states + self.players
-        return self.varying > 0 and bool(self._steered(varying).any())
+        return self.varying > 0 and bool(self.steered(varying).any())
 
     @cached_property
     def moves_rivals(self) -> bool:
         """In a `Game`, whether player 0's control enters the others' dynamics."""
         rows = np.r_[np.arange(self.states), np.zeros(self.players), self.rows[: self.varying]]
-        return bool(self._steered(rows >= self.states // self.players)[self.owner == 0].any())
+        return bool(self.steered(rows >= self.states // self.players)[self.owner == 0].any())
 
 
 def ever_nonzero(values: Array) -> Array:

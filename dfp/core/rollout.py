@@ -39,6 +39,19 @@ class Dynamics:
         )
         return tf.reshape(following, [-1, grid.state_size]), costs
 
+    def branches(
+        self, step: Tensor, states: Tensor, play: Tensor, noises: list[Tensor]
+    ) -> tuple[list[Tensor], Tensor]:
+        """`advance` under each of some ``noises``. A drift is evaluated only once."""
+        grid = self.grid
+        first, costs = self.advance(step, states, play, noises[0])
+        if grid.game.transition:
+            return [first, *(self.advance(step, states, play, w)[0] for w in noises[1:])], costs
+        point = time_at(grid, step), user_states(grid, states), user_controls(grid, play)
+        changes = [tf.reshape(w - noises[0], [-1, *grid.game.noise_shape]) for w in noises[1:]]
+        others = self._rcost.shaken(point, changes, [user_states(grid, first)] * len(changes))
+        return [first, *(tf.reshape(each, [-1, grid.state_size]) for each in others)], costs
+
     def terminal(self, states: Tensor) -> Tensor:
         return self._tcost(user_states(self.grid, states))
 

@@ -55,7 +55,7 @@ class TransitionModel(Model):
 
     @cached_property
     def controlled(self) -> bool:
-        z = self._scattered[0]
+        z = self.scattered[0]
         points = np.array([np.c_[z, np.tile(w, (len(z), 1))] for w in self.game.shocks.examples])
         slopes = self.shocked.gradient(0.0, points, np.linspace(1, 2, self.states) ** 0.5)
         changes = (slopes - slopes[0])[..., self.states : z.shape[1]]

@@ -73,9 +73,13 @@ class Cluster:
         """Whether this worker writes the run folder."""
         return 0 in self.local
 
+    @property
+    def on_gpu(self) -> bool:
+        return any("GPU" in device for device in self.local.values())
+
     def hardware(self) -> str:
         """The devices in a few words, to go beside a timing."""
-        if any("GPU" in device for device in self.local.values()):
+        if self.on_gpu:
             details = tf.config.experimental.get_device_details(
                 tf.config.get_visible_devices("GPU")[0]
             )

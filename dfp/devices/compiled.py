@@ -42,28 +42,32 @@ class Compiled:
             flat = [_tensor(value) for value in tf.nest.flatten(arguments)]
             key = (device, *(tuple(tensor.shape) for tensor in flat))
             if key not in self._graphs:
-                with TRACING:
-                    if key not in self._graphs:
-                        start = time.perf_counter()
-                        self._graphs[key], result = self._first_call(arguments, flat)
-                        self.seconds += time.perf_counter() - start
-                        return result
+                return self._first_call(key, arguments, flat)
             return call_flat(self._graphs[key], flat)
 
-    def _first_call(self, arguments: Any, flat: list[Any]) -> tuple[Any, Any]:
-        graph = self._trace(arguments, flat)
-        if not self.jit:
-            return graph, graph(*flat)
+    def _first_call(self, key: Any, arguments: Any, flat: list[Any]) -> Any:
+        """Only the tracing is done in turn. Several devices may compile at the same time."""
+        start = time.perf_counter()
+        with TRACING:
+            jit = self.jit
+            graph = self._trace(arguments, flat)
         try:
-            _tune_xla()
-            graph = graph if graph.captured_inputs else _reuse(graph, flat[0].device)
-            return graph, graph(*flat)
+            if jit:
+                with TRACING:
+                    tune_xla()
+                    graph = graph if graph.captured_inputs else _reuse(graph, flat[0].device)
+            result = graph(*flat)
         except tf.errors.OpError as error:
+            if not jit:
+                raise
             self.jit = False
             cause = " ".join(error.message.split())[:160]
-            found = self._first_call(arguments, flat)  # this raises any fault of its own
+            result = self._first_call(key, arguments, flat)  # this raises any fault of its own
             say_once("xla", f"XLA failed, so the run goes on without it: {cause}")
-            return found
+            return result
+        self._graphs.setdefault(key, graph)
+        self.seconds += time.perf_counter() - start
+        return result
 
     def _trace(self, arguments: Any, flat: list[Any]) -> Any:
         layout = tf.nest.map_structure(lambda _: 0, arguments)
@@ -129,10 +133,11 @@ def _serial_number(name: str) -> int:
 
 
 @cache
-def _tune_xla() -> None:
+def tune_xla() -> None:
     """Keep XLA's CPU backend from handing small reductions to YNNPACK.
 
-    They make a rollout about ten times slower. XLA reads its flags once per process and aborts on
+    They make a rollout about ten times slower, while its matrix products are the quicker ones.
+    XLA reads its flags once per process and aborts on
     one that it does not know. So the flag is set only for the release known to have it, and is
     withdrawn before a child process can inherit it. A file of flags is left alone.
     """
@@ -141,7 +146,7 @@ def _tune_xla() -> None:
     names_file = not (before or "--").lstrip().startswith("--")
     if not tf.__version__.startswith("2.22.") or flag in (before or "") or names_file:
         return
-    os.environ["XLA_FLAGS"] = f"{before or ''} {flag}="
+    os.environ["XLA_FLAGS"] = f"{before or ''} {flag}=individual_dot"
     try:
         tf.function(lambda x: x + 1, jit_compile=True, autograph=False)(tf.zeros([]))
     finally:

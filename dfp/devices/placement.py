@@ -40,16 +40,19 @@ class Placement:
         """Store each player's rows of ``arrays`` on her device."""
         self.map(lambda shard: shard.store(select(arrays, shard.players)))
 
-    def describe(self) -> list[str]:
-        """A line for each device."""
+    def describe(self, members: Array | None = None) -> list[str]:
+        """A line for each device. If it shares out policies, ``members`` marks their users."""
         lines = []
         for rank, share in enumerate(self.shares):
             device = self.cluster.local.get(rank, f"device {rank}, on another worker")
+            share = share if members is None else np.flatnonzero(members[share].any(0))
             owned = self._named(share) if len(share) else "idle"
             lines.append(f"{device.removeprefix('/job:localhost/replica:0/task:0')}: {owned}")
         return lines
 
     def _named(self, share: Array) -> str:
+        if np.ptp(share) >= len(share):
+            return f"{len(share)} players"
         return f"player {share[0]}" if len(share) == 1 else f"players {share[0]}-{share[-1]}"
 
     def map(self, work: Callable[[Shard], Arrays | None], players: Array | None = None) -> Arrays:

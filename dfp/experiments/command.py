@@ -5,6 +5,9 @@ import gc
 import importlib.util
 import json
 import os
+import re
+import shutil
+import subprocess
 import sys
 import tempfile
 import warnings
@@ -60,6 +63,17 @@ def load_tensorflow() -> None:
         tf.config.list_physical_devices()
 
 
+def why_no_gpu() -> str:
+    """In TensorFlow's own words, which only a start that is not quiet shows."""
+    if not (shutil.which("nvidia-smi") or os.path.exists("/proc/driver/nvidia")):
+        return "no NVIDIA driver was found"
+    code = "import tensorflow as tf; tf.config.list_physical_devices()"
+    loud = os.environ | {"TF_CPP_MIN_LOG_LEVEL": "0"}
+    said = subprocess.run([sys.executable, "-c", code], env=loud, capture_output=True, text=True)
+    lines = [each for each in said.stderr.splitlines() if re.search(r"\].*(cuda|gpu)", each, re.I)]
+    return " ".join(each.partition("] ")[2] for each in lines)[:600] or "TensorFlow gave no reason"
+
+
 def _defer(name: str) -> None:
     """Let a package's module load when it is first used, rather than when it is imported."""
     if name in sys.modules or not (spec := importlib.util.find_spec(name)) or not spec.loader:
@@ -103,6 +117,10 @@ def strategy(devices: int | None) -> Any:
         return tf.distribute.MultiWorkerMirroredStrategy()
     if not devices or gpus:
         return None
+    print(
+        f"dfp: no GPU is visible, so the {devices} devices are logical CPUs: {why_no_gpu()}",
+        file=sys.stderr,
+    )
     parts = [tf.config.LogicalDeviceConfiguration()] * devices
     tf.config.set_logical_device_configuration(tf.config.list_physical_devices("CPU")[0], parts)
     return tf.distribute.MirroredStrategy([f"CPU:{i}" for i in range(devices)])

@@ -71,8 +71,12 @@ def make_parser() -> argparse.ArgumentParser:
     add("--symmetric", action="store_true", help="let the banks share one policy, for a large N")
 
     group = parser.add_argument_group("method (the first choice is the default)")
-    meaning = "the paper's descent, backward sweeps (auto with --symmetric), or Newton (--sigma 0)"
-    group.add_argument("--method", choices=("direct", "auto", "backward", "newton"), help=meaning)
+    meaning = (
+        "the paper's descent, networks on the state, backward sweeps (auto with --symmetric), or "
+        "Newton (--sigma 0)"
+    )
+    methods = "direct", "auto", "deep", "backward", "newton"
+    group.add_argument("--method", choices=methods, help=meaning)
     for name, choices, meaning in (
         ("preset", ("fast", "paper"), "our recipe, or the published protocol"),
         ("engine", ("fused", "keras"), "train players stacked, or one Keras model at a time"),

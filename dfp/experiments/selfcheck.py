@@ -1,6 +1,7 @@
 """Try dfp on this machine's devices: ``python -m dfp.experiments.selfcheck``."""
 
 import argparse
+import logging
 import platform
 import sys
 import tempfile
@@ -24,6 +25,7 @@ TRIALS: dict[str, tuple[str, dict[str, Any]]] = {
     "open loop": ("open-loop", {"method": "direct"}),
     "closed loop": ("closed-loop", {"method": "direct"}),
     "backward sweeps": ("closed-loop", {"method": "backward"}),
+    "deep networks": ("closed-loop", {"method": "deep"}),
     "keras engine": ("open-loop", {"engine": "keras"}),
 }
 
@@ -42,14 +44,26 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def trial(information: str, training: dfp.Training, strategy: Any) -> str:
+class Complaints(logging.Handler):
+    """Keeps dfp's warnings, such as that XLA has failed."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.lines: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.lines.append(record.getMessage())
+
+
+def trial(information: str, training: dfp.Training, strategy: Any, players: int) -> str:
     """Solve, save and load a game, and say how it went. The line starts with "ok" or "FAILED"."""
     # States far from zero show any loss of precision, such as TF32's.
-    game = dfp.games.InterBank([101, 105, 102, 104], q=0.5, rho=0.5)
+    game = dfp.games.InterBank(np.resize([101, 105, 102, 104], players), q=0.5, rho=0.5)
     steps = STEPS if training.engine == "fused" else 2
     noise = np.random.default_rng(0).normal(0, steps**-0.5, (1000, steps, *game.noise_shape))
     play = dfp.Play(information=information)
     start = time.perf_counter()
+    logging.getLogger("dfp").addHandler(complaints := Complaints())
     try:
         with tempfile.TemporaryDirectory() as out:
             options = dict(play=play, training=training, strategy=strategy, progress=False)
@@ -59,6 +73,10 @@ def trial(information: str, training: dfp.Training, strategy: Any) -> str:
         exact = game.equilibrium(noise, information)
     except Exception as error:  # whatever it is belongs in the report
         return f"FAILED  {type(error).__name__}: {' '.join(str(error).split())[:300]}"
+    finally:
+        logging.getLogger("dfp").removeHandler(complaints)
+    if failures := [line for line in complaints.lines if "XLA" in line]:
+        return f"FAILED  {failures[0]}"
     miss = (rms(found - exact, (0, 1, 3)) / rms(exact, (0, 1, 3))).max()
     word = "ok" if solution.status == "converged" and miss <= PASS else "FAILED"
     return (
@@ -88,12 +106,17 @@ def job(args: argparse.Namespace) -> int:
     ]
     print(f"Versions: {', '.join(libraries)}")
     print(f"Python {platform.python_version()} on {platform.platform()}")
-    print(f"Hardware: {cluster.hardware()}; XLA {'on' if args.jit else 'off'}")
-    print("Placement: " + "; ".join(Placement(cluster, 4, lambda _: 1).describe()), flush=True)
+    print(f"Hardware: {cluster.hardware()}; XLA {'asked for' if args.jit else 'off'}")
+    if not tf.config.get_visible_devices("GPU"):
+        print(f"No GPU is visible: {command.why_no_gpu()}")
+    players = max(4, cluster.size)  # so that no device is idle
+    print(
+        "Placement: " + "; ".join(Placement(cluster, players, lambda _: 1).describe()), flush=True
+    )
     failed = 0
     for name, (information, options) in TRIALS.items():
         training = dfp.Training(evaluation_paths=4096, jit=args.jit, **options)
-        line = trial(information, training, strategy)
+        line = trial(information, training, strategy, players)
         failed += not line.startswith("ok")
         print(f"{name:16} {line}", flush=True)
     print(f"{failed} of {len(TRIALS)} trials failed." if failed else "All trials passed.")

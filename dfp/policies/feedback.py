@@ -1,41 +1,42 @@
 """Subnets that read the present state, in the game's own units."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import keras
 import numpy as np
 import tensorflow as tf
 from keras import ops
 
-from dfp.arrays import Array, Arrays, Tensor, Tensors
+from dfp.arrays import Array, Arrays, Tensor, Tensors, select
 from dfp.core.inputs import ConcatenateState
-from dfp.core.paths import Paths
-from dfp.core.rollout import Reaction, bounded, clip, scan, side_by_side, simulate
-from dfp.devices.compiled import Compiled, present_device
+from dfp.core.rollout import Reaction, bounded, clip, side_by_side
 from dfp.policies.architecture import Controller, Pass, Reader, pullback
 from dfp.policies.feedforward import FeedForward, shared_product
+from dfp.policies.reacting import Reacting
 from dfp.problem.grid import Grid
 
 # The kernels that read the state, with their biases.
 READERS = {"linear": "bias", "first.0": "shift.0"}
 
 
-class Feedback(FeedForward):
-    """Its stacked form reads states ``[n or 1, S, P, D]``. With ``jit``, it compiles long runs."""
+class Feedback(Reacting, FeedForward):
+    """Its stacked form reads states ``[n or 1, S, P, D]``."""
 
-    reads_state = whitens = True
-
-    # On fewer steps, tracing a simulation takes longer than it saves.
-    long_grid = 10
-    # Paths in one traced simulation. Its hidden layers then stay in a CPU's cache.
-    chunk = 512
-    # XLA takes about as long to compile a simulation as it saves on this many chunks.
-    many_chunks = 24
+    whitens = True
 
     def __init__(self, grid: Grid, widths: Sequence[int] | None, jit: bool = False) -> None:
         super().__init__(grid, widths)
-        self._jit = jit and grid.steps >= self.long_grid
+        self.jit = jit
+
+    @property
+    def form(self) -> tuple[int, ...]:
+        return self.widths
+
+    def moved(self, grid: Grid, weights: Arrays, steps: Array) -> tuple[Self, Arrays]:
+        moved = type(self)(replace(grid, shared=self.grid.shared), self.widths)
+        return moved, select(weights, (slice(None), steps))
 
     @property
     def inputs(self) -> int:
@@ -85,26 +86,6 @@ class Feedback(FeedForward):
             tape.watch(weights)
             raw = self.stacked(weights, result["states"])[0]
         return Pass(result["cost"], raw, result["gradient"], {}, pullback(tape, raw, weights))
-
-    def simulate(self, weights: Tensors, noise: Array) -> Paths:
-        """Chunks are filled up to one size, so that one graph serves every call on this grid."""
-        grid = self.grid
-        paths = len(noise)
-        if grid.steps < self.long_grid and not grid.game.stationary:
-            return simulate(grid, noise, self.reaction(weights))
-        size = min(grid.thinned(self.chunk, most=32), grid.chunk)
-        if grid.game.stationary and paths <= 2 * size:  # it may have very many steps
-            size = paths
-        jit = self._jit and paths > min(self.many_chunks * size, grid.chunk - 1)
-        if (key := (type(self), tuple(self.widths), jit)) not in grid.traced:
-            grid.traced[key] = Compiled(self._trace, jit)
-        graph = grid.traced[key]
-        chunks = np.resize(np.arange(paths), (-(-paths // size), size))
-        parts = [graph(present_device(), weights, np.float32(noise[rows])) for rows in chunks]
-        return Paths.joined([Paths.of(*map(np.asarray, part)) for part in parts]).on(slice(paths))
-
-    def _trace(self, weights: Tensors, noise: Tensor) -> tuple[Tensor, ...]:
-        return scan(self.grid, noise, self.reaction(weights))
 
     def wire(self, subnets: list[keras.Sequential], x0: Tensor, noise: Tensor) -> Reader:
         def read(step: int, state: Tensor) -> Any:

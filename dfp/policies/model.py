@@ -1,6 +1,7 @@
 """One player's functional Keras model, wired as in the paper's architecture figure."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import keras
@@ -11,6 +12,7 @@ from dfp.core.cost_layers import GameLayer, Rcost, Tcost
 from dfp.core.inputs import single_input
 from dfp.core.rollout import Reaction, side_by_side, user_controls, within_moving_bounds
 from dfp.policies.architecture import Architecture
+from dfp.policies.deep import DeepNetworks
 from dfp.policies.feedback import Feedback
 from dfp.policies.fitted import Fitted, SharedFitted
 from dfp.policies.repeated import Repeated
@@ -87,6 +89,59 @@ class FrozenOpponents(Opponents):
     def _play(self, step: Tensor, states: Tensor) -> Tensor:
         weights = dict(zip(self._names, map(ops.convert_to_tensor, self.weights), strict=True))
         return side_by_side(self._grid, self._networks.profiles(weights, step, states)[:, 0])
+
+
+@keras.saving.register_keras_serializable("dfp")
+class DeepOpponents(Opponents):
+    """The same by the deep method's networks, whose weights have the given ``shapes``.
+
+    One layer serves all ``steps``: ``layer(state, belief, step=k)``.
+    """
+
+    saved = ("steps", "groups", "shapes")
+
+    def __init__(
+        self,
+        game: BaseGame,
+        steps: int,
+        groups: Sequence[int],
+        shapes: dict[str, Sequence[int]],
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(game, self._play, **kwargs)
+        self.steps = steps
+        self.groups = tuple(groups)
+        self.shapes = {name: tuple(shapes[name]) for name in sorted(shapes)}
+        self._networks = DeepNetworks(Grid(game, steps), self.groups)
+        for name, shape in self.shapes.items():
+            self.add_weight(tuple(shape), "zeros", trainable=False, name=name)
+        self.built = True
+
+    def _play(self, step: Tensor, states: Tensor) -> Tensor:
+        values = map(ops.convert_to_tensor, self.weights)
+        return self._networks.reaction(dict(zip(self.shapes, values, strict=True)))(step, states)
+
+    def call(self, state: Tensor, belief: Tensor = None, step: int = 0) -> Tensor:
+        flat = ops.reshape(state, (-1, self._grid.state_size))
+        return user_controls(self._grid, self._play(step, flat))
+
+    def compute_output_spec(self, state: Tensor, belief: Tensor = None, step: int = 0) -> Tensor:
+        return super().compute_output_spec(state, belief)
+
+
+def opponents_of(architecture: Architecture, weights: Arrays) -> Callable[..., Any]:
+    """From a step and a ``name`` to what gives everyone's play there, by their ``weights``."""
+    if not isinstance(architecture, DeepNetworks):
+        return partial(FrozenOpponents.at, architecture, weights)
+    layer: Any = DeepOpponents(
+        architecture.grid.game,
+        architecture.steps,
+        architecture.inputs.groups,
+        {name: value.shape for name, value in weights.items()},
+        name="opponents",
+    )
+    layer.set_weights([weights[name] for name in layer.shapes])
+    return lambda step, name: partial(layer, step=step)
 
 
 @keras.saving.register_keras_serializable("dfp")

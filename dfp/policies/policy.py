@@ -1,6 +1,6 @@
 """The one type in which a policy passes between solvers, the verifier and the run folder."""
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import keras
 import numpy as np
@@ -15,9 +15,9 @@ from dfp.core.paths import Paths
 from dfp.core.rollout import Act, user_controls
 from dfp.core.transition import model_of
 from dfp.policies.architecture import Architecture, slices
-from dfp.policies.feedback import Feedback
 from dfp.policies.fitted import Fitted, SharedFitted
-from dfp.policies.model import FrozenOpponents, player_model
+from dfp.policies.model import opponents_of, player_model
+from dfp.policies.reacting import Reacting
 from dfp.problem.grid import Grid
 
 
@@ -44,7 +44,7 @@ class Policy:
     @property
     def reads_state(self) -> bool:
         """Whether it can `react`."""
-        return isinstance(self.architecture, Feedback)
+        return isinstance(self.architecture, Reacting)
 
     def react(self, step: Tensor, states: Tensor) -> Tensor:
         """The controls ``[P, K]`` at states ``[P, D]``."""
@@ -125,5 +125,5 @@ class Policy:
     def model(self, player: int, reacting: bool) -> keras.Model:
         """A player's functional model, whose rivals are ``reacting`` or follow an input."""
         hers, weights = self.architecture.of_player(self.arrays, player)
-        opponents = partial(FrozenOpponents.at, hers, self.arrays) if reacting else None
+        opponents = opponents_of(hers, self.arrays) if reacting else None
         return player_model(hers, player, hers.trained_subnets(weights), opponents)

@@ -3,14 +3,14 @@
 Each step takes the policy of the earlier step that holds the same share of the horizon.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from dfp.arrays import Array, Arrays, section, select
-from dfp.policies.feedback import Feedback
 from dfp.policies.fixed_path import FixedPath
 from dfp.policies.policy import Policy
+from dfp.policies.reacting import Reacting
 from dfp.problem.base import BaseGame
 from dfp.problem.grid import Grid
 from dfp.stored import SWEEP
@@ -25,6 +25,7 @@ class WarmStart:
         fits, costates: A sweep's.
         record: What its stages found out about the sample and the fits.
         path: The ``states`` of Newton's method, and the ``gains`` that hold play to them.
+        critic: The deep method's.
     """
 
     policy: Policy
@@ -32,6 +33,7 @@ class WarmStart:
     costates: Arrays
     record: Arrays
     path: Arrays
+    critic: Arrays
 
     @classmethod
     def of(cls, earlier: Policy, stored: Arrays, grid: Grid, planner: bool) -> "WarmStart":
@@ -39,6 +41,9 @@ class WarmStart:
         _require_same_shapes(earlier.grid.game, grid.game)
         steps, times = grid.horizon.places(earlier.grid.horizon)
         weights = earlier.arrays
+        critic = section("critic", stored)
+        if critic:
+            critic["level"] = critic["level"][:, steps]
         if planner:
             weights = section("planner/weights", stored)
             stored = section("planner/state", stored)
@@ -53,7 +58,7 @@ class WarmStart:
             states = np.transpose([np.interp(new, old, each) for each in weights["states"].T])
             path = {"states": states, "gains": stored["path/gains"][steps]}
         record = {SWEEP[key]: stored[key].item() for key in ("line", "doublings") if key in stored}
-        return cls(_moved(earlier, grid, steps), fits, costates, record, path)
+        return cls(_moved(earlier, grid, steps), fits, costates, record, path, critic)
 
     def outline(self) -> list[float]:
         """Its controls at x0, at the first, the middle and the last step. They identify it."""
@@ -80,9 +85,8 @@ def _require_same_shapes(old: BaseGame, new: BaseGame) -> None:
 
 def _moved(earlier: Policy, grid: Grid, steps: Array) -> Policy:
     old = earlier.architecture
-    if isinstance(old, Feedback):
-        moved = type(old)(replace(grid, shared=old.grid.shared), old.widths)
-        return Policy(moved, select(earlier.arrays, (slice(None), steps)))
+    if isinstance(old, Reacting):
+        return Policy(*old.moved(grid, earlier.arrays, steps))
     plan = earlier.controls(old.grid.fixed_noise(0)).mean(1, np.float64)
     path = {
         "states": np.zeros((grid.steps + 1, grid.state_size)),

@@ -59,7 +59,7 @@ def probe(information: Information, rules: Play, guessing: bool = False) -> None
         a = information.initial_play(still)[0]
     a = grid.clip(a).reshape(len(x), *game.control_shape)
     _try_functions(grid, x, _finite_controls(game, x, a) if guessing else a)
-    if game.symmetric:
+    if game.symmetric or game.groups:
         require_symmetry(grid, opening(information))
 
 

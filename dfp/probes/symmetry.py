@@ -25,25 +25,29 @@ REACHES = np.array([0.01, 0.1, 0.5, 0.5, 3, 10])[:, None, None]
 def require_symmetry(grid: Grid, played: Paths) -> None:
     """Raise a ValueError if the game lacks its claimed symmetry near the ``played`` paths."""
     if fault := asymmetry(grid, played):
+        claim = "True" if grid.game.groups is None else "labels"
+        like = "the players" if grid.game.groups is None else "players with one label"
         raise ValueError(
-            "`symmetric` must be False unless relabelling the players only relabels what each "
-            f"function returns. Received: True, but {fault}"
+            f"`symmetric` must be False unless relabelling {like} only relabels what each "
+            f"function returns. Received: {claim}, but {fault}"
         )
 
 
 def asymmetry(grid: Grid, played: Paths) -> str | None:
-    """Where the players of a `Game` differ, if they do."""
+    """Where the players of a `Game` differ, or those of one of its groups, if they do."""
     game = grid.game
     rng = generator(0, Stream.FINGERPRINT, 1)
     count = grid.players
+    groups = np.array(game.groups or (0,) * count)
+    firsts = np.unique(groups, return_index=True)[1][groups]
     for side in grid.limits:
-        if (odd := (side != side[0]).any(1)).any():
+        if (odd := (side != side[firsts]).any(1)).any():
             return f"the `bounds` of {describe_player(game, int(odd.argmax()))} are her own"
-    if any((side != side[0]).any() for side in game.domain or ()):
+    if any((side != side[firsts]).any() for side in game.domain or ()):
         return "the players differ in their `domain`"
     if count == 1:
         return None
-    orders = np.r_[1, 0, 2:count], np.roll(np.arange(count), 1), rng.permutation(count)
+    orders = _relabellings(groups, rng)
     rows = np.arange(len(REACHES)) % len(played.costs)
     for name, function in functions(game).items():
         if name.endswith("constraints"):  # they are nobody's own
@@ -60,6 +64,16 @@ def asymmetry(grid: Grid, played: Paths) -> str | None:
                     whom = describe_player(game, player)
                     return f"`{name}` treats {whom} differently at t = {grid.times[step]:g}"
     return None
+
+
+def _relabellings(groups: Array, rng: np.random.Generator) -> tuple[Array, ...]:
+    """A swap, a cycle and a random order, each within every group."""
+    orders = np.tile(np.arange(len(groups)), (3, 1))
+    for group in np.unique(groups):
+        members = np.flatnonzero(groups == group)
+        swapped = np.r_[members[:2][::-1], members[2:]]
+        orders[:, members] = swapped, np.roll(members, 1), rng.permutation(members)
+    return tuple(orders)
 
 
 def _odd_player(

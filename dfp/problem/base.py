@@ -51,13 +51,15 @@ class BaseGame(ABC):
         bounds: The lowest and highest controls, if those are numbers, or else None.
         moving_bounds: The function that gives them, if they depend on time and the state.
         transition: The next state, which a game in periods has in place of a drift.
-        symmetric: Whether the players are said to be alike.
+        symmetric: Whether all players are said to be alike.
+        groups: If only some are, the number of each player's group, or else None.
         state_labels: The index of a pandas ``x0``, by which other states are aligned.
     """
 
     axes: dict[str, str]
     owned: bool
     symmetric = False
+    groups: tuple[int, ...] | None = None
     shocks = Shocks(())
     transition: Callable[..., Tensor] | None = None
     moving_bounds: Callable[[Tensor, Tensor], Any] | None = None

@@ -14,6 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Tensor
+from dfp.devices.compiled import tune_xla
 from dfp.problem.base import BaseGame, Coefficient
 from dfp.problem.functions import as_given, descendants, trace
 
@@ -27,10 +28,13 @@ SHIFTS = (0, 1, -1, 2, -2, 4, -4)
 Decision = tuple[str, list[Array], Array]
 
 
-def settled_times(game: BaseGame, graphs: dict[str, Any], times: Array) -> Array:
-    """``times``, moved where rounding would decide for a function that has one of ``graphs``."""
+def settled_times(game: BaseGame, graphs: dict[str, Any], times: Array, jit: bool) -> Array:
+    """``times``, moved where rounding would decide for a function that has one of ``graphs``.
+
+    XLA is asked only with ``jit``.
+    """
     readers = {
-        name: _readers(game, as_given(game)[name], traced.inputs[1].shape[0])
+        name: _readers(game, as_given(game)[name], traced.inputs[1].shape[0], jit)
         for name, traced in graphs.items()
         if _decisions(traced.graph)
     }
@@ -69,7 +73,9 @@ def _decisions(graph: Any) -> list[Any]:
     ]
 
 
-def _readers(game: BaseGame, function: Coefficient, paths: int) -> list[Callable[[float], Any]]:
+def _readers(
+    game: BaseGame, function: Coefficient, paths: int, jit: bool
+) -> list[Callable[[float], Any]]:
     """From t to the function's decisions: in single precision, in double, and under XLA."""
 
     def reader(dtype: Any, **options: Any) -> Callable[[float], list[Decision]]:
@@ -92,8 +98,10 @@ def _readers(game: BaseGame, function: Coefficient, paths: int) -> list[Callable
         return read
 
     found = [reader(tf.float32)]
-    for dtype, compiled in ((tf.float64, False), (tf.float32, True)):
+    for dtype, compiled in [(tf.float64, False)] + [(tf.float32, True)] * jit:
         with contextlib.suppress(tf.errors.OpError):  # then no solver can call it that way
+            if compiled:
+                tune_xla()
             found.append(reader(dtype, jit_compile=compiled))
     return found
 

@@ -9,6 +9,7 @@ from dfp import checks
 from dfp.arrays import Array, Tensor
 from dfp.memory import require_room
 from dfp.problem.base import BaseGame, Coefficient, Constant, Shapes
+from dfp.problem.labels import numbered
 
 
 class Game(BaseGame):
@@ -45,7 +46,8 @@ class Game(BaseGame):
             cost by exp(-r T).
         symmetric: Says that the players are alike: listing them in another order only reorders
             what each function returns. They may start apart. They then share one policy, and
-            work grows linearly with N. The claim is tested.
+            work grows linearly with N. Or a label for each player, which says so of those with one
+            label. The claim is tested.
         domain: ``(low, high)`` on the state, each None or broadcast to ``[N, d]``: where the model
             holds. The solver samples and guesses only inside it. It is no constraint.
         constraints, terminal_constraints: Functions of ``(t, x, a)`` and of ``x`` that return
@@ -71,7 +73,7 @@ class Game(BaseGame):
         bounds: Any = None,
         names: Iterable[str] | None = None,
         discount: float = 0.0,
-        symmetric: bool = False,
+        symmetric: Any = False,
         domain: tuple[Any, Any] | None = None,
         constraints: Coefficient | None = None,
         terminal_constraints: Callable[[Tensor], Tensor] | None = None,
@@ -92,7 +94,7 @@ class Game(BaseGame):
         self._set_bounds(bounds)
         self._set_constraints(constraints, terminal_constraints)
         self._set_domain(domain)
-        self.symmetric = checks.flag("symmetric", symmetric)
+        self._set_groups(symmetric)
 
     def __repr__(self) -> str:
         return (
@@ -120,6 +122,14 @@ class Game(BaseGame):
 
     def _states(self, name: str, value: Any, paths: tuple[int, ...]) -> Array:
         return initial_states(value, name, paths)
+
+    def _set_groups(self, symmetric: Any) -> None:
+        if isinstance(symmetric, bool | np.bool_) or getattr(symmetric, "ndim", None) == 0:
+            self.symmetric = checks.flag("symmetric", symmetric)
+            return
+        groups = numbered("symmetric", self.by_control("symmetric", symmetric), self.players)
+        self.symmetric = max(groups) == 0
+        self.groups = groups if 0 < max(groups) < self.players - 1 else None
 
     def _volatility(self, name: str, value: Any) -> float | Coefficient:
         if callable(value):

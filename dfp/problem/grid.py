@@ -58,13 +58,14 @@ class Grid:
 
     If ``shared``, the players are alike and use one policy. A game with no end has steps of the
     given ``length``, and the grid covers only the first of them. What follows from those belongs to
-    the `grouping` and the `horizon`.
+    the `grouping` and the `horizon`. Without ``jit``, its `clock` does not try XLA.
     """
 
     game: BaseGame
     steps: int
     shared: bool = False
     length: float | None = None
+    jit: bool = True
 
     # Paths are simulated in chunks of about this many numbers per array.
     chunk_numbers = 2**22
@@ -79,7 +80,7 @@ class Grid:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without what it has cached, since graphs do not pickle."""
-        return type(self), (self.game, self.steps, self.shared, self.length)
+        return type(self), (self.game, self.steps, self.shared, self.length, self.jit)
 
     @classmethod
     def checked(cls, game: BaseGame, steps: Any, dt: Any, shared: bool = False) -> "Grid":
@@ -114,6 +115,13 @@ class Grid:
     def grouping(self) -> Grouping:
         return (Crowd if self.shared else Grouping)(self.game)
 
+    @property
+    def groups(self) -> tuple[int, ...]:
+        """The number of each player's policy, under a method that knows groups."""
+        return (
+            (0,) * self.players if self.shared else self.game.groups or tuple(range(self.players))
+        )
+
     @cached_property
     def noise_law(self) -> Brownian | Shocks:
         return self.game.noise_law(self.dt)
@@ -135,7 +143,7 @@ class Grid:
         if self.game.stationary:  # its functions do not read t
             return self.times
         with tf.init_scope():
-            return settled_times(self.game, self.graphs, self.times)
+            return settled_times(self.game, self.graphs, self.times, self.jit)
 
     @cached_property
     def graphs(self) -> dict[str, Any]:

@@ -51,3 +51,21 @@ def start_in_order(x0: Any, names: Any) -> Any:
     """``x0`` in the order of the ``names``, if those are its labels. Other names rename them."""
     given = player_order(None, names)
     return aligned("x0", x0, given) if sorted(given or ()) == sorted(labels_of(x0) or ()) else x0
+
+
+def numbered(name: str, labels: Any, players: int) -> tuple[int, ...]:
+    """A number for each player's label, in the order in which the labels first come."""
+    expected = f"a bool, or a list with a label for each of the {players} players"
+    listed = isinstance(labels, Sequence) or getattr(labels, "ndim", 0) == 1
+    if not listed or isinstance(labels, str | bytes):
+        raise TypeError(checks.complaint(name, expected, labels))
+    if len(labels) != players:
+        raise ValueError(checks.complaint(name, expected, labels))
+    numbers: dict[Any, int] = {}
+    try:
+        if any(label != label for label in labels):  # as a missing value is
+            raise TypeError
+        return tuple(numbers.setdefault(label, len(numbers)) for label in labels)
+    except (TypeError, ValueError):
+        expected += ", such as a number or a word"
+        raise TypeError(checks.complaint(name, expected, labels)) from None

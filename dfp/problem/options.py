@@ -95,6 +95,7 @@ class Training:
 
     Args:
         method: ``"direct"`` descends on each player's cost over whole paths, as in the paper.
+            ``"deep"`` trains a network on the time and the state, for large nonlinear games.
             ``"backward"`` solves one step at a time, from the last. ``"newton"`` solves an
             open-loop game without noise as one system of equations. ``"auto"`` chooses.
         engine: ``"fused"`` trains a device's players stacked; ``"keras"`` trains through one
@@ -104,8 +105,8 @@ class Training:
             published sizes as well.
         widths: Hidden layer sizes. A recurrent network has one. In a sweep, their sum is the most
             neurons of a fit.
-        batch_size: Paths per optimiser step of the direct method.
-        learning_rate: The direct method's rate for Adam; under ``"fast"``, the highest it takes.
+        batch_size: Paths per optimiser step of the direct or the deep method.
+        learning_rate: The rate of those methods' optimiser; under ``"fast"``, the highest it takes.
         iterations: Optimiser steps per stage under ``"fast"``. In a sweep, the steps on the
             neurons that a fit takes over from another.
         paths: Train on one fixed set of this many paths, rather than on fresh ones. In a sweep,

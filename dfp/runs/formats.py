@@ -28,7 +28,8 @@ _UNREAD = {"referee/cost_floor": np.array(0.0), "referee/change": np.array(np.na
 
 def upgraded_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
     """With the value that each missing key implies."""
-    settings = {"symmetric": False, "dt": None, "weights": None} | manifest["settings"]
+    implied = {"symmetric": False, "groups": None, "dt": None, "weights": None}
+    settings = implied | manifest["settings"]
     result = manifest["result"]
     settings["game"] = {"discount": 0.0, "domain": None, "on_grid": False} | settings["game"]
     if result is not None:

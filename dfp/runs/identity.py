@@ -99,6 +99,7 @@ def describe_run(task: Task) -> dict[str, Any]:
         "dt": grid.length,
         "seed": task.seed,
         "symmetric": grid.shared,
+        "groups": grid.game.groups and list(grid.game.groups),
         "play": play | {"samples": samples},
         "training": stored(task.training, TRAINING) | {"widths": list(task.training.widths or ())},
         "weights": task.cost_weights and list(task.cost_weights),
@@ -137,7 +138,7 @@ def run_differences(saved: dict[str, Any], given: dict[str, Any], grid: Grid) ->
     comparable = saved["steps"] == given["steps"]
     found = [f"the game's {n}" for n in game_differences(saved["game"], grid)] if comparable else []
     old, new = (
-        {name: run[name] for name in ("steps", "dt", "seed", "symmetric", "weights")}
+        {name: run[name] for name in ("steps", "dt", "seed", "symmetric", "groups", "weights")}
         | run["play"]
         | run["training"]
         for run in (saved, given)

@@ -33,7 +33,7 @@ from dfp.version import __version__
 # Marks a manifest as ours.
 FORMAT = "dfp-run"
 # The format that is written. `formats.py` reads the older ones.
-VERSION = 6
+VERSION = 7
 MANIFEST = "run.json"
 LOCK = "run.lock"
 COARSE = "coarse"

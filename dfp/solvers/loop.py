@@ -159,6 +159,19 @@ class StageLoop:
         if not last and (state := solver.go_on(self.state, self.stage, found)):
             self.state = state
             return
+        status, reason = self._status(found, change, quiet=quiet, ended=ended, last=last)
+        self.verdict = Verdict(
+            status,
+            reason=f"{reason} {found.remark}".strip(),
+            residuals=[each if math.isfinite(each) else None for each in found.residuals.tolist()],
+            error_limit=float(found.limit) if math.isfinite(found.limit) else None,
+        )
+
+    def _status(
+        self, found: Assessment, change: float, quiet: bool, ended: bool, last: bool
+    ) -> tuple[str, str]:
+        """With its reason. Play has ``ended`` by itself, or this is the ``last`` stage allowed."""
+        rules = self.task.rules
         finding = found.finding(self.task.grid.game)
         kept = found.limit <= rules._promise
         trouble = found.trouble or "The answer is poor." * (not kept)
@@ -166,7 +179,7 @@ class StageLoop:
         if ended and quiet and kept:
             status = "converged"
             reason = f"Costs changed by {change:.1e} in stage {self.stage}, and at worst {finding}."
-        elif ended and not (last and solver.retries):
+        elif ended and not (last and self.solver.retries):
             status = "stalled"
             restless = f"Costs still changed by {change:.1e}. Try a higher tolerance."
             trouble = diverges or trouble or restless
@@ -179,12 +192,7 @@ class StageLoop:
                 limit = f"the limit of {rules.max_seconds:g} seconds in stage {self.stage}"
                 advice = "Try a higher max_seconds."
             reason = f"{f'Reached {limit}: {finding}. {trouble}'.strip()} {diverges or advice}"
-        self.verdict = Verdict(
-            status,
-            reason=f"{reason} {found.remark}".strip(),
-            residuals=[each if math.isfinite(each) else None for each in found.residuals.tolist()],
-            error_limit=float(found.limit) if math.isfinite(found.limit) else None,
-        )
+        return status, reason
 
     def pack(self) -> tuple[Arrays, Arrays]:
         """A checkpoint's weights, and the part of its state that is the solver's."""

@@ -1,19 +1,29 @@
-"""Progress on standard output: a bar on a terminal, and plain lines anywhere else."""
+"""Progress on standard output: a bar in a terminal or a notebook, and plain lines anywhere else."""
 
 import math
 import sys
+import time
 from typing import Any
 
 from dfp.solvers.loop import StageLoop
 
 
 class Progress:
-    """Reports each stage. The bar's total is a running guess, as the last stage is not known."""
+    """Reports each stage, and the work inside a long one.
+
+    The bar's total is a running guess, as the last stage is not known.
+    """
+
+    # The least seconds between two reports from inside a stage: on a bar, and in a log.
+    redrawn = 0.2
+    logged = 15.0
 
     def __init__(self, run: StageLoop, enabled: bool) -> None:
         self._run = run
         self._enabled = enabled
         self._bar: Any = None
+        self._began = time.perf_counter()
+        self._reported = self._began
 
     def __enter__(self) -> "Progress":
         run = self._run
@@ -21,7 +31,9 @@ class Progress:
             print("Placement: " + "; ".join(run.solver.devices), flush=True)
             if run.stage:
                 print(f"Resuming after stage {run.stage}", flush=True)
-            if sys.stdout.isatty():
+            run.task.deadline.watcher = self._inside
+            # A notebook's output is no terminal, but it does redraw a line.
+            if sys.stdout.isatty() or type(sys.stdout).__module__.startswith("ipykernel"):
                 from tqdm import tqdm
 
                 self._bar = tqdm(
@@ -34,14 +46,30 @@ class Progress:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._run.task.deadline.watcher = None
         if self._bar is not None:
             self._bar.close()
+
+    def _inside(self, done: float | None) -> None:
+        now = time.perf_counter()
+        if now - self._reported < (self.logged if self._bar is None else self.redrawn):
+            return
+        self._reported = now
+        text = (
+            f"{'at work' if done is None else f'{done:.0%} done'} after {now - self._began:.0f} s"
+        )
+        if self._bar is None:
+            print(f"  {text}", flush=True)
+        else:
+            self._bar.set_postfix_str(text)
 
     def update(self) -> None:
         """Report the stage that has just finished."""
         run = self._run
         if not self._enabled:
             return
+        self._began = time.perf_counter()
+        self._reported = self._began
         change = f"{run.change:.1e}" if run.stage > 1 else "-"
         text = f"change {change}, step {run.state.residual:.2%}"
         if run.verdict:  # only the check behind a verdict measures the residual

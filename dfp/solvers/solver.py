@@ -17,6 +17,8 @@ from dfp.task import Feature, Task
 from dfp.tolerances import GIB
 from dfp.verify.any_policy import assess_policy
 from dfp.verify.assessment import Assessment
+from dfp.verify.values.stationary import valuation_of
+from dfp.verify.values.valuation import Valuation
 from dfp.verify.verdict import verdict
 
 
@@ -52,6 +54,7 @@ class Solver(ABC, Generic[S]):
         clashes: Pairs of those features that it cannot serve together, each with the reason.
         own_start: Whether it finds a first guess of its own, and can start from another solver's
             policy. If not, play starts from the initial belief.
+        plans: Whether it serves a planner itself. If not, it is given her one-player game.
         retries: Whether it may `go_on` after a check that fails.
         leaves_cycles: Whether its objects refer to each other, so that only a search frees them.
         version: That of its stored states. A run with another goes on from its policy.
@@ -63,6 +66,7 @@ class Solver(ABC, Generic[S]):
     scope = "that method does not support it"
     clashes: ClassVar[dict[tuple[Feature, Feature], str]] = {}
     own_start = False
+    plans = False
     retries = False
     leaves_cycles = False
     version = 1
@@ -92,6 +96,11 @@ class Solver(ABC, Generic[S]):
         return True
 
     @classmethod
+    def preferred(cls, task: Task) -> bool:
+        """Whether it should come before the later methods. This may trace the game."""
+        return True
+
+    @classmethod
     def memory(cls, task: Task) -> int:
         """An estimate of its peak memory, in bytes."""
         return GIB
@@ -104,6 +113,11 @@ class Solver(ABC, Generic[S]):
     @abstractmethod
     def policy(cls, task: Task, weights: Arrays) -> Policy:
         """What plays the ``weights`` of `pack`."""
+
+    @classmethod
+    def valuation(cls, task: Task, policy: Policy, rest: Arrays, cluster: Cluster) -> Valuation:
+        """What gives the costs and the values of that policy, with the ``rest`` of `pack`."""
+        return valuation_of(task, policy, rest, cluster)
 
     @property
     def model(self) -> Model:

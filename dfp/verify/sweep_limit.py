@@ -46,10 +46,10 @@ class SweepCheck:
     margin = 1.25
     # The most steps at which two futures branch off a path. The work grows with their number.
     branches = 32
-    # The sample that shows the drift has this many times the least jitter of the solver's.
-    wider = 2.0
     # They are needed only if one future puts the error above this multiple of the accuracy.
     enough = 2
+    # The sample that shows the drift has this many times the least jitter of the solver's.
+    wider = 2.0
 
     def finite(self, state: SweepState) -> Assessment:
         """If the last stage had a proximal weight or a fixed belief, one plain sweep is made."""

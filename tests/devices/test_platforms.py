@@ -81,7 +81,7 @@ def test_any_failure_of_xla_falls_back_with_one_line(kind, monkeypatch, caplog):
     def fail():
         raise kind(None, None, "libdevice\nnot found")
 
-    monkeypatch.setattr(compiled, "_tune_xla", fail)
+    monkeypatch.setattr(compiled, "tune_xla", fail)
     with machine.computing():
         found = [compiled.Compiled(lambda x, n=n: n * x, True)("CPU:0", 2.0) for n in (2, 3)]
     assert [float(value) for value in found] == [4, 6]
@@ -92,7 +92,7 @@ def test_any_failure_of_xla_falls_back_with_one_line(kind, monkeypatch, caplog):
 def test_flags_kept_in_a_file_are_left_alone(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "flags.txt")
     monkeypatch.setattr(tf, "function", None)
-    compiled._tune_xla.__wrapped__()
+    compiled.tune_xla.__wrapped__()
     assert os.environ["XLA_FLAGS"] == "flags.txt"
 
 

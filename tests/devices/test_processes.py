@@ -16,7 +16,7 @@ import pytest
 import dfp
 from tests.cases.oracles import worst_error
 from tests.devices import job
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT, known_limit, python, solve
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 
@@ -69,7 +69,7 @@ def isolation():
     return prefix if works else []
 
 
-def two_workers(out, victim):
+def two_workers(out, victim, *more):
     with socket.socket() as first, socket.socket() as second:
         for free in (first, second):
             free.bind(("127.0.0.1", 0))
@@ -85,6 +85,7 @@ def two_workers(out, victim):
         ports,
         victim,
         *flags,
+        *more,
     ]
     result = subprocess.run(command, capture_output=True, text=True, timeout=900, cwd=ROOT)
     assert result.returncode == 0, result.stderr
@@ -105,3 +106,14 @@ def test_two_workers_survive_a_death_and_agree_with_one(solved, tmp_path, victim
     assert "Resuming after stage" in printed and "on another worker: players 2-3" in printed
     assert not (tmp_path / "run-never").exists()
     assert worst_error(dfp.load(out).simulate().controls, solved.simulate().controls) < 1e-4
+
+
+@pytest.mark.slow
+def test_two_workers_train_deep_networks_through_a_death(banks, tmp_path):
+    out = tmp_path / "run"
+    assert two_workers(out, "1", "--method", "deep")[0][0] == 1
+    (status, printed, _), other = two_workers(out, "none", "--method", "deep")
+    assert (status, other[0]) == (0, 0)
+    assert "Resuming after stage" in printed and "on another worker: players 2-3" in printed
+    two, one = dfp.load(out), solve(banks, 6, training=dfp.Training(method="deep"))
+    assert worst_error(two.simulate().controls, one.simulate().controls) < known_limit(two)

@@ -1,4 +1,4 @@
-"""What is written today has the keys of the kept runs. Format 6 adds two to those of format 5."""
+"""What is written today has the keys of the kept runs. Each format adds to those of the last."""
 
 import json
 
@@ -30,7 +30,7 @@ def keys(folder):
 
 def kept_keys(name):
     expected = keys(DATA / "format-5" / name)
-    expected[2] |= {"start"}
+    expected[2] |= {"start", "groups"}
     return expected
 
 
@@ -41,7 +41,9 @@ def test_the_direct_method(solved, folder):
 @pytest.mark.parametrize("name", FORMAT_6)
 def test_format_6(name, tmp_path):
     format_6_run(name, tmp_path, stages=1)
-    assert keys(tmp_path) == keys(DATA / "format-6" / name)
+    expected = keys(DATA / "format-6" / name)
+    expected[2] |= {"groups"}
+    assert keys(tmp_path) == expected
 
 
 @pytest.mark.parametrize(

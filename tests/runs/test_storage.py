@@ -8,11 +8,13 @@ import shutil
 import zipfile
 from pathlib import Path
 
+import keras
 import numpy as np
 import pandas as pd
 import pytest
 
 import dfp
+import dfp.layers
 from dfp.problem.grid import Grid
 from dfp.runs import files, storage
 from dfp.runs.identity import describe_game
@@ -21,7 +23,7 @@ from tests.cases import plans
 from tests.cases.crowds import oscillators
 from tests.cases.endless import Saver
 from tests.cases.feedback_games import Sharing
-from tests.cases.kept import FORMAT_6, format_6_run
+from tests.cases.kept import FORMAT_6, format_6_run, format_7_run
 from tests.cases.oracles import brownian, error_of, gap, nonlinear_game, own_game, worst_error
 from tests.cases.periods import Growth
 from tests.cases.small import pair, pollution, unequal
@@ -242,6 +244,22 @@ def test_runs_of_format_6_still_open_and_resume(name, resume, tmp_path):
     np.testing.assert_allclose(controls, expected["controls"], atol=1e-4)
     if resume:
         resumed = format_6_run(name, shutil.copytree(stored, tmp_path / "run"), 100)
+        assert (solution.status, resumed.status) == ("max_stages", "converged")
+        pd.testing.assert_frame_equal(resumed.history[: len(solution.history)], solution.history)
+
+
+@pytest.mark.parametrize("resume", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_deep_run_of_format_7_and_its_model_still_open(resume, tmp_path):
+    stored = DATA / "format-7" / "deep"
+    solution, expected = format_7_run(stored, 0), np.load(f"{stored}.npz")
+    controls = solution.simulate(expected["noise"]).controls
+    np.testing.assert_allclose(controls, expected["controls"], atol=1e-4)
+    model = keras.models.load_model(f"{stored}.keras", custom_objects={"game": solution.game})
+    starts = np.float32([solution.game.x0] * len(controls))
+    found = model({"x0": starts, "noise": expected["noise"]})["controls"]
+    np.testing.assert_allclose(found, expected["controls"][:, :, 0], atol=1e-4)
+    if resume:
+        resumed = format_7_run(shutil.copytree(stored, tmp_path / "run"), 100)
         assert (solution.status, resumed.status) == ("max_stages", "converged")
         pd.testing.assert_frame_equal(resumed.history[: len(solution.history)], solution.history)
 

@@ -66,14 +66,17 @@ class Learner(ABC):
     def seconds(self) -> float:
         return self.evaluator.seconds + self._bursts.seconds + self._affine.update.seconds
 
-    def shards(self, players: int) -> int:
+    def shards(self, players: int, on_gpu: bool = False) -> int:
         """Into how many shards a device's players are split."""
         together = self._bursts.stacks_players and self.task.rules.order == "simultaneous"
-        return self.sizes.shards(players) if together else players
+        return self.sizes.shards(players, on_gpu) if together else players
 
     def start(self, cluster: Cluster, memory: Memory) -> Belief:
         """Place the players, give them their first weights, and return the belief to answer."""
-        self.placement = Placement(cluster, self.grid.players, self.shards)
+        self._on_gpu = cluster.on_gpu
+        self.placement = Placement(
+            cluster, self.grid.players, partial(self.shards, on_gpu=self._on_gpu)
+        )
         initial = self.grid.batched(
             self.task.information.initial_play(self.grid.fixed_noise(self.task.seed))
         )
@@ -163,7 +166,9 @@ class Learner(ABC):
     ) -> None:
         """One optimiser step on each batch of the paths listed in ``order``."""
         hidden = self.networks.has_hidden(section("weights", shard.variables))
-        steps = self._in_bursts if hidden or not self._bursts.stacks_players else self._affine
+        # Steps on the host compile sooner, but would wait for a GPU at every batch.
+        compiled = hidden or self._on_gpu or not self._bursts.stacks_players
+        steps = self._in_bursts if compiled else self._affine
         batches = order.reshape(-1, self.sizes.batch)
         weights, state = steps(shard, sample, batches, np.array(rates, np.float32))
         shard.store(prefixed("weights", weights) | prefixed("optimizer", state))

@@ -33,6 +33,8 @@ class Sizes:
 
     # Working set of the players trained at once. Small shards stay in a CPU's cache.
     cache_bytes = 28 * 2**20
+    # A GPU gains by wide products instead. A few arrays of this size fit on any.
+    gpu_bytes = 2**29
 
     @staticmethod
     def of(task: Task) -> "Sizes":
@@ -116,11 +118,12 @@ class Sizes:
         """A recurrent cell touches one step at a time, so its shards need not fit in cache."""
         return self.cache_bytes * (4 if self.networks.stepwise else 1)
 
-    def shards(self, players: int) -> int:
+    def shards(self, players: int, on_gpu: bool = False) -> int:
         """Into how many shards a device's players are split."""
         size = players * self._player_bytes
-        count = min(players, math.ceil(size / self._shard_bytes))
-        if players % 2 == 0 and size > self.cache_bytes / 8:  # an even count keeps two cores busy
+        count = min(players, math.ceil(size / (self.gpu_bytes if on_gpu else self._shard_bytes)))
+        # An even count keeps two cores busy.
+        if players % 2 == 0 and size > self.cache_bytes / 8 and not on_gpu:
             count = max(2, count - count % 2)
         # Shards of one size need one compilation, so prefer a count that divides the players.
         return next((c for c in range(count, 2 * count) if players % c == 0), count)

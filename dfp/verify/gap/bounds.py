@@ -65,7 +65,7 @@ def negligible_gap(relaxation: Relaxation, cost: Array, spread: Array) -> pd.Dat
     upper = relaxation.mean_gain(cost, foresight=True, beyond=RESOLUTION * cost)
     if not (upper.value <= RESOLUTION * cost).all():
         return None
-    return _frame(
+    return gap_frame(
         0 * cost, upper.value, 0 * cost, upper.error, GapTable.least_gain * np.maximum(cost, spread)
     )
 
@@ -79,30 +79,31 @@ def gap_table(relaxation: Relaxation, cost: Array, spread: Array) -> pd.DataFram
     bound = np.where(finite, np.maximum(upper.value, lower.value), np.inf)
     error = np.where(upper.value < lower.value, lower.error, upper.error)
     resolution = GapTable.least_gain * np.maximum(cost, spread)
-    return _frame(lower.value, bound, lower.error, error, resolution)
+    return gap_frame(lower.value, bound, lower.error, error, resolution)
 
 
 def exact_gap(gains: Array, found: Array, resolution: Array) -> pd.DataFrame:
     """Without noise the two bounds are one, wherever the best response's minimum was ``found``."""
     zeros = np.zeros(len(gains))
-    return _frame(gains, np.where(found, gains, np.inf), zeros, zeros, resolution)
+    return gap_frame(gains, np.where(found, gains, np.inf), zeros, zeros, resolution)
 
 
 def response_table(gains: Array, errors: Array, margins: Array, resolution: Array) -> pd.DataFrame:
     """From the ``gains`` of responses that may fall short of the best by the ``margins``."""
-    return _frame(gains, np.maximum(gains, 0) + margins, errors, errors, resolution, SOLVED)
+    return gap_frame(gains, np.maximum(gains, 0) + margins, errors, errors, resolution, SOLVED)
 
 
 def unknown_gap(players: int, why: str) -> pd.DataFrame:
     """The bounds that always hold."""
     zeros = np.zeros(players)
     note = f"No bound was found. While a deviation was learned: {why}"
-    return _frame(zeros, zeros + np.inf, zeros, zeros, zeros, note)
+    return gap_frame(zeros, zeros + np.inf, zeros, zeros, zeros, note)
 
 
-def _frame(
+def gap_frame(
     lower: Any, upper: Any, lower_se: Any, upper_se: Any, resolution: Array, note: str = ASSUMPTION
 ) -> pd.DataFrame:
+    """The table of those bounds, whose ``note`` says what they assume."""
     lower = np.maximum(lower, 0)  # not deviating gains nothing, so zero is a lower bound as well
     upper_se = np.where(upper < np.inf, upper_se, np.nan)
     table = GapTable({"lower": lower, "upper": upper, "lower_se": lower_se, "upper_se": upper_se})

@@ -53,6 +53,8 @@ class Valuation:
 
     # About how many numbers go into the levels, and as many into a mean over random starts.
     most_work = 2**25
+    # The share of ``evaluation_paths`` that is of use.
+    path_share = 1.0
 
     def __init__(self, task: Task, policy: Policy, solver_state: Arrays, cluster: Cluster) -> None:
         self.task = task
@@ -67,6 +69,7 @@ class Valuation:
     def costs(self, stage: int, nearby: Policy | None = None) -> Evaluation:
         """On fresh paths. ``nearby`` is as in `Costs`, and errors name the ``stage``."""
         paths = self.task.training.evaluation_paths
+        paths = max(min(paths, SAMPLE_PATHS), int(self.path_share * paths))
         return evaluate(
             self.model,
             self.policy,

@@ -1,0 +1,1 @@
+"""Slopes of the players' costs along simulated paths, with a critic as control variate."""

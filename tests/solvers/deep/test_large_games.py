@@ -1,0 +1,67 @@
+"""Default solves of large nonlinear games. Each takes minutes."""
+
+import pytest
+
+import dfp
+from tests.cases.many import (
+    CLOSED,
+    OPEN,
+    Banks,
+    Epidemic,
+    Managers,
+    Neighbours,
+    Radial,
+    cubic_banks,
+    worst,
+)
+from tests.helpers import known_limit, solve
+
+pytestmark = pytest.mark.slow
+
+
+def solved(case):
+    solution = solve(case.game(), case.steps, training=dfp.Training(), information=case.information)
+    error = case.error(solution)
+    print(f"error {error:.3%}, limit {solution.error_limit:.3%}, by {solution.method}")
+    return solution, error
+
+
+@pytest.mark.parametrize(
+    ("case", "target"),
+    [
+        *((Banks(24, loop, seed), 0.005) for loop in (OPEN, CLOSED) for seed in range(3)),
+        *((Banks(50, CLOSED, seed), 0.01) for seed in range(3)),
+        (Banks(41, sizes=(1, 25, 15)), 0.005),
+        (Neighbours(30), 0.01),
+        (Radial(), 0.03),
+        (Managers(typed=False), 0.005),
+        (Managers(typed=True), 0.005),
+    ],
+    ids=lambda each: each if isinstance(each, float) else type(each).__name__,
+)
+def test_the_defaults_converge(case, target):
+    solution, error = solved(case)
+    assert solution.status == "converged"
+    assert error < min(target, known_limit(solution))
+
+
+def test_separate_policies_agree_with_a_shared_one():
+    both = [solve(cubic_banks(symmetric), 40, information=CLOSED) for symmetric in (False, True)]
+    assert [each.status for each in both] == ["converged"] * 2
+    assert worst(*(each.simulate().controls[..., 0] for each in both)) < 0.015
+
+
+@pytest.fixture(scope="module")
+def epidemic():
+    return solved(Epidemic())
+
+
+def test_no_region_gains_by_other_lockdowns(epidemic):
+    assert epidemic[1] < 0.005
+
+
+@pytest.mark.xfail(
+    strict=True, reason="With so little noise, the regions' feedback keeps drifting."
+)
+def test_the_epidemic_converges(epidemic):
+    assert epidemic[0].status == "converged"
