@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from dfp import games, layers
     from dfp.deviation import nash_gap
     from dfp.errors import ConvergenceWarning, DivergenceError, RunFolderError
+    from dfp.problem.chains import MarkovChain
     from dfp.problem.discrete import DiscreteGame
     from dfp.problem.game import Game
     from dfp.problem.joint import JointGame
@@ -30,6 +31,7 @@ __all__ = [
     "DivergenceError",
     "Game",
     "JointGame",
+    "MarkovChain",
     "Play",
     "RunFolderError",
     "Solution",
@@ -50,6 +52,7 @@ _HOMES = {
     "DivergenceError": "errors",
     "Game": "problem.game",
     "JointGame": "problem.joint",
+    "MarkovChain": "problem.chains",
     "Play": "problem.options",
     "RunFolderError": "errors",
     "Solution": "solution",

@@ -125,11 +125,8 @@ def _beyond_direct(task: Task) -> str | None:
 def _exact_gap(plan: Plan, saved: Checkpoint, policy: Policy, cluster: Cluster) -> pd.DataFrame:
     """On one path, by Newton's method."""
     newton = Newton.of(replace(plan, seed=_fresh(plan.seed), cost_weights=None, warm=None), cluster)
-    state = (
-        newton.start(policy)
-        if plan.cost_weights
-        else newton.unpack(saved.weights, saved.solver_state)
-    )
+    stored = not plan.cost_weights and saved.solver_state.get("version", 1) == newton.version
+    state = newton.unpack(saved.weights, saved.solver_state) if stored else newton.start(policy)
     gains, found = newton.deviation(state, Task.stage_limits["fast"])
     return exact_gap(gains, found, newton.model.resolution * np.abs(state.costs))
 

@@ -205,8 +205,11 @@ def many() -> None:
     rate = measure("sgemm")["gflops"]
     runs = [(n, method) for n in (5, 8, 10) for method in ("backward", "deep")]
     runs += [(n, "deep") for n in (24, 50)]
-    rows = [{"n": n, "method": method} | measure("many", "Banks", n, method) for n, method in runs]
-    rows = [row | {"floor": row["ms"] / (2e-6 * row["products"] / rate)} for row in rows]
+    rows = []
+    for n, method in runs:
+        found = measure("many", "Banks", n, method)
+        floor = found["ms"] / (2e-6 * found["products"] / rate)
+        rows.append({"n": n, "method": method, **found, "floor": floor})
     headings = {
         "n": ("N", "{}"),
         "method": ("method", "{}"),

@@ -2,6 +2,7 @@
 
 Each game of `plans` and `feedback_games` in tests/cases is solved with the defaults and no first
 guess: as stated, in other units, and on five draws in which its numbers change by up to a half.
+So is each of `kinks`, in its own units only.
 """
 
 import os
@@ -18,7 +19,7 @@ import pandas as pd
 import dfp
 from dfp.experiments.markdown import markdown, write_section
 from experiments.calibration import REFERENCE_ERRORS
-from tests.cases import draws, feedback_games, plans
+from tests.cases import draws, feedback_games, kinks, plans
 
 HERE = Path(__file__).resolve().parent
 
@@ -29,6 +30,8 @@ GAMES = {
     **dict.fromkeys(("CartPendulum", "Patent", "Capacity", "Sharing", "Commons"), feedback_games),
     **dict.fromkeys(("Lake", "Duopoly", "Pollution", "Advertising", "Unicycle"), feedback_games),
     "FishWar": feedback_games,
+    **dict.fromkeys(("PatientSaver", "Turnpike", "Goddard", "Dice", "Storage", "Hedging"), kinks),
+    **dict.fromkeys(("TwoIncomes", "ChainedIncomes", "SevenIncomes", "BufferStock"), kinks),
 }
 VARIANTS = ("stated", "units", 1, 2, 3, 4, 5)
 
@@ -42,7 +45,8 @@ def run(trial: tuple[str, Any]) -> dict[str, Any]:
     warnings.simplefilter("ignore", dfp.ConvergenceWarning)
     try:
         play, training = dfp.Play(information=case.information), dfp.Training(evaluation_paths=256)
-        solution = dfp.solve(game, case.steps, play=play, training=training, progress=False)
+        dt = 1.0 if game.stationary else None
+        solution = dfp.solve(game, case.steps, dt=dt, play=play, training=training, progress=False)
         row |= {"status": solution.status, "seconds": time.process_time() - start}
         error = case.error(draws.InFirstUnits(solution) if variant == "units" else solution)
         row |= {"error": error, "limit": solution.error_limit}
@@ -58,13 +62,15 @@ def summary(table: pd.DataFrame) -> str:
     rows = table.groupby("game", sort=False, as_index=False).agg(
         target=("target", "max"),
         solved=("solved", "sum"),
+        tried=("solved", "size"),
         error=("error", "max"),
         seconds=("seconds", "median"),
     )
     headings = {
         "game": ("game", "{}"),
         "target": ("target", "{:.2%}"),
-        "solved": (f"solved, of {len(VARIANTS)}", "{}"),
+        "solved": ("solved", "{}"),
+        "tried": ("of", "{}"),
         "error": ("worst error", "{:.3%}"),
         "seconds": ("median CPU seconds", "{:.0f}"),
     }
@@ -82,8 +88,9 @@ def main() -> None:
     """Write results/robustness.csv, and its summary between the markers in docs/trust.md."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     names, path = sys.argv[1:] or list(GAMES), HERE / "results" / "robustness.csv"
+    trials = [(n, v) for n in names for v in VARIANTS if not (GAMES[n] is kinks and v == "units")]
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        table = pd.DataFrame(pool.map(run, [(name, v) for name in names for v in VARIANTS]))
+        table = pd.DataFrame(pool.map(run, trials))
     if path.exists():
         table = pd.concat([pd.read_csv(path).query("game not in @names"), table])
     table = table.sort_values("game", key=lambda games: games.map(list(GAMES).index), kind="stable")

@@ -42,7 +42,7 @@ class Constraints:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        moving = model.game.moving_bounds is not None
+        moving = model.bounds_read_state
         self._running = model.traced(
             self._running_values, np.r_[model.x0, np.zeros(model.controls)]
         )
@@ -72,7 +72,7 @@ class Constraints:
         parts = [tf.zeros_like(z[:, :1])]
         if self.model.game.constraints:
             parts.append(self.model.user_value("constraints", dtype, t, x, a))
-        if self.model.game.moving_bounds:
+        if self.model.bounds_read_state:
             low, high = tf.split(self.model.moving_limits.function(t, x), 2, 1)
             parts += [low - a, a - high]
         return tf.concat(parts, 1)
@@ -116,6 +116,16 @@ class Constraints:
         """``[steps + 1, C]`` along a path, and zero where an entry does not apply."""
         running = self._running.value(self.model.times, np.hstack([states[:-1], controls]))
         return self._laid_out(running, self._final.value(0.0, states[-1]))
+
+    def broken(self, states: Array, controls: Array) -> Array:
+        """``[steps + 1, B]``: on B paths, whether an entry is above zero then or a step before.
+
+        A penalty closes in on a constraint from outside. So if that binds on the domain's side,
+        play must be free to pass the side there.
+        """
+        running = self._running.value(self.model.times, np.concatenate([states[:-1], controls], 2))
+        found = np.vstack([running.max(2), self._final.value(0.0, states[-1]).max(1)]) > 0
+        return found | np.pad(found[:-1], [(1, 0), (0, 0)])
 
     def scales(self, states: Array, controls: Array) -> Array:
         """``[C]``: the largest that an entry's terms are along a path, to first order."""

@@ -52,7 +52,7 @@ class OnePlayer:
             return DiscreteGame(
                 periods=game.horizon,
                 transition=self._transition,
-                shocks=[shock.law for shock in game.shocks],
+                shocks=[shock.in_copies(self.copies, model.states) for shock in game.shocks],
                 discount_factor=model.beta,
                 **parts,
             )

@@ -7,11 +7,21 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array
+from dfp.core.paths import Paths
 from dfp.core.rollout import Reaction, simulate, user_controls, user_states
 from dfp.errors import DivergenceError
 from dfp.problem.base import BaseGame, describe_entry, describe_player
-from dfp.problem.functions import functions, is_terminal
+from dfp.problem.functions import descendants, functions, is_terminal
 from dfp.problem.grid import Grid
+
+# Operations that are finite only on part of the line, with the operand that must keep to it.
+PARTIAL_OPERATIONS = {
+    "logarithm": (("Log", "Log1p"), 0),
+    "square root": (("Sqrt", "Rsqrt"), 0),
+    "power": (("Pow",), 0),
+    "division": (("RealDiv", "Div", "Reciprocal"), -1),
+    "exponential": (("Exp", "Expm1", "Cosh", "Sinh"), 0),
+}
 
 
 def diagnose(
@@ -20,10 +30,7 @@ def diagnose(
     """The error for a non-finite cost or gradient of ``player``, found by replaying her paths."""
     paths = simulate(grid, noise, react, start)
     if fault := _first_fault(grid, paths.states, paths.controls, player):
-        return DivergenceError(
-            f"{when}: {fault}, on a path that was played. Keep play inside its domain (log, sqrt, "
-            "division) with `bounds` or Play(initial=...), or clip the state inside the function."
-        )
+        return DivergenceError(f"{when}: {fault}")
     return DivergenceError(
         f"{when}: the cost of {describe_player(grid.game, player)} overflowed, though the game's "
         "functions were finite at each step."
@@ -33,11 +40,38 @@ def diagnose(
 def _first_fault(grid: Grid, states: Array, controls: Array, player: int) -> str | None:
     """Values are tried before gradients, and ``player`` is named if she is among those hit."""
     for differentiate in (False, True):
-        for name, time, bad in _faults(grid, states, controls, differentiate):
+        for name, step, bad in _faults(grid, states, controls, differentiate):
             culprit = _culprit(grid.game, name, bad, player, differentiate)
             what = f"the gradient of `{name}`" if differentiate else f"`{name}`"
-            return f"{what} gave a NaN or an infinity{culprit} at t = {time:g}"
+            return (
+                f"{what} gave a NaN or an infinity{culprit} at t = {grid.clock[step]:g}, on a path "
+                f"that was played. {_cure(grid, name, states[: step + 1])}"
+            )
     return None
+
+
+def _cure(grid: Grid, name: str, states: Array) -> str:
+    """It names only what the function does to its arguments, and what the ``states`` have done."""
+    cure = "`bounds` or Play(initial=...), or clip the state inside the function."
+    graph = grid.graphs[name]
+    varying = {op for argument in graph.inputs[1:3] for op in descendants(argument.op)}
+    risks = dict.fromkeys(
+        words
+        for words, (kinds, operand) in PARTIAL_OPERATIONS.items()
+        for op in varying
+        if op.type in kinds and op.inputs[operand].op in varying and not _is_whole_power(op)
+    )
+    largest = np.abs(states[np.isfinite(states)]).max(initial=0)
+    if largest > Paths.runaway**2 * (np.abs(states[:2]).max() or np.inf):
+        return f"Play had run away, to {largest:.2g}. Hold it with more steps, {cure}"
+    if risks:
+        return f"Keep the argument of its {' or '.join(risks)} in range with {cure}"
+    return f"Keep play where it is finite with {cure}"
+
+
+def _is_whole_power(op: Any) -> bool:
+    exponent = tf.get_static_value(op.inputs[1]) if op.type == "Pow" else None
+    return exponent is not None and bool(np.all((exponent >= 0) & (exponent % 1 == 0)))
 
 
 def _culprit(game: BaseGame, name: str, bad: Array, player: int, differentiate: bool) -> str:
@@ -48,7 +82,7 @@ def _culprit(game: BaseGame, name: str, bad: Array, player: int, differentiate: 
 
 
 def _faults(grid: Grid, states: Array, controls: Array, differentiate: bool) -> Iterator[Any]:
-    """Yields the function, the time and the affected entries of each fault."""
+    """Yields the function, the step and the affected entries of each fault."""
     for index, time in enumerate(grid.clock):
         x = user_states(grid, states[index])
         a = user_controls(grid, controls[min(index, len(controls) - 1)])
@@ -63,4 +97,4 @@ def _faults(grid: Grid, states: Array, controls: Array, differentiate: bool) -> 
             for value in values:
                 flat = np.reshape(tf.convert_to_tensor(value), (*value.shape[:2], -1))
                 if (bad := ~np.isfinite(flat).all((0, 2))).any():
-                    yield name, time, bad
+                    yield name, index, bad

@@ -77,6 +77,7 @@ def real_gains(
     """
     most = winsor * np.median(np.abs(gains), 1, keepdims=True)
     gains = np.clip(gains, -np.inf, most)
-    error = gains.std(1) / np.sqrt(max(1, gains.shape[1]))
+    unit = np.where(most > 0, most, 1)  # so that no square overflows
+    error = unit[:, 0] * (gains / unit).std(1) / np.sqrt(max(1, gains.shape[1]))
     sure = gains.mean(1) - sigmas * error - model.resolution * np.abs(costs)
     return np.where(sure > 0, sure, 0)

@@ -17,6 +17,7 @@ from dfp.arrays import Array, Tensor
 from dfp.core.function import Traced, spec
 from dfp.core.jumps import Jumps, middles
 from dfp.core.model import Model
+from dfp.problem.chains import ChainShock
 from dfp.problem.functions import descendants
 from dfp.problem.grid import Stream, generator
 from dfp.problem.noise import DiscreteShock, Shock
@@ -76,6 +77,8 @@ class JumpSearch:
         regimes = (early == every) & (every > 1) & (every <= self.few)
         # Where paths keep returning to x0, any coordinate would seem to have few values.
         regimes &= alive[1].any()
+        for shock in self._chains:  # those are declared, and are added below
+            regimes[shock.coordinates] = False
         moved = (values != _rounded(others[..., : model.states]))[alive & both].any(0) & regimes
         if moved.any():
             raise _refusal(f"coordinate {moved.argmax()} of the state, which has only a few values")
@@ -87,7 +90,16 @@ class JumpSearch:
         ]
         breaks = [self._breaks(tried, column) for column in range(len(known))]
         switches = [self._only_switches(tried, j, each) for j, each in enumerate(breaks)]
-        return Jumps(regimes, rows[first, : model.states][:, regimes], breaks, switches)
+        cells = rows[first, : model.states]
+        for shock in self._chains:  # each of its values goes with each regime so far
+            cells = cells.repeat(len(shock.chain.values), 0)
+            cells[:, shock.coordinates] = np.resize(shock.chain.values, len(cells))[:, None]
+            regimes[shock.coordinates] = True
+        return Jumps(regimes, cells[:, regimes], breaks, switches)
+
+    @property
+    def _chains(self) -> list[ChainShock]:
+        return [shock for shock in self.model.game.shocks if isinstance(shock, ChainShock)]
 
     def _noise(self, breaks: list[Array], rng: np.random.Generator) -> Array:
         """That of the trial. Half of the draws of a shock with ``breaks`` are from any piece."""
@@ -145,6 +157,9 @@ class JumpSearch:
     def _breaks(self, tried: list[Array], column: int) -> Array:
         """Those of one shock, from the rows that are ``tried`` in each regime."""
         shock = self._shock(column)
+        if isinstance(shock, ChainShock):
+            scores = ndtri(shock.cumulative[:, :-1].ravel())
+            return self._distinct([scores[np.abs(scores) < self.scores[-1]]])
         if isinstance(shock, DiscreteShock):  # each of its values is a jump, so decisions count
             many = len(shock.table[0]) > shock.few
             found = [self._changes(column, *each) for each in self._moments(tried[0]) if many]
@@ -220,8 +235,8 @@ class JumpSearch:
 
     def _only_switches(self, tried: list[Array], column: int, breaks: Array) -> bool:
         """Whether the next state is the same throughout each piece between the ``breaks``."""
-        if not len(breaks):
-            return False
+        if not len(breaks) or isinstance(self._shock(column), ChainShock):
+            return bool(len(breaks))
         scores = np.array([middles(breaks, share) for share in (0.1, 0.5, 0.9)])[None]
         for t, rows in self._moments(np.vstack(tried)):
             found = self._varied(self.model.shocked.value, column, t, rows[:, None, None], scores)

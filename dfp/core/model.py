@@ -23,7 +23,7 @@ import tensorflow as tf
 from dfp.arrays import Array, Tensor
 from dfp.core.function import Differentiable
 from dfp.core.jumps import Jumps
-from dfp.problem.functions import functions
+from dfp.problem.functions import SHAPE_READERS, ancestors, functions
 from dfp.problem.grid import Grid, Stream, generator
 
 
@@ -123,8 +123,29 @@ class Model:
 
     @property
     def bounds(self) -> Array:
-        """``[2, steps, K]``: ``low`` and ``high`` at each step."""
-        return np.tile(self.game.control_limits[:, None], (1, self.steps, 1))
+        """``[2, steps, K]``: those at each step. Any that read the state are left out."""
+        if not self.game.moving_bounds or self.bounds_read_state:
+            return np.tile(self.game.control_limits[:, None], (1, self.steps, 1))
+        return self._scheduled_bounds
+
+    @cached_property
+    def _scheduled_bounds(self) -> Array:
+        found = self.moving_limits.value(self.times, np.tile(self.x0, (self.steps, 1)))
+        found = np.where(np.abs(found) < self.far, found, np.copysign(np.inf, found))
+        return np.array(np.split(found, 2, 1))
+
+    @cached_property
+    def bounds_read_state(self) -> bool:
+        graph = self.grid.graphs.get("bounds")
+        return graph is not None and graph.inputs[1].op in ancestors(
+            graph.outputs[0], SHAPE_READERS
+        )
+
+    @cached_property
+    def spans(self) -> Array:
+        """``[K]``: the widest that `bounds` are apart. A control that they fix counts as free."""
+        spans = np.ptp(self.bounds, 0).max(0)
+        return np.where(spans > 0, spans, np.inf)
 
     @property
     def resolution(self) -> float:
@@ -279,6 +300,26 @@ class Model:
         """``[K]``: whether each control moves any of the chosen ``outputs`` of `step`."""
         seed = outputs * np.linspace(1, 2, len(outputs)) ** 0.5
         return ever_nonzero(self.step.gradient(self.times, self.scattered, seed))[self.states :]
+
+    @cached_property
+    def exogenous(self) -> Array:
+        """``[D]``: the coordinates that no control moves, at once or by way of others."""
+        reached = np.r_[np.zeros(self.states, bool), np.ones(self.controls, bool)]
+        z = self.scattered
+        noise = self.grid.noise_law.draw(generator(0, Stream.EXPLORATION, 2), z.shape[:2])
+        steps = np.unique(np.linspace(0, self.steps - 1, self.probes).astype(int))
+
+        def following(z: Array) -> Array:
+            x, a = np.split(z, [self.states], 2)
+            return np.array([self.advance(k, x[k], a[k], noise[k])[0] for k in steps])
+
+        before = following(z)
+        while not reached.all():
+            moved = ever_nonzero(following(np.where(reached, np.roll(z, 2, 1), z)) - before)
+            if reached[: self.states][moved].all():
+                break
+            reached[: self.states] |= moved
+        return ~reached[: self.states]
 
     @cached_property
     def controlled(self) -> bool:

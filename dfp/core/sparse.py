@@ -15,8 +15,9 @@ from dfp.core.function import Differentiable
 
 @dataclass(frozen=True)
 class Jacobians:
-    """Output d depends on the inputs ``columns[d]``, with the slopes ``entries[d]``."""
+    """Each of the ``outputs`` depends on its ``columns`` of the inputs, with its ``entries``."""
 
+    outputs: Array
     columns: list[Array]
     entries: list[Array]
 
@@ -24,32 +25,39 @@ class Jacobians:
     tried_points = 64
 
     @classmethod
-    def of(cls, function: Differentiable, t: float, z: Array, inputs: int) -> "Jacobians":
-        """In the first ``inputs`` of the points ``z``."""
-        flat = z.reshape(-1, z.shape[-1])
-        count = function.outputs
-        tried = flat[np.linspace(0, len(flat) - 1, cls.tried_points).astype(int)]
-        pattern = np.nan_to_num(function.jacobian(t, tried, count))[..., :inputs].any(0)
-        if len(groups := _groups(pattern)) + 1 < count:
-            weights = np.linspace(1, 2, count) ** 0.5
-            *passes, check = (function.gradient(t, z, s)[..., :inputs] for s in (*groups, weights))
-            rebuilt = sum(
-                each * (group * weights @ pattern)
-                for each, group in zip(passes, groups, strict=True)
+    def of(
+        cls, function: Differentiable, t: float, z: Array, inputs: int, wanted: Array
+    ) -> "Jacobians":
+        """Of the ``wanted`` outputs, in the first ``inputs`` of the points ``z``."""
+        outputs = np.flatnonzero(wanted)
+        seeds = np.eye(function.outputs)[outputs]
+        if len(outputs) > 2:  # fewer take no more than one pass and its check
+            flat = z.reshape(-1, z.shape[-1])
+            tried = flat[np.linspace(0, len(flat) - 1, cls.tried_points).astype(int)]
+            pattern = np.nan_to_num(function.gradient(t, tried[:, None], seeds))[..., :inputs].any(
+                0
             )
-            slack = function.precision**0.5 * np.abs(passes).max(0)
-            if not (np.abs(rebuilt - check) > slack).any():
-                columns = [np.flatnonzero(row) for row in pattern]
-                homes = groups.argmax(0)
-                return cls(
-                    columns, [passes[g][..., c] for g, c in zip(homes, columns, strict=True)]
+            if len(groups := _groups(pattern)) + 1 < len(outputs):
+                weights = np.linspace(1, 2, len(outputs)) ** 0.5
+                *passes, check = (
+                    function.gradient(t, z, each @ seeds)[..., :inputs]
+                    for each in (*groups, weights)
                 )
-        rows = [function.gradient(t, z, seed)[..., :inputs] for seed in np.eye(count)]
-        return cls([np.arange(inputs)] * count, rows)
+                rebuilt = sum(
+                    each * (group * weights @ pattern)
+                    for each, group in zip(passes, groups, strict=True)
+                )
+                slack = function.precision**0.5 * np.abs(passes).max(0)
+                if not (np.abs(rebuilt - check) > slack).any():
+                    columns = [np.flatnonzero(row) for row in pattern]
+                    homes = zip(groups.argmax(0), columns, strict=True)
+                    return cls(outputs, columns, [passes[g][..., c] for g, c in homes])
+        rows = [function.gradient(t, z, seed)[..., :inputs] for seed in seeds]
+        return cls(outputs, [np.arange(inputs)] * len(outputs), rows)
 
     def __iter__(self) -> Iterator[tuple[int, Array, Array]]:
         """Each output, with its columns and entries."""
-        return zip(range(len(self.columns)), self.columns, self.entries, strict=True)
+        return zip(self.outputs.tolist(), self.columns, self.entries, strict=True)
 
 
 def _groups(pattern: Array) -> Array:

@@ -64,7 +64,8 @@ def recipe(game: BaseGame) -> dict[str, Any] | None:
     parameters = {
         key: np.asarray(value).tolist() for key, value in vars(game)["parameters"].items()
     }
-    parameters |= {"symmetric": True} if game.symmetric else {}
+    if game.symmetric or game.groups:
+        parameters["symmetric"] = game.symmetric or list(game.groups or ())
     return {"name": name, "parameters": parameters, "names": game.names and list(game.names)}
 
 

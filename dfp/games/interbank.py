@@ -34,7 +34,7 @@ class InterBank(BuiltIn):
         rho: float = 0.0,
         horizon: float = 1.0,
         names: Any = None,
-        symmetric: bool = False,
+        symmetric: Any = False,
     ) -> None:
         x0 = start_in_order(x0, names)
         self.theory = InterBankTheory(x0, a, q, eps, c, sigma, rho, horizon)

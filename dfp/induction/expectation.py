@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from dfp.arrays import Array
 from dfp.core.model import Model
 from dfp.induction.shock_rules import ShockRules
+from dfp.problem.chains import ChainShock
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,21 @@ class Nodes:
         noise = np.zeros((len(points), 1, model.grid.step_noises))
         noise[:, 0, columns] = points * math.sqrt(model.grid.dt)
         return cls(noise, weights)
+
+    def at(self, model: Model, x: Array) -> tuple[Array, Array]:
+        """The noise ``[P or 1, Q, M]`` and the weights ``[P or 1, Q]`` at states ``[P, D]``.
+
+        Each node stands for one at each next value of every Markov chain.
+        """
+        noise = self.noise.swapaxes(0, 1)
+        weights = self.weights[None]
+        for column, shock in enumerate(model.game.shocks):
+            if isinstance(shock, ChainShock):
+                draws, odds = shock.choices(x)
+                noise = np.broadcast_to(noise, (len(x), *noise.shape[1:])).repeat(odds.shape[1], 1)
+                noise[..., column] = np.tile(draws, weights.shape[1])
+                weights = (weights[..., None] * odds[:, None]).reshape(len(x), -1)
+        return noise, weights
 
     def states(self, model: Model, mean: Array, entries: Array) -> Array:
         """The next states ``[Q, P, D]``."""

@@ -133,8 +133,15 @@ class FitSettings:
     def weights(self, model: Model, raw: Array, columns: Array) -> Array:
         """``[P]``, at the sample's points. Far past a bound, a control's value does not matter."""
         limits = (side[:, columns] for side in model.limits(self.step, self.sample.points))
-        past = np.abs(raw - np.clip(raw, *limits))
-        return 1 / (1 + (10 * (past / self.units[columns]).min(1)) ** 2)
+        played = np.clip(raw, *limits)
+        sizes = np.maximum(self.units[columns], ranges(played) / 4)
+        return 1 / (1 + (10 * (np.abs(raw - played) / sizes).min(1)) ** 2)
+
+
+def ranges(controls: Array) -> Array:
+    """``[K]``: those of ``controls`` ``[P, K]``, but for the few most extreme."""
+    controls = controls[np.isfinite(controls).all(1)]
+    return np.ptp(np.quantile(controls, [0.01, 0.99], 0), 0) if len(controls) else controls.sum(0)
 
 
 class Representation(ABC):

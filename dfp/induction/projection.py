@@ -9,12 +9,13 @@ are added until the fit meets its tolerance, or until more of them stop helping.
 means the affine fit without neurons.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
 from dfp.arrays import Array
+from dfp.core.domain import edges_in_sight
 from dfp.policies.fit import Fit, ramp, to_logs
 
 
@@ -23,7 +24,7 @@ class Data:
     """Rows of inputs ``x`` ``[P, I]`` and targets ``y`` ``[P, O]``, with their ``weights``.
 
     Attributes:
-        edges: ``[I]``, the sign of each input in which zero is an edge, or else zero.
+        edges: ``[I]``, the side of its ``origin`` to which each input keeps, or else zero.
         worth: ``[O]``, what a unit of each target counts for.
         floor: Targets that are worth less than this are rounding.
         keeps: ``[O]``, the sign that a target must keep, or else zero. It is fitted in logarithms.
@@ -31,6 +32,7 @@ class Data:
             If given, the neurons read only the directions in which the targets' slopes vary.
         directions: If given, the most principal components of the inputs that the neurons read.
         regimes: ``[P]``, if given, the regime of each row. A target is an outlier only in its own.
+        closed_form: Whether the fit's mean over a step's noise has one, unless it takes logarithms.
     """
 
     x: Array
@@ -43,6 +45,8 @@ class Data:
     directions: int | None = None
     keeps: Array | int = 0
     regimes: Array | None = None
+    origin: Array | float = 0.0
+    closed_form: bool = True
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class Goal:
     Those are for neurons taken over from a neighbouring fit, which start near their optimum.
     If ``quadratic``, the neurons are fixed ones that span the quadratics. A ``frozen`` fit keeps
     the coordinates and the hidden weights of the one before, and so is linear in its targets.
+    Neurons are trusted for a ``margin`` beyond their sample, as a share of its range.
     """
 
     tolerance: float
@@ -59,6 +64,7 @@ class Goal:
     steps: int = 3
     quadratic: bool = False
     frozen: bool = False
+    margin: float = 0.2
 
     # Neurons are added this many at a time, so that five rounds reach the default of 40.
     batch = 8
@@ -117,7 +123,8 @@ class _Problem:
         self.data = data
         self.log_in = log_in
         self.log_out = log_out
-        u = to_logs(data.x, log_in)
+        self.origin = np.where(log_in != 0, data.origin, 0.0)
+        u = to_logs(data.x, log_in, self.origin)
         v = to_logs(data.y, log_out)
         self.centre = u.mean(0)
         spread = u.std(0)
@@ -166,7 +173,7 @@ class _Problem:
         values, vectors = np.linalg.eigh(inputs.T @ inputs / len(inputs))
         self.basis = vectors[:, values > 1e-10][:, -(self.data.directions or len(values)) :]
         if self.data.probes is not None:
-            u = to_logs(self.data.probes[0], self.log_in)
+            u = to_logs(self.data.probes[0], self.log_in, self.origin)
             v = to_logs(self.data.probes[1], self.log_out)
             steps = (u[0] - u[1]) / self.spread
             changes = (v[0] - v[1]) / self.scale
@@ -224,14 +231,28 @@ class _Problem:
                 damping *= 10
         return layer
 
-    def restated(self, layer: _Layer) -> Fit:
+    def restated(self, layer: _Layer, margin: float | None) -> Fit:
         known = self.inputs.shape[1]
         found = layer.coefficients * self.scale
         kernel = self.basis @ layer.weights[1:] if layer.weights.size else np.zeros((known - 1, 0))
-        frame = self.log_in.astype(float), self.centre, self.spread
-        line = found[1:known] / self.spread[:, None], found[0] + self.level
-        hidden = kernel / self.spread[:, None], layer.weights[0], found[known:]
-        return Fit(*frame, *line, *hidden, self.log_out.astype(float))
+        whole = replace(
+            Fit.constant(known - 1, found[0] + self.level),
+            log_in=self.log_in.astype(float),
+            origin=self.origin,
+            centre=self.centre,
+            spread=self.spread,
+            linear=found[1:known] / self.spread[:, None],
+            kernel=kernel / self.spread[:, None],
+            shift=layer.weights[0],
+            out=found[known:],
+            log_out=self.log_out.astype(float),
+        )
+        if margin is None or not whole.neurons:
+            return whole
+        u = self.inputs[:, 1:] * self.spread
+        beyond = margin * np.ptp(u, 0)
+        outer = whole.linear + (whole.kernel * (self.root**2 * layer.slopes).sum(0)) @ whole.out
+        return replace(whole, low=u.min(0) - beyond, high=u.max(0) + beyond, outer=outer)
 
 
 def _median(rows: Array) -> Array:
@@ -244,7 +265,7 @@ def _straightest(data: Data, tolerance: float) -> _Problem:
     """The problem in the coordinates in which a line fits best.
 
     Logarithms make lines of power laws and exponentials. Without an edge they are taken only if
-    that line is exact, since they rule out the expectation in closed form.
+    that line is exact, or if they rule out no expectation in closed form.
     """
     signs = np.sign(data.y[0])
     sizes = np.abs(data.y * data.worth).mean(0)
@@ -254,12 +275,15 @@ def _straightest(data: Data, tolerance: float) -> _Problem:
         return best
     if (kept := signs * (signs == data.keeps)).any():
         best = _Problem(data, 0 * data.edges, kept)
-    log_in = data.edges * (data.x * data.edges > 0).all(0)
+    log_in = edges_in_sight(data.x, data.edges, data.origin)
     log_out = np.where(sizes > tolerance * sizes.max(), signs, kept)
     if not (log_in.any() or log_out.any()):
         return best
     logs = _Problem(data, log_in, log_out)
-    return logs if logs.line.misfit < (best.line.misfit if log_in.any() else Goal.exact) else best
+    bar = best.line.misfit if log_in.any() else Goal.exact
+    if not (data.closed_form or log_in.any()):  # they also keep a sign that neurons could lose
+        bar = 2 * best.line.misfit
+    return logs if logs.line.misfit < bar else best
 
 
 def _refitted(old: Fit, data: Data) -> Fit:
@@ -269,6 +293,7 @@ def _refitted(old: Fit, data: Data) -> Fit:
     features = old.features(x[usable])
     weights = data.weights[usable]
     missed = to_logs(data.y[usable], old.log_out) - features @ old.coefficients
+    missed -= old.beyond(x[usable])
     sizes = np.r_[1, old.spread, np.ones(old.neurons)]
     root = np.sqrt(weights / weights.sum())[:, None]
     change = np.linalg.lstsq(features / sizes * root, missed * root, _Problem.ridge**0.5)[0]
@@ -285,7 +310,7 @@ def fit(data: Data, goal: Goal, others: list[Fit], rng: np.random.Generator) -> 
         problem.choose_directions(goal.tolerance)
         if goal.quadratic:
             layer = problem.solve(problem.parabolas())
-            return Projection(problem.restated(layer), layer.misfit, line.misfit)
+            return Projection(problem.restated(layer, margin=None), layer.misfit, line.misfit)
         starts = [
             problem.taken_over(other, moved or not np.array_equal(other.log_in, problem.log_in))
             for other, moved in zip(others, (False, True), strict=False)
@@ -303,4 +328,4 @@ def fit(data: Data, goal: Goal, others: list[Fit], rng: np.random.Generator) -> 
                 break
             layer = grown
             weights = grown.weights
-    return Projection(problem.restated(layer), layer.misfit, line.misfit)
+    return Projection(problem.restated(layer, goal.margin), layer.misfit, line.misfit)

@@ -58,6 +58,12 @@ class SweepRunner:
     lost = 0.02
     # After a move below this, the next answer lies within the sample, where neurons are safe.
     near = 0.5
+    # Steps that move a stationary fit's hidden weights in a stage. It has no neighbours in time to
+    # share that work with.
+    stationary_steps = 20
+    # Such a fit is applied to its own next states, so its neurons are trusted only this far beyond
+    # their sample. But not where rivals react: the kink at their end would be a jump in a costate.
+    stationary_margin = 0.02
     # How often play may be moved off a saddle.
     escapes = ESCAPES
 
@@ -72,6 +78,8 @@ class SweepRunner:
         self.aim = min(task.rules.accuracy, task.rules._promise / (2 * self.still))
         self.reacting = task.information.reactive and task.grid.players > 1
         self._least_doublings = 0
+        self._warm_steps = Goal.steps
+        self._margin = Goal.margin
         self._last: tuple[Sequence[Controls], Paths] | None = None
 
     @staticmethod
@@ -123,6 +131,8 @@ class SweepRunner:
         new.noise = new.draw(generator(self.task.seed, Stream.VALIDATION), self.trial_paths)
         new.reacting = False
         new._least_doublings = 1
+        new._warm_steps = self.stationary_steps
+        new._margin = self._margin if self.reacting else self.stationary_margin
         new._last = None
         return new
 
@@ -138,6 +148,12 @@ class SweepRunner:
         if self._last is None or self._last[0] is not policy:
             self._last = policy, roll_out(self.model, self.domain, following(policy), self.noise)
         return self._last[1]
+
+    def strays(self, new: Paths, old: Paths) -> bool:
+        """Whether too many more paths leave the domain, run away, or run into a pole of a cost."""
+        usual = np.abs(old.costs[old.inside]).max(initial=0) or np.inf
+        sound = new.moderate & (new.costs.max(1) <= Paths.runaway**2 * usual)
+        return bool(sound.mean() < max(old.moderate.mean() - self.lost, self.lost))
 
     def control_units(self, sizes: Array) -> Array:
         """``[K]``, from the controls' ``sizes``. A zero takes the size of its owner's others."""
@@ -183,8 +199,9 @@ class SweepRunner:
         return Goal(
             tolerance,
             neurons * (record.near and record.line > tolerance),
-            steps=min(training.iterations or Goal.steps, 10 * Goal.steps),
+            steps=min(training.iterations or self._warm_steps, 10 * Goal.steps),
             quadratic=record.narrow,
+            margin=self._margin,
         )
 
     def _points(self, record: Record, goal: Goal) -> int:
@@ -213,6 +230,7 @@ class SweepRunner:
             line=record.line,
             rng=partial(self.rng, *key),
             deadline=self.task.deadline,
+            omitted=self.model.jumps.regimes | self.fits.model.exogenous,
         )
 
     def sampler(

@@ -13,11 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dfp.arrays import Array
-from dfp.core.domain import Domain
+from dfp.core.domain import Domain, edges_in_sight
 from dfp.core.double_rollout import roll_out
 from dfp.core.model import Model
 from dfp.core.paths import Paths
 from dfp.core.rollout import Act
+from dfp.induction.walls import walls
 from dfp.policies.fit import from_logs, to_logs
 
 
@@ -60,8 +61,8 @@ def is_narrow(played: Paths) -> bool:
 class Sampler:
     """Draws ``count`` points a step around the play of ``act``.
 
-    ``units`` ``[K]`` is the typical size of each control. Where zero is an edge and play keeps to
-    one side of it, all is done in logarithms. The least jitter is ``wider`` times the usual.
+    ``units`` ``[K]`` is the typical size of each control. Where play keeps to one side of an edge,
+    all is done in logarithms of the distance. The least jitter is ``wider`` times the usual.
     """
 
     # The points of a fit with neurons on one state: about two for each of its weights.
@@ -97,6 +98,11 @@ class Sampler:
     # The step of those differences, as a share of the spread. It is far above the stage games'
     # tolerance.
     probe_step = 0.05
+    # In a game with no end, this share of the points comes from the same share of play that is
+    # furthest out.
+    extreme_share = 0.125
+    # The most times that a point's jitter is halved, to keep it clear of bounds that cross.
+    halvings = 4
 
     def __init__(
         self,
@@ -122,10 +128,12 @@ class Sampler:
         played, dithered = self._play(act, units, noise, dithered_paths)
         states = _moderate_states(played, first)
         if model.game.moving_bounds:  # a bound may leave nothing of a stock at the end
-            spent = (domain.running != 0) & (states[-1] * domain.running <= 0)
+            spent = (domain.running != 0) & ((states[-1] - domain.origin) * domain.running <= 0)
             states[-1] = np.where(spent, states[-2], states[-1])
-        self.signs = domain.signs * (states * domain.signs > 0).all((0, 1)) * ~model.jumps.regimes
-        self._paths = to_logs(states, self.signs)
+        self.signs = edges_in_sight(
+            np.concatenate(states), domain.signs * ~model.jumps.regimes, domain.origin
+        )
+        self._paths = to_logs(states, self.signs, domain.origin)
         moves = self._moves(played, dithered)
         low, high = np.quantile(self._paths, [0.16, 0.84], 1)
         self._spread = (high - low) / 2
@@ -135,6 +143,23 @@ class Sampler:
         # A coordinate that nothing moves needs no particular range.
         self._range = np.where(reach > model.resolution * size, reach, np.where(size > 0, size, 1))
         self._span = self._reachable(moves)
+        self._low, self._high = domain.low, domain.high
+        if model.game.moving_bounds and model.grid.grouping.copies == 1:
+            self._keep_within_walls(act, states)
+
+    def _keep_within_walls(self, act: Act, states: Array) -> None:
+        """Those that hold all through the play with these ``states``, from its start on."""
+        model = self.model
+        rng = np.random.default_rng(0)
+        found = []
+        for step in np.unique(np.linspace(0, model.steps - 1, 3).astype(int)):
+            moves = self.narrow_width * self._range * rng.uniform(-1, 1, (16, model.states))
+            x = self._inside(self._paths[step, :1] + moves * ~model.jumps.regimes)
+            noise = model.grid.noise_law.draw(rng, (len(x),))
+            found.append(walls(model, step, x, act(step, x), noise))
+        low, high = np.min(found, 0)[0], np.max(found, 0)[1]
+        self._low = np.maximum(self._low, np.minimum(low, np.nanmin(states, (0, 1))))
+        self._high = np.minimum(self._high, np.maximum(high, np.nanmax(states, (0, 1))))
 
     def _path_counts(self, wanted: int) -> tuple[int, int]:
         """How many paths are played, and how many more with dithered controls."""
@@ -158,12 +183,17 @@ class Sampler:
     def _moves(self, played: Paths, found: Array) -> Array:
         """``[steps + 1, P, D]``: the change in the states when the controls are dithered."""
         rows = np.arange(found.shape[1]) % len(played.inside)
-        moves = to_logs(found, self.signs) - to_logs(played.states[:, rows], self.signs)
+        origin = self.domain.origin
+        moves = to_logs(found, self.signs, origin) - to_logs(
+            played.states[:, rows], self.signs, origin
+        )
         sane = (
             np.abs(moves)
             <= np.abs(self._paths).max((0, 1)) + np.abs(moves[:2]).max() * self.model.steps
         )
-        return np.where(sane & (found * self.signs >= 0), moves, 0) * sane.all(2, keepdims=True)
+        return np.where(sane & ((found - origin) * self.signs >= 0), moves, 0) * sane.all(
+            2, keepdims=True
+        )
 
     def _reachable(self, moves: Array) -> Array | None:
         """The projection on the directions that controls or noise move, if there are others.
@@ -189,20 +219,68 @@ class Sampler:
         half = self.count // 2
         steps = self.model.grid.horizon.sampled(step, half, self._rng)
         centres = self._paths[steps, np.arange(half) % self._paths.shape[1]]
+        if self.model.game.stationary:
+            extremes = self._extremes(int(self.extreme_share * half))
+            centres[len(centres) // 2 :][: len(extremes)] = extremes
         jitter = np.maximum(self.jitter * self._spread[steps], self._width * self._range)
         moves = self._along(jitter * np.clip(self._directions(centres), -3, 3))
-        return self._sample(centres, np.stack([centres + moves, centres - moves], 1), probed)
+        cells = self._cells(centres)
+        if self.model.game.moving_bounds:
+            moves = self._leaving_room(min(step, self.model.steps - 1), centres, moves, cells)
+        return self._sample(np.stack([centres + moves, centres - moves], 1), cells, probed)
+
+    def _extremes(self, count: int) -> Array:
+        """States of play, each far out in some coordinate, with ranks even in their logarithm.
+
+        A stationary fit is applied to its own next states, so a poor tail spreads inward.
+        """
+        states = self._paths.reshape(-1, self.model.states)
+        free = np.flatnonzero(~self.model.jumps.regimes)
+        if not (len(free) and self.model.random):
+            return states[:0]
+        columns = self._rng.choice(free, count)
+        ranks = (self.extreme_share * len(states)) ** self._rng.random(count) - 1
+        ranks = np.where(self._rng.random(count) < 0.5, ranks, len(states) - 1 - ranks).astype(int)
+        orders = {j: np.argsort(states[:, j]) for j in set(columns)}
+        return states[[orders[j][rank] for j, rank in zip(columns, ranks, strict=True)]]
+
+    def _cells(self, centres: Array) -> Array:
+        """The regime of each pair. Half of them visit any, whether or not play is there."""
+        jumps = self.model.jumps
+        cells = jumps.cell(centres)
+        if len(jumps.cells) > 1:
+            half = len(cells) // 2
+            cells[half:] = self._rng.choice(len(jumps.cells), len(cells))[: len(cells) - half]
+        return cells
+
+    def _leaving_room(self, step: int, centres: Array, moves: Array, cells: Array) -> Array:
+        """Shorter ``moves``, where those would take half of the room between the bounds.
+
+        The game ends where that room does, which may be at any value or combination of states.
+        """
+
+        def room(points: Array) -> Array:
+            low, high = self.model.limits(
+                step, self.model.jumps.placed(self._inside(points), cells)
+            )
+            return high - low
+
+        least = room(centres) / 2
+        for _ in range(self.halvings):
+            cramped = ~(np.minimum(room(centres + moves), room(centres - moves)) >= least).all(1)
+            if not cramped.any():
+                break
+            moves = np.where(cramped[:, None], moves / 2, moves)
+        return moves
 
     def _directions(self, centres: Array) -> Array:
         return self._rng.standard_normal(centres.shape)
 
-    def _sample(self, centres: Array, pairs: Array, probed: bool) -> Sample:
-        half = len(pairs)
-        points = pairs.reshape(2 * half, -1)
+    def _sample(self, pairs: Array, cells: Array, probed: bool) -> Sample:
+        points = pairs.reshape(2 * len(pairs), -1)
         jumps = self.model.jumps
-        cells = jumps.cell(centres).repeat(2)
-        if len(jumps.cells) > 1:  # half of the pairs visit any regime, whether or not play is there
-            cells[half:] = self._rng.choice(len(jumps.cells), half).repeat(2)[:half]
+        cells = cells.repeat(2)
+
         if not (probed and self.model.states > self.few_states):
             return Sample(jumps.placed(self._inside(points), cells))
         steps = self._along(np.diag(self.probe_step * points.std(0)))
@@ -216,10 +294,10 @@ class Sampler:
         return moves if self._span is None else moves @ self._span
 
     def _inside(self, points: Array) -> Array:
-        """As states, mirrored in the user's domain where they pass it."""
-        states = from_logs(points, self.signs)
-        low = self.domain.low
-        high = self.domain.high
+        """As states, mirrored in the user's domain and in any wall where they pass it."""
+        states = from_logs(points, self.signs, self.domain.origin)
+        low = self._low
+        high = self._high
         return np.clip(2 * np.clip(states, low, high) - states, low, high)
 
 
@@ -244,7 +322,7 @@ class CrowdSampler(Sampler):
         moves = self._rng.standard_normal(states.shape) + shift + stretch * places / 2
         return moves.reshape(centres.shape)
 
-    def _sample(self, centres: Array, pairs: Array, probed: bool) -> Sample:
+    def _sample(self, pairs: Array, cells: Array, probed: bool) -> Sample:
         points = self.model.grid.grouping.relabelled(self._inside(pairs), self._rng)
         return Sample(points.reshape(2 * len(pairs), -1))
 

@@ -191,5 +191,14 @@ def _data(
     y = values[usable]
     weights = np.ones(len(x)) if weights is None else weights[usable]
     return Data(
-        x, y, weights, settings.domain.signs, worth, floor, probes, regimes=model.jumps.cell(x)
+        x,
+        y,
+        weights,
+        settings.domain.signs,
+        worth,
+        floor,
+        probes,
+        regimes=model.jumps.cell(x),
+        origin=settings.domain.origin,
+        closed_form=not model.game.transition,
     )

@@ -234,12 +234,17 @@ class SharedFits(Representation):
         if goal.frozen:
             return fit(data, goal, others, rng).fit, Quality(0.0, 0.0)
         edges = np.resize(settings.domain.signs[: self._size], plain)
+        origin = np.resize(settings.domain.origin[: self._size], plain)
         line = fit(
-            replace(data, x=data.x[:, :plain], edges=edges), Goal(goal.tolerance, 0), [], rng
+            replace(data, x=data.x[:, :plain], edges=edges, origin=origin),
+            Goal(goal.tolerance, 0),
+            [],
+            rng,
         )
         result = line
         if goal.neurons and line.misfit > goal.tolerance:
-            data = replace(data, edges=np.pad(edges, (0, self._features)), directions=2 * plain)
+            edges, origin = (np.pad(each, (0, self._features)) for each in (edges, origin))
+            data = replace(data, edges=edges, origin=origin, directions=2 * plain)
             result = fit(data, goal, others, rng)
         return result.fit, Quality(result.misfit, line.misfit)
 

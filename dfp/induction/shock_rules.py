@@ -7,6 +7,9 @@ their product is::
 
 If that has too many nodes, only the sets of up to a few shocks are kept (an anchored ANOVA). The
 size then grows as a power of their number, and every value of every shock is still visited.
+
+A Markov chain's odds depend on the state. So it counts as one node here, and `Nodes.at` adds its
+values to each of the others.
 """
 
 import itertools
@@ -21,6 +24,7 @@ from dfp.arrays import Array
 from dfp.core.jumps import middles, piece_odds
 from dfp.core.model import Model
 from dfp.induction.gauss import NodesAndWeights, continuous_rule, discrete_rule
+from dfp.problem.chains import ChainShock
 from dfp.problem.noise import DiscreteShock, Shock
 
 
@@ -92,6 +96,8 @@ class ShockRules:
         """That of one shock. A discrete one with an endless support is cut at the ``tail``."""
         shock = list(self.model.game.shocks)[column]
         breaks = self.model.jumps.breaks[column]
+        if isinstance(shock, ChainShock):
+            return np.array([shock.centre]), np.ones(1)
         if isinstance(shock, DiscreteShock):
             return discrete_rule(shock, tuple(breaks), count, tail)
         if self.model.jumps.switches[column]:

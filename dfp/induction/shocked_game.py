@@ -21,17 +21,16 @@ from dfp.induction.stage_game import StageGame
 class ShockedGame(StageGame):
     """Its seeds are the sum of beta c_q Y_q, and its "mean" the next states ``[P, Q, D]``."""
 
-    def _points(self, rows: Array, play: Array) -> tuple[Array, Array]:
-        """z = (x, a) ``[P, D + K]``, and the same with each node's shocks ``[P, Q, ...]``."""
+    def _points(self, rows: Array, play: Array) -> tuple[Array, Array, Array]:
+        """z = (x, a), the same with each node's shocks ``[P, Q, ...]``, and the nodes' weights."""
         z = np.hstack([self.x[rows], play])
-        return z, with_shocks(z, self.nodes.noise[:, 0])
+        shocks, weights = self.nodes.at(self.model, self.x[rows])
+        return z, with_shocks(z, shocks), weights
 
     def gradients(self, rows: Array, play: Array, own: bool = False) -> tuple[Array, Array, Array]:
         model = self.model
-        z, points = self._points(rows, play)
-        ahead, costates, following = summed(
-            model, self.step, points, self.nodes.weights, self.later
-        )
+        z, points, weights = self._points(rows, play)
+        ahead, costates, following = summed(model, self.step, points, weights, self.later)
         seeds = model.seed(costates, self.movers)
         costs = model.seed(np.zeros(costates.shape[1:]), self.movers)
         found = model.step.gradient(model.times[self.step], z[:, None], costs) + ahead
@@ -42,14 +41,14 @@ class ShockedGame(StageGame):
         """The transition's own curvature is taken at the shocks' centres, not averaged."""
         model = self.model
         t = self.model.times[self.step]
-        z, points = self._points(rows, play)
+        z, points, weights = self._points(rows, play)
         places = model.states + self.columns
-        weights = self.nodes.weights
         total = model.step.curvature(
             t, z[:, None], seed=seeds[:, self._owners], direction=np.eye(z.shape[1])[places]
         )[0][..., places]
-        moves = np.zeros((len(z), len(places), len(weights), model.states))
-        for output, columns, entries in Jacobians.of(model.shocked, t, points, z.shape[1]):
+        moves = np.zeros((len(z), len(places), weights.shape[1], model.states))
+        jacobians = Jacobians.of(model.shocked, t, points, z.shape[1], wanted=~model.exogenous)
+        for output, columns, entries in jacobians:
             moves[:, np.isin(places, columns), :, output] = entries[
                 ..., np.isin(columns, places)
             ].transpose(2, 0, 1)
@@ -60,7 +59,7 @@ class ShockedGame(StageGame):
             found = self.later.pull_back(
                 following, mover, hers.reshape(len(following), -1, model.states)
             )
-            pulled = (model.beta * weights[:, None, None] * found.reshape(hers.shape)).swapaxes(
+            pulled = (model.beta * weights[..., None, None] * found.reshape(hers.shape)).swapaxes(
                 1, 2
             )
             total[:, self._owners == mover] += pulled.reshape(*pulled.shape[:2], -1) @ flat.mT
@@ -81,7 +80,10 @@ def summed(
     following = model.shocked.value(t, points)
     costates = model.beta * weights[..., None, None] * later(following)
     found = np.zeros((len(points), costates.shape[2], model.step.inputs))
-    for output, columns, entries in Jacobians.of(model.shocked, t, points, model.step.inputs):
+    priced = np.nan_to_num(costates).any((0, 1, 2))
+    for output, columns, entries in Jacobians.of(
+        model.shocked, t, points, model.step.inputs, priced
+    ):
         found[..., columns] += costates[..., output].mT @ entries
     return found, costates.sum(1), following
 

@@ -17,7 +17,7 @@ import numpy as np
 from dfp.arrays import Array
 from dfp.core.model import Model
 from dfp.induction.expectation import Nodes
-from dfp.induction.functions import Costates, StageSolution
+from dfp.induction.functions import Costates, StageSolution, ranges
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class StageGame:
     # dropped. A fit does not miss so few.
     stragglers = 0.01
     # A control that a bound holds is fitted as if it went on past the bound, which keeps the target
-    # smooth. It goes at most this many times its size beyond.
+    # smooth. It goes at most this many times its size beyond, or its range on the sample.
     overhang = 2
 
     @cached_property
@@ -133,6 +133,7 @@ class StageGame:
         play, (gradients, seeds, mean) = self._start(play, guess, last)
         active = np.flatnonzero(np.isfinite(gradients).all((1, 2)))
         raw = play[:, columns]
+        beyond = np.zeros(raw.shape)
         solved = np.zeros(count, bool)
         shares = np.ones(count)
         jacobians = np.zeros((count, len(columns), len(columns)))
@@ -154,12 +155,12 @@ class StageGame:
                 penalty = weight * scales / self._sizes(last, typical=True) ** 2
             a = play[active][:, columns]
             slopes = self.slopes(gradients[active]) + penalty[active] * (a - last[active])
-            step, beyond, diagonal = self._step(
+            step, beyond[active], diagonal = self._step(
                 active, a, slopes, jacobians[active], penalty[active]
             )
             sizes = self._sizes(a)
             length = np.abs((self._clip(active, a + step) - a) / sizes).max(1)
-            raw[active] = a + step + beyond
+            raw[active] = a + step
             solved[active] = length <= tolerance
             stale[active] = length > self.chord * np.where(taken, lengths[active], 1)
             lengths[active] = length
@@ -184,6 +185,9 @@ class StageGame:
                 whole[active[good]] = part[good]
             shares[active] = np.where(good, np.minimum(1, 2 * shares[active]), shares[active] / 4)
             stale[active] &= good | (shares[active] == 0.25)
+        if beyond.any():
+            reach = self.overhang * np.maximum(self._sizes(raw), ranges(play[solved][:, columns]))
+            raw += reach * np.tanh(beyond / reach)
         return StageSolution(raw, play, gradients, solved)
 
     def held(self, play: Array) -> StageSolution:
@@ -275,5 +279,5 @@ class StageGame:
         # On a maximum the slope vanishes. All points leave it to one side, so a fit can follow.
         resting = (down != 0) & ~held & (np.abs(step[..., 0]) < self.chord**2)
         step = np.where(resting, self.chord * down * np.where(a >= high, -1, 1), step[..., 0])
-        beyond = np.where(held, -self.overhang * np.tanh(slopes / diagonal / self.overhang), 0)
+        beyond = np.where(held, -slopes / diagonal, 0)
         return step * sizes, beyond * sizes, diagonal / sizes**2

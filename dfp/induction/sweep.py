@@ -7,6 +7,7 @@ through the rivals' policies, and that term is the only difference between the l
 
 While the proximal weight is not zero her own control is not optimal, so it counts too. So does
 a bound that holds it and moves with the state. In a regime there is no gradient, and p is zero.
+It is also left at zero in a coordinate that no control reaches, since no choice depends on it.
 """
 
 from collections.abc import Callable, Sequence
@@ -67,6 +68,7 @@ class Sweep:
         line: The misfit of lines in the last sweep.
         rng: A generator for any key.
         deadline: It is checked before each stage game.
+        omitted: ``[D]``, the coordinates in which the costates are left at zero.
     """
 
     fits: Representation
@@ -82,12 +84,17 @@ class Sweep:
     line: float
     rng: Callable[..., np.random.Generator]
     deadline: Deadline
+    omitted: Array
 
     # A sweep fails if a smaller share of a sample is solved, since a fit would then miss most of
     # play.
     least_solved = 0.5
     # Stage games are solved to this share of the fits' tolerance, so that their slopes are clean.
     tighter = 0.03
+
+    def in_full(self) -> "Sweep":
+        """With the costates in all coordinates but the regimes."""
+        return replace(self, omitted=self.fits.model.jumps.regimes)
 
     def run(
         self, sampler: Sampler, old: Sequence[Controls], known: Sequence[Costates]
@@ -102,7 +109,7 @@ class Sweep:
             return self.settings(step, sampler.draw(step, probed), partial(self.rng, 1, step))
 
         now = settings(model.steps)
-        targets = terminal_costates(self.fits, self.movers, now.sample.states)
+        targets = self.terminal_costates(now.sample.states)
         later, quality = self.fit_costates(model.steps, now, targets, starts.get(model.steps), None)
         policy = list[Controls]()
         costates = [later]
@@ -221,7 +228,13 @@ class Sweep:
             found = found + model.pull_through_limits(
                 game.step, game.x, answer.play, in_controls * hers
             )
-        return np.where(answer.solved[:, None, None], found * ~model.jumps.regimes, np.nan)
+        return np.where(answer.solved[:, None, None], found * ~self.omitted, np.nan)
+
+    def terminal_costates(self, x: Array) -> Array:
+        """``[P, n, D]``: the gradients of the movers' terminal costs."""
+        model = self.fits.model
+        seeds = 1.0 * (self.movers[:, None] == np.arange(model.players))
+        return model.terminal.gradient(0.0, x[:, None], seeds) * ~self.omitted
 
 
 def _on_one_side(game: StageGame, answer: StageSolution) -> StageSolution:
@@ -230,9 +243,3 @@ def _on_one_side(game: StageGame, answer: StageSolution) -> StageSolution:
     held = answer.raw != np.clip(answer.raw, *game.limits)
     patterns, counts = np.unique(held[answer.solved], axis=0, return_counts=True)
     return replace(answer, solved=answer.solved & (held == patterns[counts.argmax()]).all(1))
-
-
-def terminal_costates(fits: Representation, movers: Array, x: Array) -> Array:
-    """``[P, n, D]``: the gradients of the movers' terminal costs."""
-    seeds = 1.0 * (movers[:, None] == np.arange(fits.model.players))
-    return fits.model.terminal.gradient(0.0, x[:, None], seeds) * ~fits.model.jumps.regimes

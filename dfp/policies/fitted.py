@@ -18,7 +18,7 @@ from dfp.core.inputs import SingleLayer
 from dfp.core.rollout import clip
 from dfp.policies.feedback import Feedback
 from dfp.policies.feedforward import Shortcut, dense
-from dfp.policies.fit import TINY, shapes
+from dfp.policies.fit import OPTIONAL, TINY, shapes
 from dfp.policies.shared import POOL, Shared, Surroundings, one_step, surroundings
 
 
@@ -59,11 +59,34 @@ class FromLogs(SingleLayer):
         return _from_logs(values, ops.convert_to_tensor(self.signs))
 
 
+@keras.saving.register_keras_serializable("dfp")
+class Box(SingleLayer):
+    """Clips each input to its ``low`` and ``high``."""
+
+    def build(self, shape: tuple[int, ...]) -> None:
+        self.low = self.add_weight(shape[1:], "zeros", trainable=False, name="low")
+        self.high = self.add_weight(shape[1:], "zeros", trainable=False, name="high")
+
+    def call(self, x: Tensor) -> Tensor:
+        return ops.minimum(ops.maximum(x, self.low), self.high)
+
+
+def optional_shapes(weights: Tensors) -> dict[str, tuple[int, ...]]:
+    """The shapes that the arrays of `OPTIONAL` have beside those ``weights``."""
+    return {n: tuple(weights["linear" if n == "outer" else "centre"].shape) for n in OPTIONAL}
+
+
 def evaluate(now: Tensors, x: Tensor) -> Tensor:
     """``[n, P, O]``: n fits of one step, at ``[n or 1, P, I]``."""
     now = {name: tf.cast(value, x.dtype) for name, value in now.items()}
+    x = x - now["origin"][:, None] if "origin" in now else x
     u = _centred(x, now["log_in"][:, None], now["centre"][:, None])
-    value = now["bias"][:, None] + u @ now["linear"]
+    value = now["bias"][:, None]
+    if "outer" in now:
+        boxed = tf.minimum(tf.maximum(u, now["low"][:, None]), now["high"][:, None])
+        value += (u - boxed) @ now["outer"]
+        u = boxed
+    value += u @ now["linear"]
     if "out" in now:
         value += smooth_ramp(u @ now["kernel"] + now["shift"][:, None]) @ now["out"]
     return _from_logs(value, now["log_out"][:, None])
@@ -81,13 +104,16 @@ class Fitted(Feedback):
 
     def initial(self, rng: np.random.Generator, hidden: bool) -> Arrays:
         sizes = shapes(self._inputs(hidden), self.widths[0] * hidden, self.grid.control_dim)
-        return {name: np.zeros((self.steps, *shape)) for name, shape in sizes.items()}
+        return {
+            n: np.zeros((self.steps, *shape)) for n, shape in sizes.items() if n not in OPTIONAL
+        }
 
     def _inputs(self, hidden: bool) -> int:
         return self.inputs
 
     def check_weights(self, weights: Arrays) -> None:
         model = self.initial(np.random.default_rng(0), self.has_hidden(weights))
+        model |= {n: np.zeros(shape) for n, shape in optional_shapes(model).items() if n in weights}
         self._require(weights, {n: (self.rows, *v.shape) for n, v in model.items()}, np.float64)
 
     def at(self, weights: Tensors, step: Tensor, states: Tensor) -> Tensor:
@@ -99,11 +125,21 @@ class Fitted(Feedback):
     def _layers(self, hidden: bool) -> list[Any]:
         k = self.grid.control_dim
         branch = [dense(self.widths[0], activation=smooth_ramp), dense(k, use_bias=False)]
-        fit = Shortcut(dense(k), keras.Sequential(branch)) if hidden else dense(k)
-        return [Coordinates(), fit, FromLogs()]
+        fit = dense(k)
+        if hidden:
+            inner = Shortcut(fit, keras.Sequential(branch))
+            fit = Shortcut(dense(k, use_bias=False), keras.Sequential([Box(), inner]))
+        return [Coordinates(), Coordinates(), fit, FromLogs()]
 
     def values(self, weights: Tensors) -> list[list[Tensor]]:
-        order = (*POOL, "log_in", "centre", "linear", "bias", "kernel", "shift", "out", "log_out")
+        """The first `Coordinates` only subtracts the origin."""
+        sizes = optional_shapes(weights)
+        weights = {name: tf.cast(value, tf.float32) for name, value in weights.items()}
+        weights = {n: tf.fill(sizes[n], value) for n, value in OPTIONAL.items()} | weights
+        weights |= {"plain": 0 * weights["centre"], "inner": weights["linear"] - weights["outer"]}
+        box = ("outer", "low", "high") * ("out" in weights)
+        frame = "plain", "origin", "log_in", "centre"
+        order = (*POOL, *frame, *box, "inner", "bias", "kernel", "shift", "out", "log_out")
         names = [name for name in order if name in weights]
         return [[weights[name][0, step] for name in names] for step in range(self.steps)]
 

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import keras
+import numpy as np
 from keras import ops
 
 from dfp.arrays import Arrays, Tensor, select
@@ -14,7 +15,8 @@ from dfp.core.rollout import Reaction, side_by_side, user_controls, within_movin
 from dfp.policies.architecture import Architecture
 from dfp.policies.deep import DeepNetworks
 from dfp.policies.feedback import Feedback
-from dfp.policies.fitted import Fitted, SharedFitted
+from dfp.policies.fit import OPTIONAL
+from dfp.policies.fitted import Fitted, SharedFitted, optional_shapes
 from dfp.policies.repeated import Repeated
 from dfp.policies.shared import Shared
 from dfp.problem.base import BaseGame
@@ -42,9 +44,12 @@ class Opponents(GameLayer):
 
 @keras.saving.register_keras_serializable("dfp")
 class FrozenOpponents(Opponents):
-    """The same, by feedback policies that it holds as weights. ``widths`` may be empty."""
+    """The same, by feedback policies that it holds as weights. ``widths`` may be empty.
 
-    saved = ("widths", "shared", "fitted")
+    ``optional`` names the further arrays that ``fitted`` policies have.
+    """
+
+    saved = ("widths", "shared", "fitted", "optional")
 
     def __init__(
         self,
@@ -52,15 +57,18 @@ class FrozenOpponents(Opponents):
         widths: Sequence[int],
         shared: bool = False,
         fitted: bool = False,
+        optional: Sequence[str] = (),
         **kwargs: Any,
     ) -> None:
         super().__init__(game, self._play, shared=shared, **kwargs)
         self.widths = tuple(widths)
         self.shared = shared
         self.fitted = fitted
+        self.optional = tuple(optional)
         kinds = (Fitted, SharedFitted) if fitted else (Feedback, Shared)
         self._networks = kinds[shared](self._grid, widths)
         shapes = self._networks.initial(generator(0, Stream.WEIGHTS), hidden=bool(widths))
+        shapes |= {name: np.zeros(optional_shapes(shapes)[name]) for name in optional}
         self._names = tuple(shapes)
         for name, value in shapes.items():
             self.add_weight(
@@ -80,6 +88,7 @@ class FrozenOpponents(Opponents):
             widths,
             architecture.grid.shared,
             isinstance(architecture, Fitted),
+            optional=[name for name in OPTIONAL if name in weights],
             **kwargs,
         )
         now = select(weights, (slice(None), [step]))

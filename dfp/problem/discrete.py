@@ -1,12 +1,13 @@
 """A game in periods, on one state."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from dfp import checks
 from dfp.arrays import Tensor
 from dfp.problem.base import Coefficient, function
+from dfp.problem.chains import WithChains, chain_shocks, require_chain_values
 from dfp.problem.joint import JointGame
 from dfp.problem.noise import Shocks
 
@@ -28,6 +29,9 @@ class DiscreteGame(JointGame):
             period, and ``shock`` is ``[P, M]``.
         shocks: M ``scipy.stats`` distributions, frozen or of the newer kind, continuous or
             discrete, and independent of each other and over time.
+        chains: A `MarkovChain` for each coordinate of the state that follows one. ``transition``
+            then returns only the other coordinates, and its ``shock`` ends with the chains' next
+            values.
         discount_factor: Above 0, and at most 1.
         running_cost, terminal_cost, bounds, domain, constraints, terminal_constraints, names: As
             in `JointGame`.
@@ -41,6 +45,7 @@ class DiscreteGame(JointGame):
         control_dims: Sequence[int],
         transition: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor],
         shocks: Sequence[Any] = (),
+        chains: Mapping[int, Any] | None = None,
         running_cost: Coefficient | Sequence[Coefficient] | None = None,
         terminal_cost: Callable[[Tensor], Tensor] | Sequence[Any] | None = None,
         discount_factor: float = 1.0,
@@ -55,7 +60,11 @@ class DiscreteGame(JointGame):
         )
         self.discount_factor = checks.number("discount_factor", discount_factor, 0, 1)
         self.transition = function("transition", transition)
-        self.shocks = Shocks(shocks)
+        chained = [] if chains is None else chain_shocks(chains)
+        self.shocks = Shocks([*Shocks(shocks), *chained])
+        if chained:
+            checks.signature("transition", transition, ("t", "x", "a", "shock"))
+            self.transition = WithChains(transition, chained)
         super().__init__(
             x0=x0,
             horizon=self.periods,
@@ -69,6 +78,9 @@ class DiscreteGame(JointGame):
             domain=domain,
             constraints=constraints,
             terminal_constraints=terminal_constraints,
+        )
+        require_chain_values(
+            chained, self.random_start.pilot if self.random_start else self.x0[None]
         )
 
     def __repr__(self) -> str:

@@ -15,6 +15,8 @@ from dfp.problem.promotion import call
 
 # Stands for an entry of minus infinity in a constraint. Single precision holds its square.
 SLACKEST = 1e15
+# Operations that read only the shape of their input.
+SHAPE_READERS = ("Shape", "Size", "ZerosLike", "OnesLike")
 
 
 def as_given(game: BaseGame) -> dict[str, Coefficient]:
@@ -121,9 +123,9 @@ def descendants(op: Any) -> set[Any]:
     return reachable(op, lambda op: (each for out in op.outputs for each in out.consumers()))
 
 
-def ancestors(tensor: Tensor) -> set[Any]:
-    """The operations that it is computed by."""
-    return reachable(tensor.op, lambda op: (source.op for source in op.inputs))
+def ancestors(tensor: Tensor, ends: tuple[str, ...] = ()) -> set[Any]:
+    """The operations that it is computed by. Those of the types ``ends`` lead no further."""
+    return reachable(tensor.op, lambda op: (each.op for each in op.inputs if op.type not in ends))
 
 
 def digests(game: BaseGame, graphs: dict[str, Any]) -> dict[str, bytes]:

@@ -128,8 +128,8 @@ class Game(BaseGame):
             self.symmetric = checks.flag("symmetric", symmetric)
             return
         groups = numbered("symmetric", self.by_control("symmetric", symmetric), self.players)
-        self.symmetric = max(groups) == 0
         self.groups = groups if 0 < max(groups) < self.players - 1 else None
+        self.symmetric = max(groups) == 0
 
     def _volatility(self, name: str, value: Any) -> float | Coefficient:
         if callable(value):

@@ -33,10 +33,16 @@ class Shock:
     @staticmethod
     def of(name: str, given: Any) -> "Shock":
         """The kind that suits the user's law, which errors call ``name``."""
+        if isinstance(given, Shock):
+            return given
         law = frozen(name, given)
         if is_discrete(law):
             return DiscreteShock(law)
         return Shock(law) if circle_of(law) is None else WrappedShock(law)
+
+    def in_copies(self, copies: int, size: int) -> "Shock":
+        """The same shock, in a game that has ``copies`` of a state of that ``size``."""
+        return self
 
     def at(self, scores: Array) -> Array:
         """Its values at normal ``scores``. Standard normal ones give draws of the law."""

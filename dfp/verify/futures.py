@@ -27,7 +27,7 @@ from dfp.core.model import Model
 from dfp.induction.functions import Controls, Costates
 from dfp.induction.projection import Goal
 from dfp.induction.shock_rules import ShockRules
-from dfp.induction.sweep import Sweep, terminal_costates
+from dfp.induction.sweep import Sweep
 from dfp.verify.strata import Strata
 
 
@@ -130,9 +130,7 @@ class Futures:
         model = self.model
         sweep = self.sweep
         trunks = paths * (1 + bool(forks))
-        ends = terminal_costates(sweep.fits, sweep.movers, points[-1]) - self.costates[-1](
-            points[-1]
-        )
+        ends = sweep.terminal_costates(points[-1]) - self.costates[-1](points[-1])
         missed = np.nan_to_num(ends) * (not model.game.stationary)
         nodes = sweep.fits.nodes(sweep.rng(0), finer=1)
         # Corrections are about as large as the misfit, and are needed to two digits.

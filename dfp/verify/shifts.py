@@ -106,9 +106,13 @@ class ShiftSearch:
         """The game's own, less a margin at each edge. By a pole, a formula seldom holds."""
         played = self._pilot
         domain = Domain.of(self.model, played.controls[0, 0])
-        margin = self.nearest * np.abs(played.states).min((0, 1))
-        low = np.where(domain.running > 0, np.maximum(domain.low, margin), domain.low)
-        high = np.where(domain.running < 0, np.minimum(domain.high, -margin), domain.high)
+        margin = self.nearest * np.abs(played.states - domain.origin).min((0, 1))
+        low = np.where(
+            domain.running > 0, np.maximum(domain.low, domain.origin + margin), domain.low
+        )
+        high = np.where(
+            domain.running < 0, np.minimum(domain.high, domain.origin - margin), domain.high
+        )
         return replace(domain, low=low, high=high)
 
     def _noise(self, rng: np.random.Generator, paths: int) -> Array:

@@ -4,7 +4,8 @@ For one shock at each point, and with the others as they were drawn there::
 
     mean over a draw from each stratum  -  sum over the shock's own nodes
 
-is an unbiased estimate of what those nodes miss. The strata reach far into the tails.
+is an unbiased estimate of what those nodes miss. The strata reach far into the tails. A shock
+with a node at each of its values, as a Markov chain has, needs none.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from dfp.core.model import Model
 from dfp.induction.functions import Costates
 from dfp.induction.shock_rules import ShockRules
 from dfp.induction.shocked_game import summed, with_shocks
+from dfp.problem.chains import ChainShock
 from dfp.problem.noise import DiscreteShock, Shock
 
 
@@ -38,12 +40,14 @@ class Strata:
     halvings = 8
 
     @cached_property
-    def _tables(self) -> list[tuple[Array, Array]]:
-        """For each shock, rows of values and their weights, both ``[pairs, Q]``."""
+    def _tables(self) -> list[tuple[int, Array, Array]]:
+        """For each shock, its column, and rows of values and their weights, both ``[pairs, Q]``."""
         tables = []
         for column, (shock, (nodes, weights)) in enumerate(
             zip(self.model.game.shocks, self.rules.own_rules, strict=True)
         ):
+            if isinstance(shock, ChainShock) or _lists_all(shock, nodes):
+                continue
             edges = np.r_[self.edges, self.model.jumps.breaks[column]]
             if isinstance(shock, DiscreteShock) and len(shock.table[0]) <= shock.few:
                 edges = np.r_[edges, ndtri(np.cumsum(shock.table[1][:-1]))]
@@ -53,7 +57,7 @@ class Strata:
             values = shock.at(scores)
             odds = _balanced(values, np.tile(piece_odds(edges) / 2, 2))
             own = np.tile([[nodes], [-weights]], (1, self.pairs, 1))
-            tables.append((np.hstack([values, own[0]]), np.hstack([odds, own[1]])))
+            tables.append((column, np.hstack([values, own[0]]), np.hstack([odds, own[1]])))
         return tables
 
     def _refined(self, shock: Shock, edges: Array) -> Array:
@@ -67,17 +71,23 @@ class Strata:
     def missed(self, step: int, z: Array, drawn: Array, later: Costates) -> Array:
         """``[P, n, D + K]``: of the Hamiltonians' gradients at ``z``, with the shocks ``drawn``."""
         count = len(self._tables)
+        if not count:
+            return np.zeros(1)
         order = self.rng.permutation(len(z))
         parts = []
-        for column, (values, weights) in enumerate(self._tables[: len(z)]):
-            rows = order[column::count]
+        for turn, (column, values, weights) in enumerate(self._tables[: len(z)]):
+            rows = order[turn::count]
             chosen = self.rng.choice(len(values), len(rows))
             shocks = drawn[rows, None].repeat(values.shape[1], 1).astype(float)
             shocks[..., column] = values[chosen]
             points = with_shocks(z[rows], shocks)
             parts.append(summed(self.model, step, points, weights[chosen], later)[0])
-        places = np.concatenate([order[column::count] for column in range(count)])
+        places = np.concatenate([order[turn::count] for turn in range(count)])
         return count * np.nan_to_num(np.concatenate(parts)[np.argsort(places)], posinf=0, neginf=0)
+
+
+def _lists_all(shock: Shock, nodes: Array) -> bool:
+    return isinstance(shock, DiscreteShock) and shock.bounded and len(shock.table[0]) == len(nodes)
 
 
 def _balanced(values: Array, odds: Array, degree: int = 3) -> Array:

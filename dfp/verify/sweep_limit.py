@@ -47,7 +47,7 @@ class SweepCheck:
     # The most steps at which two futures branch off a path. The work grows with their number.
     branches = 32
     # They are needed only if one future puts the error above this multiple of the accuracy.
-    enough = 2
+    enough = 4
     # The sample that shows the drift has this many times the least jitter of the solver's.
     wider = 2.0
 
@@ -117,7 +117,7 @@ class SweepCheck:
         rng = generator(self.runner.task.seed, Stream.CHECK, self.stage)
         rows = np.searchsorted(model.grid.grouping.examined, model.grid.grouping.delegates)
         sizes = np.maximum(fits.record.sizes[model.grid.grouping.delegates], np.finfo(float).tiny)
-        futures = Futures(model, sweep, fits.policy, fits.costates, rng)
+        futures = Futures(model, sweep.in_full(), fits.policy, fits.costates, rng)
         for paths, branches in self._samples():
             found = futures.corrections(self.runner.draw(rng, paths), branches)
             squares = np.maximum(found.squares, 0)

@@ -14,7 +14,7 @@ from dfp.induction.sample import Sampler
 from dfp.induction.separate import SeparateCostates
 from dfp.induction.shared import Pool, SharedControls, SharedCostates
 from dfp.induction.stage_game import StageGame
-from dfp.policies.fit import Fit, shapes
+from dfp.policies.fit import OPTIONAL, Fit, shapes
 from dfp.problem.grid import Grid
 from dfp.verify.deviations import quadrature
 from tests.cases.crowds import like_banks
@@ -28,6 +28,7 @@ RNG = np.random.default_rng
 def random_fit(inputs, units, outputs, seed=0):
     sizes = shapes(inputs, units, outputs, always=True)
     parts = {name: RNG([seed, i]).normal(size=s) for i, (name, s) in enumerate(sizes.items())}
+    parts |= {name: np.full(sizes[name], value) for name, value in OPTIONAL.items()}
     return Fit(**parts | {"log_in": np.zeros(inputs), "log_out": np.zeros(outputs)})
 
 

@@ -343,7 +343,7 @@ def test_a_second_live_run_is_refused(banks, copy):
         ("run.json", lambda data: data.replace(b'"steps": 6', b'"steps": 7'), "damaged"),
         (
             "run.json",
-            lambda data: data.replace(b'"format_version": 6', b'"format_version": 7'),
+            lambda data: data.replace(b'"format_version": 7', b'"format_version": 8'),
             "newer",
         ),
     ],

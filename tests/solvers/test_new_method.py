@@ -64,5 +64,5 @@ def test_it_is_refused_what_it_does_not_support_and_auto_passes_it_over(gradient
 
 
 def test_an_unknown_name_is_refused_with_the_registered_ones():
-    with pytest.raises(ValueError, match="'auto', 'direct', 'backward', 'newton'. Received"):
+    with pytest.raises(ValueError, match="'auto', 'direct', .*, 'deep'. Received"):
         dfp.Training(method="gradient")

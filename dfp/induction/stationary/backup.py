@@ -9,7 +9,7 @@ from dfp.arrays import Array
 from dfp.induction.expectation import Nodes
 from dfp.induction.functions import Controls, Costates, FitSettings, Quality, StageSolution
 from dfp.induction.sample import Sample
-from dfp.induction.sweep import Sweep
+from dfp.induction.sweep import Sweep, Unsolved
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,8 @@ class Linearised:
     def __init__(self, backup: Backup, now: Iterate) -> None:
         answer, controls, _, targets = backup.frozen()(now)
         usable = np.isfinite(targets).all((1, 2))
+        if not usable.any():
+            raise Unsolved(0, outside=True)
         self.now = replace(now, controls=controls)
         self._play = answer.play[usable]
         self._backup = backup.frozen(usable)

@@ -82,6 +82,7 @@ def _jacobians(model: Model, controls: Controls, x: Array) -> tuple[Array, Array
     """z = (x, a), and a step's Jacobians in x: with the controls held, and with them acting."""
     z = np.hstack([x, controls(x)])
     in_x, in_a = np.split(model.step.jacobian(0.0, z, model.states), [model.states], 2)
+    in_x[:, model.jumps.regimes, model.jumps.regimes] = 1  # a regime may last for any time
     return z, in_x, in_x + controls.pull_back(x, in_a)
 
 
@@ -114,8 +115,8 @@ def _room(model: Model, domain: Domain, z: Array) -> float:
     """The steps in which the drift, or two deviations of the noise, would reach an edge."""
     x = z[:, : model.states]
     mean, _, varying = model.split(model.step.value(0.0, z))
-    low = np.where(domain.signs > 0, np.maximum(domain.low, 0), domain.low)
-    high = np.where(domain.signs < 0, np.minimum(domain.high, 0), domain.high)
+    low = np.where(domain.signs > 0, domain.origin, domain.low)
+    high = np.where(domain.signs < 0, domain.origin, domain.high)
     squares = model.shock(model.entries(varying) ** 2, np.ones(model.grid.step_noises))
     drifting = np.where(mean < x, x - low, high - x) / np.abs(mean - x)
     diffusing = np.minimum(x - low, high - x) ** 2 / (4 * model.grid.dt * squares)

@@ -215,7 +215,7 @@ class FiniteBackward(Solver[SweepState]):
                 for stage in range(self.response_sweeps):
                     sweep = runner.sweep(
                         state.record, np.array([player]), start.policy, stage, player
-                    )
+                    ).in_full()
                     before = runner.play(against(sweep, state.policy))
                     made = tested_move(runner, state, sweep)
                     if (result := made.result) is None:

@@ -54,9 +54,9 @@ def tested_move(runner: SweepRunner, state: SweepState, sweep: Sweep) -> Move:
             result = replace(sweep, weight=weight).run(sampler, state.policy, known)
             policy = against(sweep, result.policy)
             new = runner.play(policy)
-            if new.moderate.mean() < max(old.moderate.mean() - runner.lost, runner.lost):
+            if runner.strays(new, old):
                 failure = Failure.OUTSIDE
-            elif _regretted(runner, sweep, policy, new, old, result.quality.misfit):
+            elif regretted(runner, sweep, policy, new, old, result.quality.misfit):
                 failure = Failure.REGRET
             else:
                 return Move(result, new, weight, failure)
@@ -67,7 +67,7 @@ def tested_move(runner: SweepRunner, state: SweepState, sweep: Sweep) -> Move:
     return Move(None, old, 0.0, failure)
 
 
-def _regretted(
+def regretted(
     runner: SweepRunner, sweep: Sweep, policy: list[Controls], new: Paths, old: Paths, misfit: float
 ) -> bool:
     """Gains are skewed, most of all under rare jumps, so one of many players can seem to gain

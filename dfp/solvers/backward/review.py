@@ -29,6 +29,8 @@ class Review:
     # A move above this share of the last one is no progress, since sweeps that converge shrink far
     # faster.
     closing_in = 0.7
+    # That does not hold while a coordinate's spread grows by this factor, as the sample lags play.
+    spreading = 1.2
     # If play has not come near after this many stages, the affine fits may be the cause. Neurons
     # then join all the same.
     line_stages = 10
@@ -58,6 +60,7 @@ class Review:
         misfit, line = np.max([(r.quality.misfit, r.quality.line) for r in results], 0).tolist()
         precise = not goal.frozen and (misfit <= goal.tolerance or goal.neurons > 0)
         idle = last.precise and self.runner.joint and self.closing_in * last.move < move < LOCAL
+        idle = idle and not self._spreads(played, before)
         still = (
             precise
             and weight <= Proximal.first
@@ -82,6 +85,11 @@ class Review:
             failure=failure,
             settled=still or stuck or (idle and last.doublings == self.most_doublings),
         )
+
+    def _spreads(self, played: Paths, before: Paths) -> bool:
+        """Whether play has moved out to where the sample had no points."""
+        new, old = (each.states[:, each.moderate].std((0, 1)) for each in (played, before))
+        return bool((new > self.spreading * old + self.runner.model.resolution * new.max()).any())
 
     def shifted(self, state: SweepState, stage: int, shift: Shift) -> SweepState | None:
         """The state in which a player has taken up a ``shift``, if play can go on from there."""

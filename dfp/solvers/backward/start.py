@@ -96,7 +96,9 @@ def _best_guess(
     for guess in guesses:
         if policy := guess():
             played = roll_out(model, domain, following(policy), noise)
-            clear = played.inside & (played.states * domain.signs >= 0).all((0, 2))
+            clear = played.inside & ((played.states - domain.origin) * domain.signs >= 0).all(
+                (0, 2)
+            )
             # An unstable plant overflows under any constant, and its sample then stays behind.
             share = (clear.mean() + played.inside.mean() + np.isinf(played.states).any()) / 2
             if share >= 1:

@@ -20,7 +20,7 @@ from dfp.induction.sweep import SweepResult, Unsolved
 from dfp.policies.policy import Policy
 from dfp.problem.base import describe_player
 from dfp.solvers.backward.finite import FiniteBackward
-from dfp.solvers.backward.moves import Move
+from dfp.solvers.backward.moves import Move, regretted
 from dfp.solvers.backward.review import Review
 from dfp.solvers.backward.start import first_policy
 from dfp.solvers.backward.stationary_start import first_costates, first_window, steadying
@@ -182,8 +182,13 @@ def _tried(
 ) -> Move | None:
     """The move to the controls that answer ``now``, as one that the domain has cut short."""
     answer, controls, last, _ = backup(now)
-    new = runner.play([controls] * runner.model.steps)
-    if new.moderate.mean() < max(old.moderate.mean() - runner.lost, runner.lost):
+    policy = [controls] * runner.model.steps
+    new = runner.play(policy)
+    if runner.strays(new, old):
+        return None
+    # Short finite games may rightly do worse than a guess, but neurons start near their limit.
+    sweep = backup.sweep
+    if sweep.goal.neurons and regretted(runner, sweep, policy, new, old, quality.misfit):
         return None
     sizes = np.sqrt(np.median(np.square(answer.play[answer.solved]), 0))
     worst = Quality(*np.maximum(astuple(quality), astuple(last)))

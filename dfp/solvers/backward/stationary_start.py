@@ -68,5 +68,7 @@ def first_costates(backup: Backup, guess: Controls) -> Costates:
     for row, player in enumerate(movers):
         hers = np.nan_to_num(jacobian[:, model.states :][:, model.owner == player])
         slopes[row] = np.linalg.lstsq(hers[: model.states].T, -hers[model.states + player])[0]
-    stocks = slopes * backup.sweep.domain.signs < 0
-    return backup.fitted(slopes * np.where(stocks, (x0 / x)[:, None], 1), None)[0]
+    domain = backup.sweep.domain
+    stocks = slopes * domain.signs < 0
+    shares = (x0 - domain.origin) / (x - domain.origin)
+    return backup.fitted(slopes * np.where(stocks, shares[:, None], 1), None)[0]

@@ -35,4 +35,4 @@ def _is_portfolio(task: Task) -> bool:
         return False
     guesses = constant_guesses(task.grid.game)
     domain = Domain.of(model, guesses[model.admissible(guesses).argmax()])
-    return not prices_controls(model) or bool(np.any(domain.signs))
+    return not prices_controls(model) or bool(np.any(domain.signs * (domain.origin == 0)))

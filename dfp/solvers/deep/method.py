@@ -28,7 +28,7 @@ from dfp.problem.grid import Stream, generator
 from dfp.solvers.deep.choice import suits_networks
 from dfp.solvers.deep.scales import Scaling
 from dfp.solvers.deep.start import DeepStart
-from dfp.solvers.deep.state import DeepState, Schedule
+from dfp.solvers.deep.state import Annealing, DeepState
 from dfp.solvers.deep.trainer import DeepTrainer
 from dfp.solvers.proximal import refuse_overflow
 from dfp.solvers.solver import Solver
@@ -149,14 +149,14 @@ class Deep(Solver[DeepState]):
         if not played.moderate.all():
             return None
         state = self._start.holding(
-            earlier.arrays, critics, played, Schedule(position=Schedule.warm)
+            earlier.arrays, critics, played, Annealing(position=Annealing.warm)
         )
         state = self._scaling.priced(state, self._trainer.probe(state)["prices"], played)
         return self._scaling.curved(state, played, generator(self.task.seed, Stream.TRAINING, 1))
 
-    def _iterations(self, schedule: Schedule) -> int:
+    def _iterations(self, schedule: Annealing) -> int:
         """Those of a stage."""
-        return (self.task.training.iterations or Schedule.iterations) * 2**schedule.round
+        return (self.task.training.iterations or Annealing.iterations) * 2**schedule.round
 
     def step(self, state: DeepState, stage: int) -> DeepState:
         with on_cpu(), tf.device(self._device):
@@ -197,7 +197,7 @@ class Deep(Solver[DeepState]):
             state.actors, self._scaling.explored(act, units, self._start.noise)
         ):
             return state
-        again = Schedule(brake=schedule.brake, restarts=schedule.restarts + 1)
+        again = Annealing(brake=schedule.brake, restarts=schedule.restarts + 1)
         new = self._start.like(act, played, units, again)
         if self._play(new.actors).moderate.mean() < 1 - self.lost:
             return state
@@ -242,6 +242,7 @@ class Deep(Solver[DeepState]):
 
         def check() -> Arrays:
             trained = state.schedule.count * self._trainer.paths * self.task.grid.steps
+            share = min(1, self._trainer.learners / len(self._scaling.curvature.players))
             with on_cpu(), tf.device(self._device):
                 found = CriticCheck(
                     self.task,
@@ -249,7 +250,7 @@ class Deep(Solver[DeepState]):
                     Policy(self._networks, state.actors),
                     critics=tf.nest.map_structure(tf.constant, state.critics),
                     rng=generator(self.task.seed, Stream.CHECK, stage),
-                    budget=trained / 2,
+                    budget=share * trained / 2,
                 ).assessment(lambda found: self._goes_on(state.schedule, found, kept=True))
             return {
                 name: np.array(getattr(found, name))
@@ -272,7 +273,7 @@ class Deep(Solver[DeepState]):
             return None
         return replace(state, schedule=state.schedule.next_round(found.typical[1]))
 
-    def _goes_on(self, schedule: Schedule, found: CriticAssessment, kept: bool) -> bool:
+    def _goes_on(self, schedule: Annealing, found: CriticAssessment, kept: bool) -> bool:
         """Whether another round is worth its time, if the promise is ``kept`` or not."""
         least, most = found.typical
         return schedule.goes_on(kept, least / self.task.rules.accuracy, most)
@@ -293,7 +294,7 @@ class Deep(Solver[DeepState]):
         return Policy(self._networks, state.previous) if state.previous else None
 
     def stages_left(self, state: DeepState) -> int:
-        return Schedule.stages - state.schedule.position
+        return Annealing.stages - state.schedule.position
 
     def weights(self, state: DeepState) -> Arrays:
         return state.actors
@@ -311,7 +312,7 @@ class Deep(Solver[DeepState]):
             critics=section("critic", rest),
             scales=section("scales", rest),
             moments=section("moments", rest),
-            schedule=unpacked(Schedule, section("schedule", rest), DEEP_SCHEDULE),
+            schedule=unpacked(Annealing, section("schedule", rest), DEEP_SCHEDULE),
             costs=rest["costs"],
             spread=rest["spread"],
             residual=float(rest["residual"]),

@@ -102,6 +102,7 @@ class Scaling:
         prices = np.nan_to_num(prices, posinf=0)
         precision = state.actors["precision"]
         spreads = np.divide(1, precision, out=np.zeros(len(precision)), where=precision > 0)
+        spreads *= ~self.task.model.exogenous  # no slope depends on the costates in those
         relevance = np.zeros(prices.shape)
         for reach in (np.tile(spreads, (len(prices), 1)), self._steering(state.actors, played)):
             firsts = self.actors.inputs.members.argmax(1)

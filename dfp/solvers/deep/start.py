@@ -17,7 +17,7 @@ from dfp.policies.policy import Policy
 from dfp.problem.grid import Stream, generator
 from dfp.problem.guesses import constant_guesses
 from dfp.solvers.deep.scales import Scaling
-from dfp.solvers.deep.state import DeepState, Schedule
+from dfp.solvers.deep.state import Annealing, DeepState
 from dfp.solvers.deep.trainer import DeepTrainer, trained
 
 
@@ -58,7 +58,7 @@ class DeepStart:
             raise diagnose(grid, "In stage 1", 0, self.noise, lambda step, _: controls[step])
         played = played.on(played.moderate)
         sizes = self.scaling.control_sizes(played)
-        schedule = Schedule(restarts=restarts)
+        schedule = Annealing(restarts=restarts)
         rough = self._imitation(played, played, np.where(sizes > 0, sizes, 1), schedule)
         distances, curvature = self._secants(rough, played)
         state = self.like(act, played, np.maximum(sizes, distances), schedule)
@@ -76,7 +76,7 @@ class DeepStart:
         for guess in constant_guesses(task.grid.game):
             yield lambda step, x, guess=guess: np.tile(guess, (len(x), 1))  # type: ignore[misc]
 
-    def like(self, act: Act, played: Paths, units: Array, schedule: Schedule) -> DeepState:
+    def like(self, act: Act, played: Paths, units: Array, schedule: Annealing) -> DeepState:
         """New networks in those ``units``, for the play that ``act`` gave."""
         explored = self.scaling.explored(act, units, self.noise)
         state = self._imitation(played, explored, units, schedule)
@@ -84,7 +84,7 @@ class DeepStart:
         return self.scaling.priced(state, prices, played)
 
     def _imitation(
-        self, played: Paths, explored: Paths, units: Array, schedule: Schedule
+        self, played: Paths, explored: Paths, units: Array, schedule: Annealing
     ) -> DeepState:
         task = self.trainer.task
         grid = task.grid
@@ -111,7 +111,7 @@ class DeepStart:
         return self.holding(in_units(actors, units), critics, played, schedule)
 
     def holding(
-        self, actors: Arrays, critics: Arrays, played: Paths, schedule: Schedule
+        self, actors: Arrays, critics: Arrays, played: Paths, schedule: Annealing
     ) -> DeepState:
         """The state with these networks, whose scales are yet to be measured."""
         scales = {

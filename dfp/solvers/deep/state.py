@@ -8,7 +8,7 @@ from dfp.arrays import Array, Arrays
 
 
 @dataclass(frozen=True)
-class Schedule:
+class Annealing:
     """Training runs in rounds. In each, the rate falls to zero, and the check follows.
 
     Attributes:
@@ -59,7 +59,7 @@ class Schedule:
         )
         return wanted and (error < self.progress * self.error or not self.round)
 
-    def next_round(self, error: float) -> "Schedule":
+    def next_round(self, error: float) -> "Annealing":
         return replace(self, round=self.round + 1, position=0, error=error)
 
     def shares(self, iterations: int) -> Array:
@@ -87,7 +87,7 @@ class DeepState:
     critics: Arrays
     scales: Arrays
     moments: Arrays
-    schedule: Schedule
+    schedule: Annealing
     costs: Array
     spread: Array
     residual: float = 1.0
@@ -95,4 +95,4 @@ class DeepState:
 
     @property
     def settled(self) -> bool:
-        return self.schedule.position >= Schedule.stages
+        return self.schedule.position >= Annealing.stages

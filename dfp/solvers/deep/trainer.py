@@ -66,6 +66,11 @@ class DeepTrainer:
         return task.training.batch_size or usual
 
     @property
+    def learners(self) -> int:
+        """How many adjoints an iteration carries, on all devices."""
+        return sum(len(burst.learners) for burst in self._bursts.values())
+
+    @property
     def seconds(self) -> float:
         return sum(each.seconds for each in self._compiled.values())
 

@@ -76,29 +76,34 @@ class Constrained(OnePath[ConstrainedState]):
     def __init__(self, task: Task, cluster: Cluster) -> None:
         super().__init__(task, cluster)
         self._constraints = Constraints(task.model)
-        self._inner = FreeNewton(task, cluster, self._constraints.priced)
+        self._inner = FreeNewton(task, cluster, self._constraints)
         self._tolerance = max(self.feasible, 5 * self._constraints.priced.precision)
 
     def start(self, earlier: Policy | None = None, stage: int = 0) -> ConstrainedState:
-        """A first penalty curves a cost about as much as the controls themselves do."""
         holds = self._constraints.holds
         with tf.device("/CPU:0"), np.errstate(all="ignore"):
-            free = Prices(0.0 * holds, np.full(holds.shape[1], np.finfo(float).tiny))
-            newton, inner = self._at(free, self._inner.start(earlier), self.model.bounds)
-            path = inner.path
-            rng = self._inner.rng(0, 1)
-            units = ProximalNewton.off_saddle * newton.units(path)
-            before = self._constraints.values(path.states, path.controls)
-            shifts = units * rng.standard_normal((8, 1, len(units)))
-            near = [newton.follow(path, path.controls + shift) for shift in shifts]
-            changes = np.nan_to_num(
-                [self._constraints.values(p.states, p.controls) - before for p in near]
-            )
-            reach = np.square(changes).mean(0).sum(0) * np.where(holds[-1], 1, self.model.grid.dt)
-            curvature = self.model.steps * np.mean(newton.scales(newton.linearise(path)) * units**2)
-            penalties = curvature / np.where(reach > 0, reach, ProximalNewton.off_saddle**2)
-        prices = replace(free, penalties=penalties)
-        return ConstrainedState(inner, prices, path.costs, np.inf + before, 0 * penalties)
+            inner = self._inner.start(earlier)
+            penalties = self._natural_penalties(inner)
+            costs = self.task.model.path_costs(inner.path.states, inner.path.controls)
+        prices = Prices(0.0 * holds, penalties)
+        return ConstrainedState(inner, prices, costs, np.inf + 0.0 * holds, 0 * penalties)
+
+    def _natural_penalties(self, inner: NewtonState) -> Array:
+        """Those that curve a cost about as much as the controls themselves do, along its path."""
+        holds = self._constraints.holds
+        free = Prices(0.0 * holds, np.full(holds.shape[1], np.finfo(float).tiny))
+        newton, inner = self._at(free, inner, self.model.bounds)
+        path = inner.path
+        units = ProximalNewton.off_saddle * newton.units(path)
+        before = self._constraints.values(path.states, path.controls)
+        shifts = units * self._inner.rng(0, 1).standard_normal((8, 1, len(units)))
+        near = [newton.follow(path, path.controls + shift) for shift in shifts]
+        changes = np.nan_to_num(
+            [self._constraints.values(p.states, p.controls) - before for p in near]
+        )
+        reach = np.square(changes).mean(0).sum(0) * np.where(holds[-1], 1, self.model.grid.dt)
+        curvature = self.model.steps * np.mean(newton.scales(newton.linearise(path)) * units**2)
+        return curvature / np.where(reach > 0, reach, ProximalNewton.off_saddle**2)
 
     def _at(
         self, prices: Prices, inner: NewtonState, bounds: Array
@@ -160,7 +165,11 @@ class Constrained(OnePath[ConstrainedState]):
         multipliers = np.maximum(0, prices.multipliers + prices.penalties * residuals)
         met = worst.max(initial=0) <= self._tolerance
         settled = bool(inner.settled and met or (slow & (state.rises >= self.most_rises)).any())
-        new = Prices(multipliers, prices.penalties / np.where(slow, self.slow, 1))
+        penalties = prices.penalties / np.where(slow, self.slow, 1)
+        if (first := slow & (state.rises == 0)).any():  # the first path may have been a poor one
+            penalties = np.maximum(penalties, first * np.nan_to_num(self._natural_penalties(inner)))
+            self._constraints.set(prices)
+        new = Prices(multipliers, penalties)
         return replace(state, prices=new, misses=misses, rises=state.rises + slow, settled=settled)
 
     def _against_flight(
@@ -195,10 +204,24 @@ class Constrained(OnePath[ConstrainedState]):
         text = f"{self._constraints.labels[entry]} is {value:.3g} {where}"
         if not state.settled or value <= 0:
             return f"The constraints and their prices do not yet agree: {text}."
+        if not self._is_least(state, int(step), int(entry)):
+            return (
+                f"A constraint was not met: {text}, though a plan that meets it may exist. Try "
+                "another Play(initial=...), or scale it to the size of the costs."
+            )
         return (
             f"The game seems infeasible: {text}, though its penalty has risen a billion times. "
             "Loosen it, or try another Play(initial=...)."
         )
+
+    def _is_least(self, state: ConstrainedState, step: int, entry: int) -> bool:
+        """Whether no small move could mend the entry.
+
+        Under penalties this high, that is so if the priced game was solved, and the entry is broken
+        by more than rounding can explain.
+        """
+        solved = state.inner.residual < ProximalNewton.rough and not state.inner.blocked
+        return solved and state.misses[step, entry] > self._tolerance**0.5
 
     def assess(self, state: ConstrainedState, stage: int) -> Assessment:
         """Newton's limit at the new prices, whose step is the way that the last ones left."""

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from dfp.arrays import Array, Arrays, prefixed
+from dfp.core.constraints import Constraints
 from dfp.core.cpu import on_cpu
 from dfp.core.model import Model
 from dfp.core.paths import Paths
@@ -28,13 +29,20 @@ from dfp.verify.assessment import Assessment
 
 
 class FreeNewton(OnePath[NewtonState]):
-    """A ``model`` with prices on the constraints may stand in for the task's own."""
+    """With ``constraints``, it solves the game in which they are priced."""
 
-    def __init__(self, task: Task, cluster: Cluster, model: Model | None = None) -> None:
+    def __init__(
+        self, task: Task, cluster: Cluster, constraints: Constraints | None = None
+    ) -> None:
         super().__init__(task, cluster)
         self.rng = partial(generator, task.seed, Stream.NEWTON)
         self._bounds = task.model.bounds
-        self._rollouts, self._first = first_path(model or task.model, task, task.training.jit)
+        self._rollouts, self._first = first_path(
+            constraints.priced if constraints else task.model,
+            task,
+            task.training.jit,
+            excused=constraints.broken if constraints else None,
+        )
         self._newton = ProximalNewton(self._rollouts, self._bounds)
 
     @property

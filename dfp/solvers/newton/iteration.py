@@ -6,6 +6,9 @@ A stage solves the game in which each player also pays::
 
 by a few plain Newton steps. The move is kept if those close in and no player would rather go back
 to her last controls. Then mu falls, and otherwise it rises and the stage is tried again.
+
+Over a long horizon a small change in the controls can empty a stock. So once a move has left the
+domain, each also pays for relative changes in the state's distance from its edges.
 """
 
 from dataclasses import dataclass, replace
@@ -16,7 +19,7 @@ from dfp.arrays import Array, rms
 from dfp.core.model import Model
 from dfp.solvers.newton.paths import NominalPath, Rollouts
 from dfp.solvers.newton.restarts import Restarts
-from dfp.solvers.newton.riccati import LinearGame, Step
+from dfp.solvers.newton.riccati import LinearGame, Step, Tether
 from dfp.solvers.proximal import Proximal
 from dfp.tolerances import LOCAL
 
@@ -120,8 +123,12 @@ class ProximalNewton:
         scales = np.maximum(self.scales(game), state.scales)
         while weight < Proximal.largest:
             used = self._convex(game, scales, weight)
-            path, steps = self._proximal(game, scales, used)
-            blocked |= not np.isfinite(path.costs).all()
+            tether = self._tether(state.path, used * scales) if blocked else None
+            path, steps = self._proximal(game, scales, used, tether)
+            if not (blocked or np.isfinite(path.costs).all()):
+                blocked = True
+                if self._tether(state.path, used * scales):
+                    continue
             if steps and not self._regretted(state.path, path):
                 weight = Proximal.lowered(weight or used, quickly=steps <= 2)
                 break
@@ -148,7 +155,21 @@ class ProximalNewton:
         """Other ``controls``, with the path's feedback."""
         return self.rollouts.track(controls, path.states, path.gains, self.bounds)
 
-    def _proximal(self, game: LinearGame, scales: Array, weight: float) -> tuple[NominalPath, int]:
+    def _tether(self, path: NominalPath, weights: Array) -> Tether | None:
+        """Halving the way to an edge costs her what halving her controls does, by ``weights``."""
+        domain = self.rollouts.domain
+        distances = np.abs(path.states[:-1] - domain.origin)
+        distances = np.maximum(distances, self.off_saddle * np.median(distances, 0))
+        stiffness = np.divide(
+            domain.signs**2, distances**2, np.zeros(distances.shape), where=distances > 0
+        )
+        costs = self._hers @ (weights * np.mean(path.controls**2, 0))
+        found = costs[:, None] * stiffness[:, None]
+        return Tether(found, path.states[:-1]) if found.any() else None
+
+    def _proximal(
+        self, game: LinearGame, scales: Array, weight: float, tether: Tether | None
+    ) -> tuple[NominalPath, int]:
         """Where Newton's steps end, and how many they were. Zero means that they failed."""
         centre = game.path.controls
         path = game.path
@@ -161,6 +182,12 @@ class ProximalNewton:
             slopes = game.adjoint(weight * scales * (game.path.controls - centre))[1]
             return length(np.clip(-slopes / scales, *game.room))
 
+        def linearised(path: NominalPath) -> LinearGame:
+            if tether:
+                return LinearGame(self.model, path, self.bounds, tether=tether)
+            return self.linearise(path)
+
+        game = linearised(path) if tether else game
         first = slopes_left(game)
         least = self.least_weight * self.scales(game)
         try:
@@ -168,7 +195,7 @@ class ProximalNewton:
             for taken in range(1, self.newton_steps + 1):
                 self.rollouts.deadline.check()
                 path = self._take(path, step)
-                if not np.isfinite(path.costs).all() or not (game := self.linearise(path)).finite:
+                if not np.isfinite(path.costs).all() or not (game := linearised(path)).finite:
                     break
                 # Curvature changes the matrix alone, so that the steps still seek the same point.
                 total = np.maximum(self._convex(game, scales, weight) * scales, least)
@@ -222,10 +249,9 @@ class ProximalNewton:
 
         Where a cost is flat, the control's slope over its range or size stands in.
         """
-        span = self.model.high - self.model.low
         slopes = rms(game.slopes, 0)
         curvatures = np.nan_to_num(np.abs(game.curvatures), posinf=0)
-        scales = np.maximum(np.median(curvatures, 0), slopes / np.where(span > 0, span, np.inf))
+        scales = np.maximum(np.median(curvatures, 0), slopes / self.model.spans)
         size = rms(game.path.controls, 0)
         flat = np.maximum(curvatures.max(0), slopes / np.where(size > 0, size, 1))
         scales = np.where(scales > self.model.resolution * flat, scales, flat)
@@ -238,9 +264,8 @@ class ProximalNewton:
         doubling = np.sqrt(np.abs(path.costs[model.owner]) / (model.steps * scales))
         energy = self._norms(path.controls * np.sqrt(scales))[model.owner]
         units = np.maximum(doubling, energy / np.sqrt(scales))
-        span = np.where(model.high > model.low, model.high - model.low, np.inf)
         zero = units <= model.precision ** (1 / 3) * self._terms(path)
-        return np.minimum(np.where(zero, 1, units), span / 2)
+        return np.minimum(np.where(zero, 1, units), model.spans / 2)
 
     def _convex(self, game: LinearGame, scales: Array, weight: float) -> float:
         """``weight``, raised if need be so that each player's cost curves up by a margin."""

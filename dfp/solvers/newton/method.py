@@ -14,5 +14,5 @@ class Newton(OnePath[Any]):
 
     @classmethod
     def of(cls, task: Task, cluster: Cluster) -> OnePath[Any]:
-        priced = "constraints" in task.features or "moving bounds" in task.features
+        priced = "constraints" in task.features or task.model.bounds_read_state
         return (Constrained if priced else FreeNewton)(task, cluster)

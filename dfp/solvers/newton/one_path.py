@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import tensorflow as tf
@@ -44,9 +45,13 @@ class OnePath(Solver[S]):
 
     @classmethod
     def suits(cls, task: Task) -> bool:
-        """A sweep is quicker on a large crowd, and under bounds that move."""
-        slow = task.grid.grouping.large or "moving bounds" in task.features
-        return "constraints" in task.features or not slow
+        """A sweep is quicker on a large crowd."""
+        return "constraints" in task.features or not task.grid.grouping.large
+
+    @classmethod
+    def preferred(cls, task: Task) -> bool:
+        """A sweep keeps within bounds that read the state, where a penalty would pass them."""
+        return not task.model.bounds_read_state
 
     @classmethod
     def memory(cls, task: Task) -> int:
@@ -75,6 +80,11 @@ class OnePath(Solver[S]):
     @classmethod
     def policy(cls, task: Task, weights: Arrays) -> Policy:
         return Policy(FixedPath(task.grid), weights)
+
+    @cached_property
+    def version(self) -> int:  # type: ignore[override]
+        """Version 1 priced bounds that read only the time."""
+        return 1 + bool(self.model.game.moving_bounds and not self.model.bounds_read_state)
 
     def on_chief(self, work: Callable[[], Fields], kind: type[Fields]) -> Fields:
         with tf.device("/CPU:0"), np.errstate(all="ignore"):

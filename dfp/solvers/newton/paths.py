@@ -1,6 +1,7 @@
 """Rolls out plans without noise, many at once, as one loop inside TensorFlow."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,9 @@ from dfp.core.function import Traced, spec
 from dfp.core.model import Model
 from dfp.deadline import Deadline
 from dfp.devices.compiled import Compiled
+
+# From states `[steps + 1, B, D]` and controls `[steps, B, K]` to `[steps + 1, B]`.
+Excuse = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -28,9 +32,20 @@ class NominalPath:
 
 
 class Rollouts:
-    """Plans are ``[steps, B, K]``. A plan that leaves the domain has NaN for its costs."""
+    """Plans are ``[steps, B, K]``. A plan that leaves the domain has NaN for its costs.
 
-    def __init__(self, model: Model, domain: Domain, jit: bool, deadline: Deadline) -> None:
+    It may pass a side of the domain at the times that are ``excused``.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        domain: Domain,
+        jit: bool,
+        deadline: Deadline,
+        excused: Excuse | None = None,
+    ) -> None:
+        self._excused = excused
         self.deadline = deadline
         self.model = model
         self.domain = domain
@@ -48,13 +63,12 @@ class Rollouts:
     def track(self, controls: Array, states: Array, gains: Array, bounds: Array) -> NominalPath:
         """Play ``controls + gains (x - states)``, within ``bounds`` ``[2, steps, K]``."""
         found = self._forward(controls[:, None], gains, states[: len(gains)], bounds)
-        costs = self._inside(found[0], found[2])
+        costs = self._inside(*found)
         return NominalPath(found[0][:, 0], found[1][:, 0], costs[0], gains)
 
     def costs(self, plans: Array) -> Array:
         """``[B, N]``."""
-        states, _, costs = self._forward(plans, *self._still)
-        return self._inside(states, costs)
+        return self._inside(*self._forward(plans, *self._still))
 
     def gradients(self, plans: Array, players: Array) -> tuple[Array, Array]:
         """The cost ``[B]`` of each plan to one of ``players``, and its gradient in the plan.
@@ -64,10 +78,18 @@ class Rollouts:
         self.deadline.check()
         own = np.eye(self.model.players)[players]
         states, costs, slopes = (v.numpy() for v in self._adjoint("/CPU:0", plans, own))
-        return self._inside(states, costs)[np.arange(len(players)), players], slopes
+        return self._inside(states, plans, costs)[np.arange(len(players)), players], slopes
 
-    def _inside(self, states: Array, costs: Array) -> Array:
-        inside = self.domain.holds_along(states) & np.isfinite(costs).all(1)
+    def _inside(self, states: Array, controls: Array, costs: Array) -> Array:
+        holds = np.vstack(
+            [self.domain.holds(states[:-1]), self.domain.holds(states[-1], final=True)]
+        )
+        finite = np.isfinite(costs).all(1)
+        if self._excused and (outside := finite & ~holds.all(0)).any():
+            edges = replace(self.domain, low=-np.inf * np.ones(1), high=np.inf * np.ones(1))
+            holds[:, outside] |= self._excused(states[:, outside], controls[:, outside])
+            finite &= edges.holds_along(states)
+        inside = holds.all(0) & finite
         return np.where(inside[:, None], costs, np.nan)
 
     @property

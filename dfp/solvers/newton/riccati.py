@@ -34,10 +34,19 @@ class Step:
     held: Array
 
 
+@dataclass(frozen=True)
+class Tether:
+    """A proximal term in the states: ``weights`` ``[steps, N, D]`` times (x - centre)^2 / 2."""
+
+    weights: Array
+    centre: Array
+
+
 class LinearGame:
     """The derivatives along a ``path``, whose controls have the ``bounds`` ``[2, steps, K]``.
 
-    ``defects`` ``[steps, D]`` says by how much each step misses the path's next state.
+    ``defects`` ``[steps, D]`` says by how much each step misses the path's next state. Each
+    player also pays any ``tether``.
 
     Attributes:
         slopes: ``[steps, K]``, the derivative of each control's owner's cost in it.
@@ -47,7 +56,12 @@ class LinearGame:
     pivots = 20
 
     def __init__(
-        self, model: Model, path: NominalPath, bounds: Array, defects: Array | None = None
+        self,
+        model: Model,
+        path: NominalPath,
+        bounds: Array,
+        defects: Array | None = None,
+        tether: Tether | None = None,
     ):
         self.model = model
         self.path = path
@@ -59,12 +73,16 @@ class LinearGame:
         jacobian = model.step.jacobian(model.times, z, size + count)
         self._dynamics = jacobian[:, :size]
         gradients = jacobian[:, size:]
+        if tether:
+            gradients[..., :size] += tether.weights * (path.states[:-1] - tether.centre)[:, None]
         last = model.terminal.jacobian(0.0, end, count)
         self._gradients = gradients
         self._last = last
         costates, self.slopes = self.adjoint(np.zeros(path.controls.shape))
         seeds = model.seed(costates, np.arange(count))[:, :, None]
         hessians = model.step.curvature(model.times, z[:, None, None], seeds, np.eye(z.shape[1]))[0]
+        if tether:
+            hessians[..., range(size), range(size)] += tether.weights
         final = model.terminal.curvature(0.0, end, np.eye(count)[:, None], np.eye(size))[0]
         # With a first column for constants, these act on (1, dz) and on (1, dx).
         self._costs = np.concatenate([gradients[..., None], hessians], 3)

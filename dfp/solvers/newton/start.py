@@ -10,14 +10,17 @@ from dfp.core.paths import Paths
 from dfp.errors import DivergenceError, OutOfTime
 from dfp.problem.guesses import constant_guesses
 from dfp.solvers.newton.iteration import NewtonState, ProximalNewton
-from dfp.solvers.newton.paths import NominalPath, Rollouts
+from dfp.solvers.newton.paths import Excuse, NominalPath, Rollouts
 from dfp.solvers.newton.riccati import LinearGame
 from dfp.solvers.proximal import Proximal
 from dfp.task import Task
 
 
-def first_path(model: Model, task: Task, jit: bool) -> tuple[Rollouts, NominalPath]:
-    """That of the initial belief or, if it leaves the domain, of the first constant that does not.
+def first_path(
+    model: Model, task: Task, jit: bool, excused: Excuse | None = None
+) -> tuple[Rollouts, NominalPath]:
+    """That of the initial belief or, if it leaves the domain or empties a stock, of the constant
+    that costs the players least.
 
     On an unstable plant all of those run away. Then play starts from the feedback of the game
     linearised about x0.
@@ -28,12 +31,17 @@ def first_path(model: Model, task: Task, jit: bool) -> tuple[Rollouts, NominalPa
     plans = np.clip(np.concatenate([given[None], constants]), *model.bounds)
     usable = model.admissible(plans[:, 0])
     plans = plans[usable] if usable.any() else plans
-    rollouts = Rollouts(model, Domain.of(model, plans[0, 0]), jit, task.deadline)
-    finite = np.isfinite(rollouts.costs(plans.swapaxes(0, 1))).all(1)
-    plan = plans[finite.argmax()]
+    rollouts = Rollouts(model, Domain.of(model, plans[0, 0]), jit, task.deadline, excused)
+    costs = rollouts.costs(plans.swapaxes(0, 1))
+    finite = np.isfinite(costs).all(1)
     rest = np.tile(model.x0, (model.steps + 1, 1))
     gains = np.zeros((model.steps, model.controls, model.states))
+    plan = plans[0]
     path = rollouts.track(plan, rest, gains, model.bounds)
+    if finite.any() and not (usable[0] and finite[0] and _keeps_stocks(rollouts.domain, path)):
+        ranks = costs[finite].argsort(0, stable=True).argsort(0)
+        plan = plans[finite][ranks.max(1).argmin()]
+        path = rollouts.track(plan, rest, gains, model.bounds)
     if finite.any() and np.abs(path.states).max() <= Paths.runaway * np.abs(path.states[:2]).max():
         return rollouts, path
     steadied = _steadied(rollouts, NominalPath(rest, plan, path.costs, gains), model.bounds)
@@ -41,6 +49,12 @@ def first_path(model: Model, task: Task, jit: bool) -> tuple[Rollouts, NominalPa
         return rollouts, steadied or path
     play = plan[:, None].astype(np.float32)
     raise diagnose(model.grid, "In stage 1", 0, noise, lambda step, _: play[step])
+
+
+def _keeps_stocks(domain: Domain, path: NominalPath) -> bool:
+    """Whether no state runs away towards an edge of the game's functions, in logarithms."""
+    distances = (path.states[:-1] - domain.origin) * domain.running
+    return bool((Paths.runaway * distances >= distances[0]).all())
 
 
 def _steadied(rollouts: Rollouts, rest: NominalPath, bounds: Array) -> NominalPath | None:

@@ -160,7 +160,7 @@ class Valuation:
                 runner.measured(self._played), line=np.inf, near=True, narrow=False, swept=True
             )
             sweep = runner.sweep(record, runner.fits.movers, None, 0)
-            sweep = replace(sweep, weight=np.inf, reactive=True, deadline=Deadline())
+            sweep = replace(sweep, weight=np.inf, reactive=True, deadline=Deadline()).in_full()
             try:
                 return self._solve(sweep, runner.sampler(self._controls, record, sweep))
             except Unsolved:
@@ -172,7 +172,7 @@ class Valuation:
         return Nodes.of(self.model, self.model.noises, self._runner.rng(3), finer=1)
 
     def _around(self, costates: Costates, states: Array) -> Value:
-        return Value.around(self.model, costates, states, self._runner.domain.signs)
+        return Value.around(self.model, costates, states, self._runner.domain)
 
     def _levels(
         self, sweep: Sweep, step: int, now: Value, later: Value, states: Array

@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from dfp.arrays import Array
+from dfp.core.domain import Domain
 from dfp.core.model import Model
 from dfp.induction.expectation import Nodes
 from dfp.induction.functions import Costates
@@ -33,6 +34,7 @@ class Value:
     costates: Costates
     anchor: Array
     signs: Array
+    origin: Array
     level: Array
 
     # On the line from the anchor. They integrate a fit with neurons to far below its misfit.
@@ -41,14 +43,15 @@ class Value:
     chunk_numbers = 2**20
 
     @classmethod
-    def around(cls, model: Model, costates: Costates, states: Array, signs: Array) -> "Value":
+    def around(cls, model: Model, costates: Costates, states: Array, domain: Domain) -> "Value":
         """With its anchor amid ``states`` ``[P, D]``, and no level yet."""
         copies = model.grid.grouping.copies
         anchor = np.tile(np.median(states.reshape(len(states) * copies, -1), 0), copies)
         logs = any(each.log_in.any() for each in costates.fits)
-        signs = signs * (states * signs > 0).all(0) * logs * ~model.jumps.regimes
+        signs = domain.signs * ((states - domain.origin) * domain.signs > 0).all(0)
+        signs = signs * logs * ~model.jumps.regimes
         level = np.zeros((len(model.jumps.cells), model.players // copies))
-        return cls(model, costates, anchor, signs, level)
+        return cls(model, costates, anchor, signs, domain.origin, level)
 
     @cached_property
     def _rule(self) -> tuple[Array, Array]:
@@ -70,11 +73,11 @@ class Value:
         return np.concatenate(parts) + self.level[self.model.jumps.cell(x)]
 
     def _integral(self, x: Array) -> Array:
-        start = to_logs(np.where(self.model.jumps.regimes, x, self.anchor), self.signs)
+        start = to_logs(np.where(self.model.jumps.regimes, x, self.anchor), self.signs, self.origin)
         shares, weights = self._rule
-        way = to_logs(x, self.signs) - start
-        points = from_logs(start + shares[:, None, None] * way, self.signs)
-        tangents = way * np.where(self.signs != 0, points, 1)
+        way = to_logs(x, self.signs, self.origin) - start
+        points = from_logs(start + shares[:, None, None] * way, self.signs, self.origin)
+        tangents = way * np.where(self.signs != 0, points - self.origin, 1)
         return np.einsum("g,gpnd,gpd->pn", weights, self.costates(points), tangents)
 
     def levels(
@@ -82,10 +85,11 @@ class Value:
     ) -> tuple[Array, Array]:
         """By how much each state's Bellman equation would raise the level ``[P, n]``, and the odds
         ``[P, regimes]`` of its next regime."""
-        following, costs = self.model.advance(step, x, a, nodes.noise)
+        noise, weights = nodes.at(self.model, x)
+        following, costs = self.model.advance(step, x, a, noise.swapaxes(0, 1))
         values = later(following.reshape(-1, x.shape[1])).reshape(*following.shape[:2], -1)
         regimes = np.eye(len(self.level))[self.model.jumps.cell(following)]
-        ahead, odds = (np.tensordot(nodes.weights, v, 1) for v in (values, regimes))
+        ahead, odds = ((weights.T[..., None] * v).sum(0) for v in (values, regimes))
         return costs[:, : ahead.shape[1]] + self.model.beta * ahead - self(x), odds
 
     def raised(self, change: Array) -> "Value":

@@ -167,7 +167,7 @@ def test_a_rare_disaster_is_not_missed():
         running_cost=lambda t, x, a: a**2,
         terminal_cost=ops.exp,
     )
-    a = solve(made, information=CLOSED).control(0, [0.0])[0]
+    a = solve(made, information=CLOSED, accuracy=1e-4).control(0, [0.0])[0]
     assert 2 * a * np.exp(a) == pytest.approx(1 + 1e-4 * np.expm1(6), 1e-4)
 
 
@@ -218,7 +218,7 @@ def test_sparse_jacobians_are_right_where_their_pattern_is_not():
     model = modelled(game(x0=np.ones(5), control_dims=[5], transition=transition))
     z = np.random.default_rng(0).uniform(size=(999, 10))
     for sparse in (True, False):
-        found, dense = Jacobians.of(model.shocked, 0.0, z, 10), np.zeros((999, 5, 10))
+        found, dense = Jacobians.of(model.shocked, 0.0, z, 10, np.ones(5)), np.zeros((999, 5, 10))
         for output, columns, entries in found:
             dense[:, output, columns] = entries
         np.testing.assert_allclose(dense, model.shocked.jacobian(0.0, z, 5))

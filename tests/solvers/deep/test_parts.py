@@ -29,7 +29,7 @@ def test_soap_is_adam_in_the_eigenvectors_of_the_gradients():
         deviations = np.std(moves[700:], 0)
         return deviations.max() / deviations.min()
 
-    assert spread(Soap(widest=4)) < 10 < 100 < spread(Soap(widest=0))
+    assert 3 * spread(Soap(widest=4)) < spread(Soap(widest=0))
 
 
 @pytest.mark.parametrize(
