@@ -13,14 +13,16 @@ if TYPE_CHECKING:
     from dfp import games, layers
     from dfp.deviation import nash_gap
     from dfp.errors import ConvergenceWarning, DivergenceError, RunFolderError
+    from dfp.loading import load
     from dfp.problem.chains import MarkovChain
     from dfp.problem.discrete import DiscreteGame
     from dfp.problem.game import Game
     from dfp.problem.joint import JointGame
+    from dfp.problem.mean_field import MeanFieldGame
     from dfp.problem.options import Play, Training
     from dfp.problem.piecewise import piecewise
     from dfp.refinement import refine
-    from dfp.solution import Solution, load
+    from dfp.solution import Solution
     from dfp.solving import cooperate, solve
 
 from dfp.version import __version__ as __version__
@@ -32,6 +34,7 @@ __all__ = [
     "Game",
     "JointGame",
     "MarkovChain",
+    "MeanFieldGame",
     "Play",
     "RunFolderError",
     "Solution",
@@ -53,12 +56,13 @@ _HOMES = {
     "Game": "problem.game",
     "JointGame": "problem.joint",
     "MarkovChain": "problem.chains",
+    "MeanFieldGame": "problem.mean_field",
     "Play": "problem.options",
     "RunFolderError": "errors",
     "Solution": "solution",
     "Training": "problem.options",
     "cooperate": "solving",
-    "load": "solution",
+    "load": "loading",
     "nash_gap": "deviation",
     "piecewise": "problem.piecewise",
     "refine": "refinement",

@@ -16,6 +16,8 @@ from dfp.devices.cluster import Cluster
 from dfp.devices.machine import computing
 from dfp.errors import DivergenceError
 from dfp.information.open_loop import OpenLoop
+from dfp.mean_field.gap import finite_gap, lone_agent, network_gap
+from dfp.mean_field.valuation import MeanFieldValuation
 from dfp.plan import Plan, solver_class
 from dfp.policies.history import History
 from dfp.policies.policy import Policy
@@ -116,6 +118,22 @@ def solution_gap(
         return _separate_gap(plan, saved, policy, cluster)
     except DivergenceError as error:  # the solver made those paths up, so the game is not at fault
         return unknown_gap(plan.grid.players, str(error).partition(", on a path")[0])
+
+
+def mean_field_gap(
+    valuation: MeanFieldValuation, saved: Checkpoint, players: int | None, cluster: Cluster
+) -> pd.DataFrame:
+    """The exploitability of a mean-field policy, or its Nash gap among so many ``players``."""
+    assert saved.result is not None
+    task = valuation.task
+    seed = _fresh(task.seed)
+    if players:
+        return finite_gap(valuation, players, cluster, seed)
+    if task.by_networks:
+        near = saved.result.error_limit is not None and not task.cost_weights
+        return network_gap(valuation, saved.solver_state, saved.result.costs[0], near, seed)
+    solve = partial(_solved, cluster=cluster)
+    return response_gap(lone_agent(valuation, cluster), saved.result.costs, solve, seed)
 
 
 def _beyond_direct(task: Task) -> str | None:

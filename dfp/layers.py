@@ -5,6 +5,6 @@ Importing this module registers them with Keras, and every other part of a playe
 
 from dfp.core.cost_layers import Rcost, Tcost
 from dfp.core.inputs import ConcatenateState
-from dfp.policies import feedforward, model, recurrent  # noqa: F401
+from dfp.policies import agent_model, feedforward, model, recurrent  # noqa: F401
 
 __all__ = ["ConcatenateState", "Rcost", "Tcost"]

@@ -10,6 +10,7 @@ from typing import Any
 from dfp import checks
 from dfp.arrays import Arrays
 from dfp.devices.cluster import Cluster
+from dfp.errors import RunFolderError
 from dfp.memory import require_memory
 from dfp.methods import AUTO, METHODS
 from dfp.policies.policy import Policy
@@ -25,6 +26,7 @@ from dfp.runs.identity import describe_run
 from dfp.solvers.cooperation import Cooperation
 from dfp.solvers.direct.sizes import Sizes
 from dfp.solvers.solver import Solver
+from dfp.stored import TRAINING, by_field
 from dfp.task import Feature, Task
 from dfp.tolerances import GIB
 from dfp.verify.values.valuation import Valuation
@@ -61,6 +63,27 @@ class Plan(Task):
             plan = replace(plan, grid=replace(grid, shared=True))
         plan._require(plan._methods)
         return plan
+
+    @staticmethod
+    def stored_options(settings: dict[str, Any]) -> tuple[Play, Training]:
+        """Those of a run with these ``settings``, as far as its solution needs them."""
+        names = "information", "order", "tolerance", "accuracy"
+        play = Play(**{name: settings["play"][name] for name in names})
+        return play, Training(**by_field(settings["training"], TRAINING))
+
+    @classmethod
+    def stored(cls, settings: dict[str, Any], game: BaseGame) -> "Plan":
+        """The plan of that run."""
+        if game.stationary != (settings["steps"] is None):
+            raise RunFolderError("`game` is not the game that was solved: it differs in horizon.")
+        if (game.groups and list(game.groups)) != settings.get("groups"):
+            raise RunFolderError(
+                "`game` is not the game that was solved: it differs in `symmetric`."
+            )
+        grid = Grid.checked(game, settings["steps"], settings["dt"], settings["symmetric"])
+        play, training = cls.stored_options(settings)
+        weights = settings["weights"] and tuple(settings["weights"])
+        return cls(replace(grid, jit=training.jit), play, training, settings["seed"], weights)
 
     def started_from(self, earlier: Policy, solver_state: Arrays) -> "Plan":
         """With a warm start from an ``earlier`` policy, and the state that its solver stored.

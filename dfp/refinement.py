@@ -12,6 +12,7 @@ from dfp.arrays import Array, Mean
 from dfp.devices.machine import computing
 from dfp.problem.base import BaseGame
 from dfp.problem.grid import Stream, generator
+from dfp.problem.mean_field import MeanFieldGame
 from dfp.problem.options import Play, Training, refuse_misplaced
 from dfp.runs.storage import COARSE, RunFolder
 from dfp.solution import Solution
@@ -31,7 +32,7 @@ class Refinement:
         cost_errors: Their standard errors.
         grid_errors: ``[N]``, the estimated excess of the fine grid's costs over continuous
             time's. The coarse grid's is twice that.
-        paths: The number of shared paths behind these. Stationary costs need none.
+        paths: The number of shared paths behind these. Stationary and mean-field costs share none.
     """
 
     coarse: Solution
@@ -64,14 +65,14 @@ class Refinement:
             "std. error": self.cost_errors,
             "grid error": self.grid_errors,
         }
-        table = shown(self.fine.game, columns)
+        table = shown(self.fine._plan.grid.game, columns)
         grids = self.coarse._plan.grid.horizon.beside(self.fine._plan.grid.horizon)
         return f"Refinement: {self.status} ({grids})\n{table}"
 
 
 @computing()
 def refine(
-    game: BaseGame,
+    game: BaseGame | MeanFieldGame,
     steps: int | None = None,
     *,
     dt: float | None = None,
@@ -92,7 +93,7 @@ def refine(
     """
     refuse_misplaced("refine", misplaced)
     plan = planned(game, steps, dt, seed, play, training)
-    if game.transition:
+    if plan.grid.game.transition:
         expected = "in continuous time, since a DiscreteGame has no grid to refine"
         raise ValueError(checks.complaint("game", expected, game))
     finer = planned(game, *plan.grid.horizon.halved, seed, play, training)
@@ -106,7 +107,7 @@ def refine(
         coarse = solve_plan(plan, strategy, coarser, progress)
         finer = finer.started_from(coarse._policy, coarse._saved.solver_state)
         fine = solve_plan(finer, strategy, out, progress)
-    if not game.stationary:
+    if isinstance(game, BaseGame) and not game.stationary:
         return Refinement(coarse, fine, *_extrapolate(coarse, fine, seed))
     excess = coarse.costs - fine.costs
     errors = np.hypot(2 * fine.cost_errors, coarse.cost_errors)

@@ -1,4 +1,4 @@
-"""The result of `solve`, and `load`, which reads one back."""
+"""The result of `solve`."""
 
 import math
 import os
@@ -10,23 +10,21 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from dfp import checks, games
+from dfp import checks
 from dfp.arrays import Array, section
 from dfp.core.paths import Simulation
 from dfp.devices.cluster import Cluster
 from dfp.devices.machine import computing
-from dfp.errors import RunFolderError
 from dfp.memory import require_memory
 from dfp.plan import Plan
 from dfp.policies.fixed_path import MULTIPLIERS
-from dfp.problem.base import BaseGame, check_game
+from dfp.problem.base import BaseGame
 from dfp.problem.functions import digests
 from dfp.problem.grid import Grid, Stream, generator
-from dfp.problem.options import Play, Solved, Training
-from dfp.runs.checkpoint import Checkpoint, Result
+from dfp.problem.options import Solved
+from dfp.runs.checkpoint import Checkpoint
 from dfp.runs.identity import game_differences, play_differences
 from dfp.runs.storage import RunFolder
-from dfp.stored import TRAINING, by_field
 from dfp.verify.values.valuation import Valuation
 
 if TYPE_CHECKING:
@@ -88,7 +86,7 @@ class Solution(Solved):
         self.cost_errors = np.array(saved.result.cost_errors)
         self.residuals = np.array(saved.result.residuals, float)
         self.error_limit: float = saved.result.error_limit or math.inf
-        prices = section(MULTIPLIERS, saved.weights) if self.game.constrained else None
+        prices = section(MULTIPLIERS, saved.weights) if plan.grid.game.constrained else None
         self.multipliers = prices and {name: np.array(value) for name, value in prices.items()}
         self._digests = digests
 
@@ -102,7 +100,7 @@ class Solution(Solved):
     def _require_same_game(self) -> None:
         """Refuse a game that has changed since it was solved, as a closure does in a loop."""
         grid = replace(self._plan.grid)  # which traces the functions anew
-        now = digests(self.game, grid.graphs)
+        now = digests(grid.game, grid.graphs)
         if self._digests is None:
             changed = game_differences(self._saved.settings["game"], grid)
             changed = changed or play_differences(self._saved, self._policy, self._cluster)
@@ -121,7 +119,7 @@ class Solution(Solved):
         from dfp.plots.summary import shown
 
         columns = {"cost": self.costs, "std. error": self.cost_errors, "residual": self.residuals}
-        table = shown(self.game, columns)
+        table = shown(self._plan.grid.game, columns)
         formats = ["{:.6g}".format, "{:.2g}".format, "{:.2%}".format]
         grid = str(self._plan.grid.horizon) + ", cooperative" * bool(self._plan.cost_weights)
         return (
@@ -276,7 +274,7 @@ class Solution(Solved):
         from dfp.plots import overview, states
 
         step = self._step("plot_policy", t)
-        chosen = overview.choose_players(self.game, players)
+        chosen = overview.choose_players(self._plan.grid.game, players)
         line = states.Section.of(self._drawn(), step, coordinate)
         return states.policy(line, self._policy, chosen)
 
@@ -286,7 +284,7 @@ class Solution(Solved):
         from dfp.plots import overview, states
 
         step = self._step("plot_value", t, final=True)
-        chosen = overview.choose_players(self.game, players)
+        chosen = overview.choose_players(self._plan.grid.game, players)
         line = states.Section.of(self._drawn(), step, coordinate)
         return states.value(line, self._values, chosen)
 
@@ -303,76 +301,6 @@ class Solution(Solved):
 
 
 @computing()
-def load(folder: str | os.PathLike[str], game: BaseGame | None = None) -> Solution:
-    """Read a run folder.
-
-    A built-in game is rebuilt from its name and parameters. Any other must be passed as ``game``,
-    and is checked against what was stored. An interrupted run loads as ``"max_stages"``.
-    """
-    run = RunFolder(folder)
-    saved = run.read()
-    cluster = Cluster()
-    if not saved.stage:
-        raise RunFolderError(f"{run.path} holds no finished stage yet. Run it again to resume.")
-    if game is not None:
-        check_game(game)
-    try:
-        plan = _stored_plan(saved.settings, game or _rebuilt(saved, run))
-        if game is not None:
-            _refuse(run, game_differences(saved.settings["game"], plan.grid))
-        valuation = plan.valuation(saved, cluster)
-        valuation.policy.architecture.check_weights(
-            saved.weights
-        )  # the checksums vouch only for the bytes
-        if game is not None:
-            _refuse(run, play_differences(saved, valuation.policy, cluster))
-    except RunFolderError:
-        raise
-    except (KeyError, TypeError, ValueError) as error:
-        raise RunFolderError(f"{run.path} is damaged: {error}") from error
-    if saved.result is None:
-        costs = valuation.costs(saved.stage)
-        reason = f"The run was interrupted after stage {saved.stage}. Run it again to resume."
-        saved.result = Result("max_stages", reason, [None] * plan.grid.players, None, **vars(costs))
-    return Solution(plan, saved, cluster, digests(plan.grid.game, plan.grid.graphs), valuation)
-
-
-@computing()
 def _restored(game: BaseGame, saved: Checkpoint) -> Solution:
     """A solution that was pickled or copied. Its game is checked when it is first played."""
-    return Solution(_stored_plan(saved.settings, game), saved, Cluster(), None)
-
-
-def _rebuilt(saved: Checkpoint, run: RunFolder) -> BaseGame:
-    if (recipe := saved.settings["game"]["builtin"]) is None:
-        raise RunFolderError(
-            f"{run.path} holds a run of your own game, whose code is not stored. "
-            "Pass it in: dfp.load(folder, game=...)."
-        )
-    return games.rebuild(recipe, sum(row["stage"] == saved.stage for row in saved.history))
-
-
-def _stored_plan(settings: dict[str, Any], game: BaseGame) -> Plan:
-    play = {
-        name: settings["play"][name] for name in ("information", "order", "tolerance", "accuracy")
-    }
-    if game.stationary != (settings["steps"] is None):
-        raise RunFolderError("`game` is not the game that was solved: it differs in horizon.")
-    if (game.groups and list(game.groups)) != settings.get("groups"):
-        raise RunFolderError("`game` is not the game that was solved: it differs in `symmetric`.")
-    grid = Grid.checked(game, settings["steps"], settings["dt"], settings["symmetric"])
-    weights = settings["weights"] and tuple(settings["weights"])
-    return Plan(
-        replace(grid, jit=settings["training"]["jit"]),
-        Play(**play),
-        Training(**by_field(settings["training"], TRAINING)),
-        settings["seed"],
-        weights,
-    )
-
-
-def _refuse(run: RunFolder, differences: list[str]) -> None:
-    if differences:
-        raise RunFolderError(
-            f"`game` is not the game of {run.path}: it differs in {'; '.join(differences)}."
-        )
+    return Solution(Plan.stored(saved.settings, game), saved, Cluster(), None)

@@ -23,6 +23,7 @@ from dfp.probes.symmetry import require_symmetry
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.functions import digests
 from dfp.problem.grid import sample
+from dfp.problem.mean_field import MeanFieldGame
 from dfp.problem.options import Play, Training, refuse_misplaced
 from dfp.runs.checkpoint import Checkpoint, Result
 from dfp.runs.fingerprint import Fingerprint
@@ -37,7 +38,7 @@ from dfp.verify.values.valuation import Valuation
 
 @computing()
 def solve(
-    game: BaseGame,
+    game: BaseGame | MeanFieldGame,
     steps: int | None = None,
     *,
     dt: float | None = None,
@@ -76,7 +77,7 @@ def solve(
 
 @computing()
 def cooperate(
-    game: BaseGame,
+    game: BaseGame | MeanFieldGame,
     steps: int | None = None,
     *,
     weights: Any = None,
@@ -96,6 +97,11 @@ def cooperate(
     temptation to defect.
     """
     refuse_misplaced("cooperate", misplaced)
+    if isinstance(game, MeanFieldGame):
+        if weights is not None:
+            raise ValueError(checks.complaint("weights", "left out in a MeanFieldGame", weights))
+        plan = planned(game, steps, dt, seed, play, training, (1.0,))
+        return solve_plan(plan, strategy, out, progress)
     check_game(game)
     shares = checks.array(
         "weights", np.ones(game.players) if weights is None else game.by_control("weights", weights)
@@ -108,7 +114,7 @@ def cooperate(
 
 
 def planned(
-    game: BaseGame,
+    game: BaseGame | MeanFieldGame,
     steps: int | None,
     dt: float | None,
     seed: int,
@@ -118,10 +124,23 @@ def planned(
 ) -> Plan:
     """The plan for a caller's arguments. A solution as ``initial`` becomes its warm start."""
     checks.instance("play", play, Play)
-    if not isinstance(earlier := play.initial, Solution):
+    if isinstance(earlier := play.initial, Solution):
+        plan = planned(game, steps, dt, seed, replace(play, initial=0.0), training, cost_weights)
+        return plan.started_from(earlier._policy, earlier._saved.solver_state)
+    if not isinstance(game, MeanFieldGame):
         return Plan.checked(game, steps, play, training, seed, dt=dt, cost_weights=cost_weights)
-    plan = planned(game, steps, dt, seed, replace(play, initial=0.0), training, cost_weights)
-    return plan.started_from(earlier._policy, earlier._saved.solver_state)
+    from dfp.mean_field.plan import MeanFieldPlan
+
+    return MeanFieldPlan.of(game, steps, dt, play, training, seed, planner=bool(cost_weights))
+
+
+def solution_class(plan: Plan) -> type[Solution]:
+    """That of the plan's game. A mean-field game's is imported only if it is needed."""
+    if type(plan) is Plan:
+        return Solution
+    from dfp.mean_field_solution import MeanFieldSolution
+
+    return MeanFieldSolution
 
 
 def solve_plan(
@@ -152,7 +171,7 @@ def solve_plan(
                     error.__traceback__
                 ) from None
     release_memory(garbage=kind.leaves_cycles)
-    solution = Solution(plan, saved, cluster, solved, valuation)
+    solution = solution_class(plan)(plan, saved, cluster, solved, valuation)
     if solution.status != "converged":
         warnings.warn(f"{solution.status}: {solution.reason}", ConvergenceWarning, stacklevel=4)
     return solution

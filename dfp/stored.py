@@ -44,7 +44,7 @@ def unpacked(kind: type[Fields], arrays: Arrays, keys: Keys) -> Fields:
 PLAY = _keys("information belief order initial tolerance accuracy max_stages damping max_seconds")
 TRAINING = _keys(
     "method engine network preset widths batch_size learning_rate iterations paths epochs patience "
-    "evaluation_paths memory_limit jit"
+    "evaluation_paths memory_limit jit particles"
 )
 RESULT = _keys("status reason residuals error_limit costs cost_errors cost_floors seconds hardware")
 
@@ -80,3 +80,6 @@ WINDOW = _keys("steps stride")
 # In that of the deep method.
 DEEP = _keys("costs spread residual")
 DEEP_SCHEDULE = _keys("round position count brake restarts error")
+
+# In that of a mean-field game without common noise.
+POPULATION = _keys("costs spread miss share residual least idle settled")

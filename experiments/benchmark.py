@@ -247,6 +247,22 @@ def hjb() -> None:
     )
 
 
+def mean_field() -> None:
+    """A game with a mean over pairs, against the particles and the steps."""
+    sizes = [(2**11, 30), (2**13, 30), (2**15, 30), (2**13, 60)]
+    rows = [{"particles": n, "steps": steps} | measure("walkers", n, steps) for n, steps in sizes]
+    headings = {
+        "particles": ("particles", "{:,}"),
+        "steps": ("steps", "{}"),
+        "status": ("status", "{}"),
+        "error": ("control error", "{:.2%}"),
+        "limit": ("error limit", "{:.2%}"),
+        "cpu": ("CPU seconds", "{:.0f}"),
+        "peak": ("peak memory (GiB)", "{:.2f}"),
+    }
+    write("mean_field", rows, headings)
+
+
 def kinds() -> None:
     """Games with no end, in periods, or with constraints."""
     sticky, lake, open_loop = "endless.StickyPrices", "endless.RestingLake", "open-loop"
@@ -431,8 +447,8 @@ def memory() -> None:
 
 PARTS: dict[str, Callable[[], None]] = {
     f.__name__: f
-    for f in (speed, answer, crowds, newton, nonlinear, many, hjb, kinds, warm, peers)
-    + (scaling, recurrent, memory)
+    for f in (speed, answer, crowds, newton, nonlinear, many, hjb, mean_field, kinds, warm)
+    + (peers, scaling, recurrent, memory)
 }
 
 if __name__ == "__main__":

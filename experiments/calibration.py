@@ -61,10 +61,11 @@ REFERENCE_ERRORS = {
     "capital": 1e-4,
     "growth": 1e-4,
     "Sharing": 2e-4,
+    "Dice": 5e-4,
     "pair": 1e-3,
     "bounded pair": 1e-3,
 }
-"""Those of the answers that come from a mesh or a collocation. The rest are good to 1e-5."""
+"""Those of the answers from a mesh, a collocation or an optimiser. The rest are good to 1e-5."""
 WAYS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "defaults": ({}, {}),
     "one stage": ({}, {"max_stages": 1}),

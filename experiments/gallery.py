@@ -16,9 +16,8 @@ ROOT = Path(__file__).resolve().parent.parent
 def main() -> None:
     """Write figures/gallery-*.png."""
     warnings.simplefilter("error", dfp.ConvergenceWarning)
-    page = "".join(
-        (ROOT / "docs" / name).read_text("utf-8") for name in ("gallery.md", "planner.md")
-    )
+    names = "gallery.md", "planner.md", "mean-field.md"
+    page = "".join((ROOT / "docs" / name).read_text("utf-8") for name in names)
     namespace = dict[str, Any]()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):

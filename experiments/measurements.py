@@ -195,6 +195,18 @@ def radial_peer(python: str) -> dict[str, Any]:
         return found if "missing" in found else found | {"error": case.error_of(np.load(files[1]))}
 
 
+def walkers(particles: int, steps: int) -> dict[str, Any]:
+    """A solve of the mean-field game with a mean over pairs."""
+    case, training = (
+        _of_tests("mean_field.Aversion")(steps=steps),
+        dfp.Training(particles=particles),
+    )
+    with _timing() as times:
+        solution = dfp.solve(case.game(), steps, training=training, progress=False)
+    errors = {"error": case.error(solution), "limit": solution.error_limit}
+    return times | errors | {"status": solution.status}
+
+
 def one_path(name: str, steps: int | None = None) -> dict[str, Any]:
     """A default solve of a game of tests/cases/plans.py, and what it adds to the peak memory."""
     case = _of_tests(f"plans.{name}")(**{"steps": steps} if steps else {})

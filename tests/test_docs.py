@@ -9,6 +9,8 @@ from tests.helpers import ROOT
 
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# Each of these takes half a minute or more.
+LONG = ("crowds.md", "gallery.md", "mean-field.md", "planner.md")
 
 
 def text(page):
@@ -18,7 +20,11 @@ def text(page):
 @pytest.mark.filterwarnings("error::dfp.ConvergenceWarning")
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, id=page.name) for page in PAGES if BLOCK.search(text(page))],
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in LONG))
+        for page in PAGES
+        if BLOCK.search(text(page))
+    ],
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

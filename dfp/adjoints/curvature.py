@@ -20,7 +20,7 @@ MOST_EXAMINED = 64
 def delegates_of(grid: Grid) -> Array:
     """``[N]``: the player who is examined for each."""
     players = np.arange(grid.players)
-    if grid.players <= MOST_EXAMINED:
+    if grid.players <= MOST_EXAMINED and not grid.grouping.only_delegates:
         return players
     if grid.shared:
         return grid.grouping.delegates

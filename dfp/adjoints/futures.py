@@ -104,7 +104,8 @@ class FutureSlopes:
                 found["in_x"], found["in_a"] = adjoint.gradients(
                     step, x, moved, noises, players, guesses, found["missed"]
                 )
-                odd = (guesses[0] + guesses[1]) * (following[0] - following[1]) / 4
+                moved_by = adjoint.priced(following[0] - following[1], players)
+                odd = (guesses[0] + guesses[1]) * moved_by / 4
                 return found | {
                     "slopes": tf.transpose(adjoint.own(found["in_a"], players), [1, 0, 2]),
                     "surprise": tf.transpose(tf.reduce_sum(odd, 2)),
@@ -128,7 +129,7 @@ class FutureSlopes:
             blank = {
                 "missed": later,
                 "in_x": later,
-                "in_a": tf.zeros([players.shape[0], *a.shape]),
+                "in_a": adjoint.blank_gradient(a, players),
                 "slopes": blank_slopes,
                 "surprise": total,
             }

@@ -18,7 +18,7 @@ import tensorflow as tf
 from dfp.adjoints.critic import Critic
 from dfp.adjoints.draws import StepNoise
 from dfp.adjoints.seeded import pull_back_each
-from dfp.arrays import Tensor, Tensors
+from dfp.arrays import Array, Tensor, Tensors
 from dfp.core.rollout import Dynamics, side_by_side
 from dfp.policies.deep import DeepNetworks
 from dfp.task import Task
@@ -41,6 +41,8 @@ class AdjointStep:
     # Derivatives in a state of zero are taken here. At exactly zero that of a norm is NaN, even
     # where that of the whole is not.
     beside_zero = 1e-15
+    # The most players of one group who learn in an iteration. They take turns.
+    most_learners = 12
 
     @classmethod
     def of(cls, task: Task, actors: DeepNetworks) -> "AdjointStep":
@@ -56,6 +58,19 @@ class AdjointStep:
     @cached_property
     def dynamics(self) -> Dynamics:
         return Dynamics(self.actors.grid)
+
+    @property
+    def learning(self) -> Array:
+        """``[policies, N]``: one for each player from whom a policy may learn."""
+        return self.actors.inputs.members
+
+    def priced(self, states: Tensor, players: Tensor) -> Tensor:
+        """The coordinates of ``states`` ``[P, D]`` that the adjoints of the ``players`` are in."""
+        return states
+
+    def blank_gradient(self, a: Tensor, players: Tensor) -> Tensor:
+        """Zeros in the shape of dH/da."""
+        return tf.zeros([players.shape[0], *a.shape])
 
     def branches(
         self, step: Tensor, x: Tensor, a: Tensor, noises: list[Tensor]

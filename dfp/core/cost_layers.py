@@ -18,6 +18,7 @@ from dfp.arrays import Tensor
 from dfp.core.inputs import SingleLayer
 from dfp.problem.base import BaseGame, check_game
 from dfp.problem.functions import functions
+from dfp.problem.mean_field import MeanFieldGame
 from dfp.problem.promotion import call
 
 
@@ -37,13 +38,14 @@ class GameLayer(SingleLayer):
     def from_config(cls, config: dict[str, Any]) -> "GameLayer":
         game = config["game"]
         if not isinstance(game, BaseGame):
-            game = games.rebuild(game) if "parameters" in game else _handed_back(game["config"])
+            game = games.rebuild(game) if "parameters" in game else handed_back(game["config"])
         return cls(**config | {"game": game})
 
 
-def _handed_back(outline: dict[str, Any]) -> BaseGame:
+def handed_back(outline: dict[str, Any]) -> Any:
+    """The game that the user gave to Keras's loader."""
     game = keras.saving.get_registered_object("game")
-    if not isinstance(game, BaseGame):
+    if not isinstance(game, BaseGame | MeanFieldGame):
         raise ValueError(
             "This model is of your own game, whose code is not stored. Pass it in: "
             "keras.models.load_model(path, custom_objects={'game': game})."

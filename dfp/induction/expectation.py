@@ -39,8 +39,7 @@ class Nodes:
         scaled so that the rule is exact for cubics. Other shocks have `ShockRules`.
         """
         if model.game.shocks:
-            shocks, weights = ShockRules(model, finer > 0).rule(rng)
-            return cls(shocks[:, None], weights)
+            return cls.by_rules(ShockRules(model, finer > 0), rng)
         count = len(columns)
         if count < len(cls.hermite_nodes):
             axis, node_weights = np.polynomial.hermite_e.hermegauss(
@@ -60,6 +59,11 @@ class Nodes:
         noise = np.zeros((len(points), 1, model.grid.step_noises))
         noise[:, 0, columns] = points * math.sqrt(model.grid.dt)
         return cls(noise, weights)
+
+    @classmethod
+    def by_rules(cls, rules: ShockRules, rng: np.random.Generator) -> "Nodes":
+        shocks, weights = rules.rule(rng)
+        return cls(shocks[:, None], weights)
 
     def at(self, model: Model, x: Array) -> tuple[Array, Array]:
         """The noise ``[P or 1, Q, M]`` and the weights ``[P or 1, Q]`` at states ``[P, D]``.

@@ -9,6 +9,7 @@ are added until the fit meets its tolerance, or until more of them stop helping.
 means the affine fit without neurons.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -118,6 +119,9 @@ class _Problem:
     quadratic_directions = 16
     # A target this many median distances from the median gets half the weight.
     outlier = 5
+    # This share of the sample gives the slopes beyond each side. Fewer points would pass on the
+    # neurons' wiggles.
+    fringe = 0.1
 
     def __init__(self, data: Data, log_in: Array, log_out: Array) -> None:
         self.data = data
@@ -251,8 +255,14 @@ class _Problem:
             return whole
         u = self.inputs[:, 1:] * self.spread
         beyond = margin * np.ptp(u, 0)
-        outer = whole.linear + (whole.kernel * (self.root**2 * layer.slopes).sum(0)) @ whole.out
-        return replace(whole, low=u.min(0) - beyond, high=u.max(0) + beyond, outer=outer)
+        order = u.argsort(0)
+        count = math.ceil(self.fringe * len(u))
+        below, above = (
+            whole.linear + (whole.kernel * layer.slopes[rows].mean(0)) @ whole.out
+            for rows in (order[:count], order[-count:])
+        )
+        box = {"low": u.min(0) - beyond, "high": u.max(0) + beyond}
+        return replace(whole, **box, below=below, above=above)
 
 
 def _median(rows: Array) -> Array:

@@ -1,7 +1,7 @@
 """Sets up sweeps and their samples, and measures the play that they give."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -38,7 +38,7 @@ class SweepRunner:
     """
 
     sweeps = Sweep
-    samplers = Sampler
+    samplers: Callable[..., Sampler] = Sampler
 
     # The default of the most neurons in a fit. It serves up to four directions of bending.
     most_neurons = 40

@@ -98,8 +98,8 @@ class Sampler:
     # The step of those differences, as a share of the spread. It is far above the stage games'
     # tolerance.
     probe_step = 0.05
-    # In a game with no end, this share of the points comes from the same share of play that is
-    # furthest out.
+    # Where the tails of play matter, this share of the points comes from as large a share of play
+    # that is furthest out.
     extreme_share = 0.125
     # The most times that a point's jitter is halved, to keep it clear of bounds that cross.
     halvings = 4
@@ -219,8 +219,8 @@ class Sampler:
         half = self.count // 2
         steps = self.model.grid.horizon.sampled(step, half, self._rng)
         centres = self._paths[steps, np.arange(half) % self._paths.shape[1]]
-        if self.model.game.stationary:
-            extremes = self._extremes(int(self.extreme_share * half))
+        if (states := self._with_tails(step)) is not None:
+            extremes = self._extremes(states, int(self.extreme_share * half))
             centres[len(centres) // 2 :][: len(extremes)] = extremes
         jitter = np.maximum(self.jitter * self._spread[steps], self._width * self._range)
         moves = self._along(jitter * np.clip(self._directions(centres), -3, 3))
@@ -229,12 +229,15 @@ class Sampler:
             moves = self._leaving_room(min(step, self.model.steps - 1), centres, moves, cells)
         return self._sample(np.stack([centres + moves, centres - moves], 1), cells, probed)
 
-    def _extremes(self, count: int) -> Array:
-        """States of play, each far out in some coordinate, with ranks even in their logarithm.
+    def _with_tails(self, step: int) -> Array | None:
+        """The states ``[P, D]`` whose tails the sample must cover, if there are any.
 
         A stationary fit is applied to its own next states, so a poor tail spreads inward.
         """
-        states = self._paths.reshape(-1, self.model.states)
+        return self._paths.reshape(-1, self.model.states) if self.model.game.stationary else None
+
+    def _extremes(self, states: Array, count: int) -> Array:
+        """Some ``states`` that are far out in a coordinate, with ranks even in their logarithm."""
         free = np.flatnonzero(~self.model.jumps.regimes)
         if not (len(free) and self.model.random):
             return states[:0]

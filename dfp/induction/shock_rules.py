@@ -30,13 +30,19 @@ from dfp.problem.noise import DiscreteShock, Shock
 
 @dataclass(frozen=True)
 class ShockRules:
-    """Makes the rule for a ``model``, which may be a ``finer`` one."""
+    """Makes the rule for a ``model``, which may be a ``finer`` one.
+
+    A ``small`` rule is for work whose error is corrected in another way.
+    """
 
     model: Model
     finer: bool
+    small: bool = False
 
     # A rule with sets of three or more is this large at most. It allows a product of four shocks.
     most_nodes = 200
+    # A small product has at most this many, if that leaves each shock its fewest.
+    small_nodes = 32
     # One with all pairs may be this large, which allows about twenty shocks. Beyond that each shock
     # is varied alone.
     pairs_nodes = 1000
@@ -49,10 +55,11 @@ class ShockRules:
     def _count(self) -> int:
         """The most nodes of a continuous shock with which the product is small enough, or zero."""
         columns = range(len(self.model.game.shocks))
-        sizes = (math.prod(len(self._own_rule(j, n)[0]) for j in columns) for n in self.counts)
-        return next(
-            (n for n, size in zip(self.counts, sizes, strict=True) if size <= self.most_nodes), 0
-        )
+        sizes = {n: math.prod(len(self._own_rule(j, n)[0]) for j in columns) for n in self.counts}
+        most = self.most_nodes
+        if self.small:
+            most = min(most, max(self.small_nodes, sizes[self.counts[-1]]))
+        return next((n for n, size in sizes.items() if size <= most), 0)
 
     @cached_property
     def own_rules(self) -> list[NodesAndWeights]:

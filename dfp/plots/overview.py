@@ -78,28 +78,28 @@ def overview(
     for index, player in enumerate(players):
         costs.plot(table[player], label=label(game, player), **style(index))
     if not players:
-        _fan(costs, table.index, table.to_numpy().T, style(0) | {"label": "all players"})
+        draw_fan(costs, table.index, table.to_numpy().T, style(0) | {"label": "all players"})
     costs.set(xlabel="stage", ylabel=paths._grid.horizon.cost_label)
     low, high = costs.get_ylim()
     middle = np.mean(costs.get_ylim())
     margin = max(tolerance, RESOLUTION) * abs(middle)  # or rounding would fill the panel
     costs.set_ylim(min(low, middle - margin), max(high, middle + margin))
-    _changes(changes, history, tolerance)
+    draw_changes(changes, history, tolerance)
     for axes in (costs, changes):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     for axes, (name, lines) in zip(rest, fans, strict=False):
         for values, line in lines:
-            _fan(axes, times[: values.shape[1]], values, line)
+            draw_fan(axes, times[: values.shape[1]], values, line)
         axes.set(xlabel="time", ylabel=name)
     if gap is not None:
-        _gap(rest[-1], game, gap)
+        draw_gap(rest[-1], game, gap)
     whose = "the paths" if players else f"the {game.players} players' paths"
     figure.suptitle(f"{status} after {len(table)} stages; bands hold 50% and 90% of {whose}")
     legend(figure, list(costs.lines), loc="outside lower center", ncols=min(len(costs.lines), 6))
     return figure
 
 
-def _changes(axes: Axes, history: pd.DataFrame, tolerance: float) -> None:
+def draw_changes(axes: Axes, history: pd.DataFrame, tolerance: float) -> None:
     largest = history.groupby("stage")["change"].max()
     axes.plot(largest.clip(lower=1e-10), color="black", marker=".")
     axes.axhline(max(tolerance, 1e-10), color="grey", linestyle=":")
@@ -141,14 +141,14 @@ def numbered(name: str, index: int, size: int) -> str:
     return name if size == 1 else f"{name} {index + 1}"
 
 
-def _fan(axes: Axes, times: Array, values: Array, line: dict[str, Any]) -> None:
+def draw_fan(axes: Axes, times: Array, values: Array, line: dict[str, Any]) -> None:
     low, lower, median, upper, high = np.percentile(values, [5, 25, 50, 75, 95], 0)
     for band in ((low, high), (lower, upper)):
         axes.fill_between(times, *band, color=line["color"], alpha=0.15, linewidth=0)
     axes.plot(times, median, markevery=max(1, len(times) // 8), **line)
 
 
-def _gap(axes: Axes, game: BaseGame, gap: pd.DataFrame) -> None:
+def draw_gap(axes: Axes, game: BaseGame, gap: pd.DataFrame) -> None:
     players = np.array(gap.attrs.get("examined", range(game.players)))
     places = players + 1
     gap = gap.iloc[players]

@@ -4,11 +4,11 @@
 
     u = x - centre                      with log |x - origin| for x where log_in is not zero
     b = u, clipped to the box from low to high
-    v = bias + b linear + ramp(b kernel + shift) out + (u - b) outer
+    v = bias + b linear + ramp(b kernel + shift) out + min(u - b, 0) below + max(u - b, 0) above
     y = v                               or log_out exp(v) where log_out is not zero
 
 Neurons extrapolate wildly. So the box is a little wider than their sample, and beyond it the fit
-goes on with its mean slopes on that sample.
+goes on with its mean slopes on the part of the sample that is nearest to that side.
 
 A neuron is a ramp smoothed by a Gaussian, ramp(s) = E max(s + Z, 0). So its mean under Gaussian
 noise of variance w is the same ramp, rescaled: c ramp(s / c), with c^2 = 1 + w.
@@ -27,8 +27,8 @@ HIDDEN = ("kernel", "shift", "out")
 # Stands in for a state at or past zero under a logarithm. Single precision can hold it.
 TINY = 1e-30
 # The arrays that stored fits may lack, with the values that they then have: no box, for instance.
-OPTIONAL = {"origin": 0.0, "low": -1 / TINY, "high": 1 / TINY, "outer": 0.0}
-BOX = ("low", "high", "outer")
+OPTIONAL = {"origin": 0.0, "low": -1 / TINY, "high": 1 / TINY, "below": 0.0, "above": 0.0}
+BOX = ("low", "high", "below", "above")
 
 
 class Ramp:
@@ -96,7 +96,8 @@ class Fit:
     log_out: Array
     low: Array
     high: Array
-    outer: Array
+    below: Array
+    above: Array
 
     # Numbers in one working array, so that it stays in a CPU's cache.
     cache = 2**15
@@ -140,7 +141,8 @@ class Fit:
         return replace(
             self.with_coefficients(self.coefficients[:, part]),
             log_out=self.log_out[part],
-            outer=self.outer[:, part],
+            below=self.below[:, part],
+            above=self.above[:, part],
         )
 
     def features(self, x: Array) -> Array:
@@ -150,7 +152,10 @@ class Fit:
 
     def beyond(self, x: Array) -> Array:
         """``[P, O]``: the part of v that is not in the `features`."""
-        return self._boxed(x)[1] @ self.outer
+        return self._continued(self._boxed(x)[1])
+
+    def _continued(self, outside: Array) -> Array:
+        return np.minimum(outside, 0) @ self.below + np.maximum(outside, 0) @ self.above
 
     def _boxed(self, x: Array) -> tuple[Array, Array]:
         """b, and u - b."""
@@ -162,7 +167,7 @@ class Fit:
         """The same function, times a positive ``factor``."""
         plain = np.where(self.log_out != 0, 1, factor)
         bias = self.bias * plain + (self.log_out != 0) * math.log(max(factor, TINY))
-        slopes = {name: getattr(self, name) * plain for name in ("linear", "out", "outer")}
+        slopes = {name: getattr(self, name) * plain for name in ("linear", "out", "below", "above")}
         return replace(self, bias=bias, **slopes)
 
     def holds(self, x: Array) -> Array:
@@ -186,7 +191,7 @@ class Fit:
         neurons, slopes = ramp(b @ self.kernel + self.shift)
         value = self.bias + b @ self.linear + neurons @ self.out
         if outside.any():
-            value += outside @ self.outer
+            value += self._continued(outside)
         return from_logs(value, self.log_out), slopes, outside
 
     def pull_back(self, x: Array, seeds: Array) -> Array:
@@ -199,7 +204,10 @@ class Fit:
         if self.neurons:
             found += ((rows @ self.out.T) * slopes.repeat(seeds.shape[1], 0)) @ self.kernel.T
         if outside.any():
-            found = np.where(outside.repeat(seeds.shape[1], 0), rows @ self.outer.T, found)
+            sides = outside.repeat(seeds.shape[1], 0)
+            found = np.select(
+                [sides < 0, sides > 0], [rows @ self.below.T, rows @ self.above.T], found
+            )
         found = found.reshape(*seeds.shape[:2], -1)
         if not self.log_in.any():
             return found
@@ -214,7 +222,7 @@ class Fit:
         u, outside = self._boxed(mean)
         value = self.bias + u @ self.linear
         if outside.any():
-            value += outside @ self.outer
+            value += self._continued(outside)
         flat = root.reshape(-1, root.shape[2])
         moments = None
         if covary or not self.plain:
@@ -275,7 +283,7 @@ def shapes(inputs: int, neurons: int, outputs: int, always: bool = False) -> dic
     found: dict[str, tuple] = dict.fromkeys(
         ("log_in", "origin", "centre", "spread", "low", "high"), (inputs,)
     )
-    found |= dict.fromkeys(("linear", "outer"), (inputs, outputs))
+    found |= dict.fromkeys(("linear", "below", "above"), (inputs, outputs))
     found |= {"bias": (outputs,), "log_out": (outputs,)}
     hidden = zip(HIDDEN, ((inputs, neurons), (neurons,), (neurons, outputs)), strict=True)
     return found | (dict(hidden) if neurons or always else {})

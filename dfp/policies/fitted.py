@@ -73,7 +73,8 @@ class Box(SingleLayer):
 
 def optional_shapes(weights: Tensors) -> dict[str, tuple[int, ...]]:
     """The shapes that the arrays of `OPTIONAL` have beside those ``weights``."""
-    return {n: tuple(weights["linear" if n == "outer" else "centre"].shape) for n in OPTIONAL}
+    slopes = "below", "above"
+    return {n: tuple(weights["linear" if n in slopes else "centre"].shape) for n in OPTIONAL}
 
 
 def evaluate(now: Tensors, x: Tensor) -> Tensor:
@@ -82,9 +83,9 @@ def evaluate(now: Tensors, x: Tensor) -> Tensor:
     x = x - now["origin"][:, None] if "origin" in now else x
     u = _centred(x, now["log_in"][:, None], now["centre"][:, None])
     value = now["bias"][:, None]
-    if "outer" in now:
+    if "above" in now:
         boxed = tf.minimum(tf.maximum(u, now["low"][:, None]), now["high"][:, None])
-        value += (u - boxed) @ now["outer"]
+        value += tf.nn.relu(u - boxed) @ now["above"] - tf.nn.relu(boxed - u) @ now["below"]
         u = boxed
     value += u @ now["linear"]
     if "out" in now:
@@ -127,17 +128,23 @@ class Fitted(Feedback):
         branch = [dense(self.widths[0], activation=smooth_ramp), dense(k, use_bias=False)]
         fit = dense(k)
         if hidden:
-            inner = Shortcut(fit, keras.Sequential(branch))
-            fit = Shortcut(dense(k, use_bias=False), keras.Sequential([Box(), inner]))
+            fit = Shortcut(fit, keras.Sequential(branch))
+            for _ in ("low", "high"):
+                fit = Shortcut(dense(k, use_bias=False), keras.Sequential([Box(), fit]))
         return [Coordinates(), Coordinates(), fit, FromLogs()]
 
     def values(self, weights: Tensors) -> list[list[Tensor]]:
-        """The first `Coordinates` only subtracts the origin."""
+        """The first `Coordinates` only subtracts the origin, and the first `Box` only clips above.
+
+        Each line holds what its slopes add to those of the line around it.
+        """
         sizes = optional_shapes(weights)
         weights = {name: tf.cast(value, tf.float32) for name, value in weights.items()}
         weights = {n: tf.fill(sizes[n], value) for n, value in OPTIONAL.items()} | weights
-        weights |= {"plain": 0 * weights["centre"], "inner": weights["linear"] - weights["outer"]}
-        box = ("outer", "low", "high") * ("out" in weights)
+        weights |= {"plain": 0 * weights["centre"], "inner": weights["linear"] - weights["below"]}
+        weights |= {"turn": weights["below"] - weights["above"]}
+        weights |= {"none": weights["plain"] + OPTIONAL["low"]}
+        box = ("above", "none", "high", "turn", "low", "high") * ("out" in weights)
         frame = "plain", "origin", "log_in", "centre"
         order = (*POOL, *frame, *box, "inner", "bias", "kernel", "shift", "out", "log_out")
         names = [name for name in order if name in weights]

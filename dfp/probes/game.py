@@ -50,7 +50,7 @@ def probe(information: Information, rules: Play, guessing: bool = False) -> None
     if information.initial_feedback:
         shapes = {f"[P, {game.axes['play']}]": game.control_shape}
         zeros = np.zeros((len(x), *game.control_shape), np.float32)
-        with _naming(game, "initial", x, zeros):
+        with naming(game, "initial", x, zeros):
             graph = grid.trace(lambda t, x, a: call(initial, t, x))
         _require_shape(game, "initial", graph, shapes)
         a = _require_finite(game, "initial", graph, x, zeros).reshape(len(x), -1)
@@ -72,7 +72,7 @@ def opening(information: Information) -> Paths:
 def _try_bounds(grid: Grid, x: Array) -> None:
     bounds = as_given(grid.game)["bounds"]
     zeros = np.zeros((len(x), *grid.game.control_shape), np.float32)
-    with _naming(grid.game, "bounds", x, zeros):
+    with naming(grid.game, "bounds", x, zeros):
         low, high = np.split(grid.trace(bounds)(*_tensors(0.0, x, zeros)).numpy(), 2, -1)
     if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
         raise ValueError(
@@ -90,7 +90,7 @@ def _try_functions(grid: Grid, x: Array, a: Array) -> None:
             arguments = ("t", "x", "a", "shock")[: 3 + (name == "transition")]
             checks.signature(name, getattr(game, name), ("x",) if is_terminal(name) else arguments)
         _refuse_randomness(name, function, x, a)
-        with _naming(game, name, x, a):
+        with naming(game, name, x, a):
             graphs[name] = grid.trace(function)
         _require_shape(game, name, graphs[name], _shapes(game, name, graphs[name]))
         if game.stationary and graphs[name].inputs[0].op in ancestors(graphs[name].outputs[0]):
@@ -101,7 +101,7 @@ def _try_functions(grid: Grid, x: Array, a: Array) -> None:
         if name == "bounds":
             continue
         _require_finite(game, name, functions(game)[name], x, a)
-        with _naming(game, name, x, a):
+        with naming(game, name, x, a):
             reads[name] = _differentiable_in(function, x, a)
     for name in graphs.keys() & {"constraints", "terminal_constraints"}:
         _require_amounts(name, graphs[name], reads[name])
@@ -210,7 +210,7 @@ def _require_shape(game: BaseGame, name: str, graph: Any, shapes: Shapes) -> Non
 
 
 def _require_finite(game: BaseGame, name: str, function: Coefficient, x: Array, a: Array) -> Array:
-    with _naming(game, name, x, a):
+    with naming(game, name, x, a):
         value = function(*_tensors(0.0, x, a)).numpy()
     if not np.isfinite(value).all():
         path, index = np.argwhere(~np.isfinite(value))[0][:2]
@@ -270,7 +270,7 @@ def _hint(game: BaseGame) -> str:
 
 
 @contextlib.contextmanager
-def _naming(game: BaseGame, name: str, x: Array, a: Array) -> Iterator[None]:
+def naming(game: BaseGame, name: str, x: Array, a: Array) -> Iterator[None]:
     """Restates any error as one about the function ``name``."""
     try:
         yield

@@ -245,7 +245,9 @@ class BaseGame(ABC):
 def check_game(game: Any) -> None:
     """Require one of the kinds of game."""
     if not isinstance(game, BaseGame):
-        raise TypeError(checks.complaint("game", "a Game, a JointGame or a DiscreteGame", game))
+        cure = ". Its `finite(n)` is one" * hasattr(game, "finite")
+        expected = "a Game, a JointGame or a DiscreteGame"
+        raise TypeError(checks.complaint("game", expected, game) + cure)
 
 
 def function(name: str, value: Any) -> Any:

@@ -37,6 +37,7 @@ class Stream(IntEnum):
     CHECK = 11
     FINGERPRINT = 12
     NEWTON = 13
+    POPULATION = 14
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:

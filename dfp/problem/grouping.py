@@ -19,6 +19,8 @@ class Grouping:
     # quarter. Examining all of a crowd would take N^2 work.
     most_delegates = 8
     least_paths = 0
+    # Whether the others cannot be examined, however few they are.
+    only_delegates = False
 
     @property
     def copies(self) -> int:

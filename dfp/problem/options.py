@@ -117,6 +117,8 @@ class Training:
         evaluation_paths: Fresh paths behind the reported costs.
         memory_limit: In GiB. A problem estimated to need more is refused.
         jit: Compile with XLA. If XLA fails, the run says so and goes on without it.
+        particles: Those of a mean-field game's population, a power of two: by default 8,192, or 32
+            on each path of a common noise.
     """
 
     method: str = "auto"
@@ -133,6 +135,7 @@ class Training:
     evaluation_paths: int = 2**17
     memory_limit: float = 8.0
     jit: bool = True
+    particles: int | None = None
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, ("auto", *METHODS))
@@ -151,6 +154,11 @@ class Training:
         for name in ("learning_rate", "memory_limit"):
             _set(self, name, checks.positive(name, getattr(self, name)))
         _set(self, "jit", checks.flag("jit", self.jit))
+        if self.particles is not None:
+            count = checks.integer("particles", self.particles, 8)
+            if count.bit_count() > 1:
+                raise ValueError(checks.complaint("particles", "a power of two", self.particles))
+            _set(self, "particles", count)
         if self.widths is not None:
             listed = isinstance(self.widths, Sequence) or getattr(self.widths, "ndim", 0) == 1
             if not listed or not len(self.widths):

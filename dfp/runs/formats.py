@@ -28,7 +28,7 @@ _UNREAD = {"referee/cost_floor": np.array(0.0), "referee/change": np.array(np.na
 
 def upgraded_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
     """With the value that each missing key implies."""
-    implied = {"symmetric": False, "groups": None, "dt": None, "weights": None}
+    implied = {"symmetric": False, "groups": None, "dt": None, "weights": None, "mean_field": False}
     settings = implied | manifest["settings"]
     result = manifest["result"]
     settings["game"] = {"discount": 0.0, "domain": None, "on_grid": False} | settings["game"]

@@ -28,6 +28,8 @@ from dfp.tolerances import LOCAL
 
 # Options that may change when a run resumes.
 FREE = ("max_stages", "max_seconds", "memory_limit", "jit")
+# The settings that are single values.
+PLAIN = ("steps", "dt", "seed", "symmetric", "groups", "weights", "mean_field")
 # The functions are sampled at the steps that hold these shares of the horizon. Descriptions that
 # are not marked `on_grid` were sampled at the shares themselves.
 SHARES = (0.0, 0.37, 0.93)
@@ -99,6 +101,7 @@ def describe_run(task: Task) -> dict[str, Any]:
         "dt": grid.length,
         "seed": task.seed,
         "symmetric": grid.shared,
+        "mean_field": False,
         "groups": grid.game.groups and list(grid.game.groups),
         "play": play | {"samples": samples},
         "training": stored(task.training, TRAINING) | {"widths": list(task.training.widths or ())},
@@ -138,9 +141,7 @@ def run_differences(saved: dict[str, Any], given: dict[str, Any], grid: Grid) ->
     comparable = saved["steps"] == given["steps"]
     found = [f"the game's {n}" for n in game_differences(saved["game"], grid)] if comparable else []
     old, new = (
-        {name: run[name] for name in ("steps", "dt", "seed", "symmetric", "groups", "weights")}
-        | run["play"]
-        | run["training"]
+        {name: run[name] for name in PLAIN} | run["play"] | run["training"]
         for run in (saved, given)
     )
     old = implied_training(new) | old

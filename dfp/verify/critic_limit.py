@@ -326,13 +326,17 @@ class CriticCheck:
             )
         means = []
         errors = []
-        owners = self.task.model.owner[:, None] == self._players
         for first, second in (steps, wholes):
-            products = (first * second).mean(0) @ (owners / owners.sum(0))
+            products = self._products(first, second)
             means.append(products.mean(0))
             errors.append(products.std(0) / np.sqrt(len(products)))
         first = np.argmax(np.add(means, CONFIDENCE * np.array(errors)), 0) == 0
         return np.where(first, *means), np.where(first, *errors)
+
+    def _products(self, first: Array, second: Array) -> Array:
+        """``[P, n]``: each player's mean product of two changes ``[steps, P, K]`` in play."""
+        owners = self.task.model.owner[:, None] == self._players
+        return (first * second).mean(0) @ (owners / owners.sum(0))
 
     @cached_property
     def _rounding(self) -> Array:

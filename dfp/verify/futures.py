@@ -24,6 +24,7 @@ import numpy as np
 from dfp.arrays import Array
 from dfp.core.double_rollout import following, roll_out
 from dfp.core.model import Model
+from dfp.induction.expectation import Nodes
 from dfp.induction.functions import Controls, Costates
 from dfp.induction.projection import Goal
 from dfp.induction.shock_rules import ShockRules
@@ -133,6 +134,8 @@ class Futures:
         ends = sweep.terminal_costates(points[-1]) - self.costates[-1](points[-1])
         missed = np.nan_to_num(ends) * (not model.game.stationary)
         nodes = sweep.fits.nodes(sweep.rng(0), finer=1)
+        if model.game.shocks:  # the strata make up for a small rule
+            nodes = Nodes.by_rules(self._strata.rules, sweep.rng(0))
         # Corrections are about as large as the misfit, and are needed to two digits.
         tolerance = sweep.tolerance * (1 if sweep.line < Goal.exact else 10)
         changes = []
@@ -167,4 +170,4 @@ class Futures:
     @cached_property
     def _strata(self) -> Strata:
         model = self.sweep.fits.model
-        return Strata(model, ShockRules(model, finer=True), self.rng)
+        return Strata(model, ShockRules(model, finer=True, small=True), self.rng)

@@ -118,7 +118,10 @@ class SweepCheck:
         rows = np.searchsorted(model.grid.grouping.examined, model.grid.grouping.delegates)
         sizes = np.maximum(fits.record.sizes[model.grid.grouping.delegates], np.finfo(float).tiny)
         futures = Futures(model, sweep.in_full(), fits.policy, fits.costates, rng)
+        one_path_noise = 0.0
         for paths, branches in self._samples():
+            if one_path_noise > self.runner.task.rules._promise * np.sqrt(paths):
+                break  # even these paths would leave too much noise
             found = futures.corrections(self.runner.draw(rng, paths), branches)
             squares = np.maximum(found.squares, 0)
             high = np.sqrt(squares + CONFIDENCE * found.errors)[rows] / sizes
@@ -128,6 +131,7 @@ class SweepCheck:
             )
             if high.max() <= wanted or not noisy:
                 break
+            one_path_noise = bool(branches) * high.max() * np.sqrt(paths)
         limit = self.margin * (np.maximum(high, drift) + known).max() + RESOLUTION
         return Assessment(
             np.sqrt(squares[rows]) / sizes + known,

@@ -2,6 +2,7 @@
 
 import dfp
 from tests.cases.many import Banks
+from tests.cases.mean_field import CrowdedTrade
 from tests.cases.oracles import nonlinear_game
 from tests.cases.traps import chain
 from tests.helpers import solve
@@ -31,3 +32,11 @@ def format_7_run(out, stages):
     )
     options = dict(information="closed-loop", accuracy=0.01, max_stages=stages)
     return solve(game, 3, out=out, training=training, **options)
+
+
+def format_7_mean_field(out, stages):
+    """A population that sweeps answer. Without stages it is read."""
+    game = CrowdedTrade(steps=3).game()
+    if not stages:
+        return dfp.load(out, game)
+    return solve(game, 3, out=out, training=dfp.Training(particles=64), max_stages=stages)

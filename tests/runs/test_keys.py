@@ -30,7 +30,8 @@ def keys(folder):
 
 def kept_keys(name):
     expected = keys(DATA / "format-5" / name)
-    expected[2] |= {"start", "groups"}
+    expected[2] |= {"start", "groups", "mean_field"}
+    expected[5] |= {"particles"}
     return expected
 
 
@@ -42,7 +43,8 @@ def test_the_direct_method(solved, folder):
 def test_format_6(name, tmp_path):
     format_6_run(name, tmp_path, stages=1)
     expected = keys(DATA / "format-6" / name)
-    expected[2] |= {"groups"}
+    expected[2] |= {"groups", "mean_field"}
+    expected[5] |= {"particles"}
     assert keys(tmp_path) == expected
 
 

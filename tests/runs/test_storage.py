@@ -23,7 +23,7 @@ from tests.cases import plans
 from tests.cases.crowds import oscillators
 from tests.cases.endless import Saver
 from tests.cases.feedback_games import Sharing
-from tests.cases.kept import FORMAT_6, format_6_run, format_7_run
+from tests.cases.kept import FORMAT_6, format_6_run, format_7_mean_field, format_7_run
 from tests.cases.oracles import brownian, error_of, gap, nonlinear_game, own_game, worst_error
 from tests.cases.periods import Growth
 from tests.cases.small import pair, pollution, unequal
@@ -260,6 +260,22 @@ def test_a_deep_run_of_format_7_and_its_model_still_open(resume, tmp_path):
     np.testing.assert_allclose(found, expected["controls"][:, :, 0], atol=1e-4)
     if resume:
         resumed = format_7_run(shutil.copytree(stored, tmp_path / "run"), 100)
+        assert (solution.status, resumed.status) == ("max_stages", "converged")
+        pd.testing.assert_frame_equal(resumed.history[: len(solution.history)], solution.history)
+
+
+@pytest.mark.parametrize("resume", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_mean_field_run_of_format_7_and_its_model_still_open(resume, tmp_path):
+    stored = DATA / "format-7" / "mean-field"
+    solution, expected = format_7_mean_field(stored, 0), np.load(f"{stored}.npz")
+    controls = solution.simulate(expected["noise"], x0=[9.0]).controls
+    np.testing.assert_allclose(controls, expected["controls"], atol=1e-4)
+    model = keras.models.load_model(f"{stored}.keras", custom_objects={"game": solution.game})
+    starts = np.full((len(controls), 1, 1), 9.0, np.float32)
+    found = model({"x0": starts, "noise": expected["noise"]})["controls"]
+    np.testing.assert_allclose(found, expected["controls"][:, :, 0], atol=1e-4)
+    if resume:
+        resumed = format_7_mean_field(shutil.copytree(stored, tmp_path / "run"), 100)
         assert (solution.status, resumed.status) == ("max_stages", "converged")
         pd.testing.assert_frame_equal(resumed.history[: len(solution.history)], solution.history)
 

@@ -54,7 +54,7 @@ def test_a_policy_with_an_edge_below_zero_and_neurons_is_a_keras_model_too(tmp_p
         terminal_cost=lambda x: 1 / (x + 2) - x,
     )
     solution = solve(game, 3, information="closed-loop")
-    assert {"origin", "outer"} <= solution._policy.arrays.keys()
+    assert {"origin", "above"} <= solution._policy.arrays.keys()
     starts, noise = np.float32([[-1.99], [0.0], [500.0]]), np.zeros((3, 3, 1), np.float32)
     solution.model(0).save(tmp_path / "saver.keras")
     model = keras.models.load_model(tmp_path / "saver.keras", custom_objects={"game": game})

@@ -9,6 +9,7 @@ from dfp.arrays import Array
 from dfp.induction.expectation import Nodes
 from dfp.induction.functions import Controls, Costates, FitSettings, Quality, StageSolution
 from dfp.induction.sample import Sample
+from dfp.induction.shock_rules import ShockRules
 from dfp.induction.sweep import Sweep, Unsolved
 
 
@@ -22,14 +23,24 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Backup:
-    """One step of the ``sweep``, on a fixed ``sample``."""
+    """One step of the ``sweep``, on a fixed ``sample``. It may take a ``small`` rule of shocks."""
 
     sweep: Sweep
     sample: Sample
+    small: bool = False
 
     @cached_property
     def _nodes(self) -> Nodes:
+        if self.small:
+            return Nodes.by_rules(ShockRules(self.sweep.fits.model, False, True), self.sweep.rng(0))
         return self.sweep.fits.nodes(self.sweep.rng(0))
+
+    def quicker(self) -> "Backup":
+        """With a small rule, if that has far fewer nodes. Lines are quick as they are."""
+        if not (self.sweep.fits.model.game.shocks and self.sweep.goal.neurons):
+            return self
+        small = replace(self, small=True)
+        return small if 2 * len(small._nodes.weights) < len(self._nodes.weights) else self
 
     @property
     def _settings(self) -> FitSettings:
@@ -99,6 +110,11 @@ class Linearised:
         self._scales = self._backup.scales(targets[usable])
         self._present = now.costates(self._x)
         self.residual, self.projected = self.at(now.costates)
+        # An inexact derivative only slows the iteration a little.
+        self._rough = self._backup.quicker()
+        self._base = self.residual, self.projected
+        if self._rough is not self._backup:
+            self._base = self.at(now.costates, self._rough)
 
     @property
     def misfit(self) -> float:
@@ -106,17 +122,17 @@ class Linearised:
         fitted = self.now.costates.moved(self.projected)(self._x) - self._present
         return float(np.linalg.norm(self.residual - self._relative(fitted)))
 
-    def at(self, costates: Costates) -> tuple[Array, Array]:
+    def at(self, costates: Costates, backup: Backup | None = None) -> tuple[Array, Array]:
         """`residual` and `projected`, for other costates with the same features."""
-        targets = self._backup(replace(self.now, costates=costates), self._play)[3]
+        targets = (backup or self._backup)(replace(self.now, costates=costates), self._play)[3]
         fitted = self._backup.fitted(targets, costates)[0]
         return self._relative(targets - costates(self._x)), fitted.vector - costates.vector
 
     def derivative(self, direction: Array) -> Array:
         """That of `projected`."""
-        residual, projected = self.at(self.now.costates.moved(self._shift * direction))
-        self.slopes.append((residual - self.residual) / self._shift)
-        return (projected - self.projected) / self._shift
+        residual, projected = self.at(self.now.costates.moved(self._shift * direction), self._rough)
+        self.slopes.append((residual - self._base[0]) / self._shift)
+        return (projected - self._base[1]) / self._shift
 
     def image(self, change: Array) -> Array:
         """A ``change`` in the coefficients, as relative changes at the points."""

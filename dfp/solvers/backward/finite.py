@@ -73,8 +73,8 @@ class FiniteBackward(Solver[SweepState]):
         super().__init__(task, cluster)
         with on_cpu():
             domain = first_domain(task.model, task.information)
-        self._runner = SweepRunner.kind(task.grid)(task, cluster, domain)
-        self._fits = self._runner.fits
+        self.runner = SweepRunner.kind(task.grid)(task, cluster, domain)
+        self._fits = self.runner.fits
         self.devices = self._fits.devices
 
     @classmethod
@@ -97,7 +97,7 @@ class FiniteBackward(Solver[SweepState]):
             return self._cold(earlier, stage)
 
     def _cold(self, earlier: Policy | None, stage: int) -> SweepState:
-        runner = self._runner
+        runner = self.runner
         small = OnePath.memory(self.task) <= 2 * GIB  # or Newton's plan is too dear a guess
         own = runner.joint and not callable(self.task.rules.initial) and small
         policy = first_policy(runner, earlier, own=own)
@@ -123,11 +123,11 @@ class FiniteBackward(Solver[SweepState]):
     def _around(self, policy: list[Controls], costates: list[Costates]) -> tuple[SweepRunner, Any]:
         """A state with those fits but no record yet, and what plays it."""
         none = np.zeros(0)
-        return self._runner, SweepState(policy, costates, policy, Record(none, none, none, none))
+        return self.runner, SweepState(policy, costates, policy, Record(none, none, none, none))
 
     def _played(self, state: SweepState, model: Model) -> Paths:
         """On the paths that stages are compared on, in a ``model`` with the same dynamics."""
-        return roll_out(model, self._runner.domain, following(state.policy), self._runner.noise)
+        return roll_out(model, self.runner.domain, following(state.policy), self.runner.noise)
 
     def shared_out(self, state: SweepState, model: Model) -> tuple[Paths, Arrays]:
         weights = self.weights(state)
@@ -144,13 +144,13 @@ class FiniteBackward(Solver[SweepState]):
             if (
                 state.record.near
                 and not state.record.swept
-                and not (new.record.swept and new.record.move < self._runner.near)
+                and not (new.record.swept and new.record.move < self.runner.near)
             ):
                 return self._advanced(self._cold(None, state.record.first), stage)
             return new
 
     def _advanced(self, state: SweepState, stage: int) -> SweepState:
-        runner = self._runner
+        runner = self.runner
         policy = state.policy
         costates = state.costates
         goal = runner.goal(state.record)
@@ -180,8 +180,8 @@ class FiniteBackward(Solver[SweepState]):
             moved = player * (self.task.rules.order == "alternating")
             if moved or not player:
                 rivals = self._belief(state, stage, policy, moved)
-            sweep = self._runner.sweep(state.record, np.array([player]), rivals, stage, player)
-            moves.append(tested_move(self._runner, replace(state, policy=policy), sweep))
+            sweep = self.runner.sweep(state.record, np.array([player]), rivals, stage, player)
+            moves.append(tested_move(self.runner, replace(state, policy=policy), sweep))
             policy = moves[-1].result.policy if moves[-1].result else policy
         return policy, moves
 
@@ -198,15 +198,17 @@ class FiniteBackward(Solver[SweepState]):
         return mixed(self.model, parts, shares[used])
 
     def slopes(self, state: SweepState, stage: int) -> Assessment:
-        return SweepCheck(self._runner, stage).finite(state)
+        return SweepCheck(self.runner, stage).finite(state)
 
     def go_on(self, state: SweepState, stage: int, found: Assessment) -> SweepState | None:
+        if not found.shift:
+            return Review(self.runner).enlarged(state, found.limit)
         with on_cpu():
-            return Review(self._runner).shifted(state, stage, found.shift) if found.shift else None
+            return Review(self.runner).shifted(state, stage, found.shift)
 
     def best_responses(self, policy: Policy) -> tuple[Arrays, Arrays]:
         """Everyone's best response to the ``policy``, and her costates discounted to time 0."""
-        runner = self._runner
+        runner = self.runner
         start = self.start(policy)
         state = replace(start, record=replace(start.record, move=0.0, line=np.inf, near=True))
         costates = []

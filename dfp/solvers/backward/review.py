@@ -91,6 +91,16 @@ class Review:
         new, old = (each.states[:, each.moderate].std((0, 1)) for each in (played, before))
         return bool((new > self.spreading * old + self.runner.model.resolution * new.max()).any())
 
+    def enlarged(self, state: SweepState, limit: float) -> SweepState | None:
+        """The state with twice the sample, if its fits leave a ``limit`` just above the promise."""
+        record = state.record
+        near = self.runner.task.rules._promise < limit < LOCAL
+        if not (
+            near and self.runner.goal(record).neurons and record.doublings < self.most_doublings
+        ):
+            return None
+        return replace(state, record=replace(record, doublings=record.doublings + 1, settled=False))
+
     def shifted(self, state: SweepState, stage: int, shift: Shift) -> SweepState | None:
         """The state in which a player has taken up a ``shift``, if play can go on from there."""
         runner = self.runner

@@ -48,10 +48,10 @@ class Stationary(FiniteBackward):
     line_stages = 30
 
     def _over(self, window: Window) -> SweepRunner:
-        return self._runner.over(window.steps, window.stride)
+        return self.runner.over(window.steps, window.stride)
 
     def _cold(self, earlier: Policy | None, stage: int) -> SweepState:
-        window = first_window(self._runner)
+        window = first_window(self.runner)
         runner = self._over(window)
         policy = first_policy(runner, earlier, own=False)
         if runs_away(self.model, policy[0]) and not self.model.grid.shared:
@@ -67,9 +67,9 @@ class Stationary(FiniteBackward):
         return StationaryState(policy[:1], [], policy[:1], replace(record, first=stage), window)
 
     def _around(self, policy: list[Controls], costates: list[Costates]) -> tuple[SweepRunner, Any]:
-        window = Window.of(self._runner, policy[0], self.model.x0[None])
+        window = Window.of(self.runner, policy[0], self.model.x0[None])
         states = visited(self._over(window).play(policy * window.steps))
-        window = Window.of(self._runner, policy[0], states)
+        window = Window.of(self.runner, policy[0], states)
         state = super()._around(policy, costates)[1]
         return self._over(window), StationaryState(**vars(state), window=window)
 
@@ -165,7 +165,7 @@ class Stationary(FiniteBackward):
 
     def go_on(self, state: SweepState, stage: int, found: Assessment) -> SweepState | None:
         """A shift that varies in time is no stationary policy."""
-        return None
+        return None if found.shift else super().go_on(state, stage, found)
 
     def pack(self, state: SweepState) -> tuple[Arrays, Arrays]:
         assert isinstance(state, StationaryState)

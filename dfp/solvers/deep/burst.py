@@ -38,8 +38,6 @@ class Burst:
     rows: Array
     paths: int
 
-    # The most players of one group who learn in an iteration. They take turns.
-    most_learners = 12
     # The size of a disturbance, in units of the control.
     disturbance = 0.5
     # An actor's output is not pushed further than this many units beyond a bound.
@@ -50,8 +48,8 @@ class Burst:
     @property
     def learners(self) -> Array:
         """``[n]``: for each adjoint that is carried, which of the ``rows`` it teaches."""
-        sizes = self.adjoint.actors.inputs.members[self.rows].sum(1).astype(int)
-        return np.repeat(np.arange(len(self.rows)), np.minimum(sizes, self.most_learners))
+        sizes = self.adjoint.learning[self.rows].sum(1).astype(int)
+        return np.repeat(np.arange(len(self.rows)), np.minimum(sizes, self.adjoint.most_learners))
 
     def __call__(
         self, everyone: Tensors, state: Tensors, scales: Tensors, orders: Tensors
@@ -114,7 +112,7 @@ class Burst:
 
     def _players(self, key: Tensor) -> Tensor:
         """``[n]``: who learns. In a large group they are a random run of its members."""
-        members = self.adjoint.actors.inputs.members[self.rows]
+        members = self.adjoint.learning[self.rows]
         sizes = members.sum(1).astype(np.int32)
         listed = np.nonzero(members)[1].astype(np.int32)
         if len(listed) == len(self.learners):

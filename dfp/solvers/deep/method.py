@@ -72,8 +72,8 @@ class Deep(Solver[DeepState]):
 
     def __init__(self, task: Task, cluster: Cluster) -> None:
         super().__init__(task, cluster)
-        self._networks = DeepNetworks(task.grid, self._groups(task), task.training.jit)
-        adjoint = AdjointStep.of(task, self._networks)
+        adjoint = self.adjoint_of(task)
+        self._networks = adjoint.actors
         self._trainer = DeepTrainer(task, cluster, adjoint)
         self._scaling = Scaling(task, Curvature(adjoint, task.training.jit))
         self._futures = FutureSlopes(self._scaling.curvature)
@@ -81,6 +81,11 @@ class Deep(Solver[DeepState]):
         self._noise = task.grid.noise(generator(task.seed, Stream.VALIDATION), paths)
         self._start = DeepStart(self._trainer, self._scaling, self._noise[: paths // 4])
         self.devices = self._trainer.placement.describe(self._networks.inputs.members)
+
+    @classmethod
+    def adjoint_of(cls, task: Task) -> AdjointStep:
+        """With the networks that it trains."""
+        return AdjointStep.of(task, DeepNetworks(task.grid, cls._groups(task), task.training.jit))
 
     @staticmethod
     def _groups(task: Task) -> tuple[int, ...]:
@@ -244,13 +249,8 @@ class Deep(Solver[DeepState]):
             trained = state.schedule.count * self._trainer.paths * self.task.grid.steps
             share = min(1, self._trainer.learners / len(self._scaling.curvature.players))
             with on_cpu(), tf.device(self._device):
-                found = CriticCheck(
-                    self.task,
-                    self._futures,
-                    Policy(self._networks, state.actors),
-                    critics=tf.nest.map_structure(tf.constant, state.critics),
-                    rng=generator(self.task.seed, Stream.CHECK, stage),
-                    budget=share * trained / 2,
+                found = self._check(
+                    state, generator(self.task.seed, Stream.CHECK, stage), share * trained / 2
                 ).assessment(lambda found: self._goes_on(state.schedule, found, kept=True))
             return {
                 name: np.array(getattr(found, name))
@@ -264,6 +264,11 @@ class Deep(Solver[DeepState]):
             str(found["trouble"]),
             typical=tuple(found["typical"].tolist()),
         )
+
+    def _check(self, state: DeepState, rng: np.random.Generator, budget: float) -> CriticCheck:
+        critics = tf.nest.map_structure(tf.constant, state.critics)
+        policy = Policy(self._networks, state.actors)
+        return CriticCheck(self.task, self._futures, policy, critics, rng, budget)
 
     def go_on(self, state: DeepState, stage: int, found: Assessment) -> DeepState | None:
         if found.shift:

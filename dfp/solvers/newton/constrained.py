@@ -65,6 +65,8 @@ class Constrained(OnePath[ConstrainedState]):
     feasible = 1e-9
     # A penalty rises tenfold if a stage leaves more than this share of its entry's residual.
     slow = 0.1
+    # If it leaves this share, the penalty is also measured again.
+    unmoved = 0.9
     # An entry that is still broken after so many rises cannot be met. More would drown the costs in
     # rounding.
     most_rises = 9
@@ -166,11 +168,16 @@ class Constrained(OnePath[ConstrainedState]):
         met = worst.max(initial=0) <= self._tolerance
         settled = bool(inner.settled and met or (slow & (state.rises >= self.most_rises)).any())
         penalties = prices.penalties / np.where(slow, self.slow, 1)
-        if (first := slow & (state.rises == 0)).any():  # the first path may have been a poor one
-            penalties = np.maximum(penalties, first * np.nan_to_num(self._natural_penalties(inner)))
+        rises = state.rises + slow
+        unmoved = worst > self.unmoved * np.abs(state.misses).max(0)
+        if (doubted := slow & (unmoved | (state.rises == 0))).any() and not settled:
+            # The path that they were measured on may have been a poor one.
+            natural = doubted * np.nan_to_num(self._natural_penalties(inner))
+            rises = np.where(natural > penalties, np.minimum(rises, 1), rises)
+            penalties = np.maximum(penalties, natural)
             self._constraints.set(prices)
         new = Prices(multipliers, penalties)
-        return replace(state, prices=new, misses=misses, rises=state.rises + slow, settled=settled)
+        return replace(state, prices=new, misses=misses, rises=rises, settled=settled)
 
     def _against_flight(
         self, state: ConstrainedState, path: NominalPath

@@ -29,9 +29,14 @@ def quadratic_gap(
     rows = np.searchsorted(examined, delegates_of(task.grid))
     with on_cpu():
         gains, errors = (each[rows] for each in check.gains(futures))
+    table = second_order_table(gains, errors, costs)
+    table.attrs["examined"] = examined.tolist()
+    return table
+
+
+def second_order_table(gains: Array, errors: Array, costs: Array) -> pd.DataFrame:
+    """From the ``gains`` of `CriticCheck`, and their ``errors``."""
     margin = CriticCheck.margin**2
     upper = margin * (np.maximum(gains, 0) + CONFIDENCE * errors)
     resolution = GapTable.least_gain * np.abs(costs)
-    table = gap_frame(gains / margin, upper, errors / margin, margin * errors, resolution, ASSUMES)
-    table.attrs["examined"] = examined.tolist()
-    return table
+    return gap_frame(gains / margin, upper, errors / margin, margin * errors, resolution, ASSUMES)

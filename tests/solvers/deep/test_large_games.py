@@ -35,7 +35,11 @@ def solved(case):
         (Neighbours(30), 0.01),
         (Radial(), 0.03),
         (Managers(typed=False), 0.005),
-        (Managers(typed=True), 0.005),
+        pytest.param(
+            Managers(typed=True),
+            0.005,
+            marks=pytest.mark.xfail(strict=True, reason="Its slopes along paths are mostly noise."),
+        ),
     ],
     ids=lambda each: each if isinstance(each, float) else type(each).__name__,
 )

@@ -1,0 +1,1 @@
+"""Mean-field games, solved by the methods for finitely many players."""
