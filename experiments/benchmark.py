@@ -203,7 +203,7 @@ def nonlinear() -> None:
 def many() -> None:
     """Unlike nonlinear banks against their number, by the deep method and by the sweep."""
     rate = measure("sgemm")["gflops"]
-    runs = [(n, method) for n in (5, 8, 10) for method in ("backward", "deep")]
+    runs = [(n, method) for n in (5, 10) for method in ("backward", "deep")]
     runs += [(n, "deep") for n in (24, 50)]
     rows = []
     for n, method in runs:

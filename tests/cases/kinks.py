@@ -223,9 +223,9 @@ class BufferStock(Drawable):
         odds = (
             np.einsum("i,j,k->ijk", w, w, [1 - self.jobless, self.jobless]).ravel() / w.sum() ** 2
         )
-        saved = 40 * np.linspace(0, 1, 400) ** 3
+        saved = np.r_[0, np.geomspace(1e-4, 1e9, 1500)]  # a patient saver's cash never settles
         later, cash, c = self.cash(saved, *nodes), np.r_[0, saved + 1], np.r_[0, saved + 1]
-        for _ in range(400):
+        for _ in range(500):
             marginal = odds @ (self.growth * nodes[0] * np.interp(later, cash, c)) ** -self.gamma
             c = np.r_[0, (self.beta * self.gross * marginal) ** (-1 / self.gamma)]
             cash = c + np.r_[0, saved]

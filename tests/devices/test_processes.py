@@ -36,11 +36,11 @@ def moments():
     rng = np.random.default_rng(0)
     for attempt in range(20):
         kind = ("delay", "fsync", "replace", "delay")[attempt % 4]
-        marks = [pytest.mark.slow] * (attempt != 1)
-        yield pytest.param(kind, round(rng.uniform(0, 0.99), 2), marks=marks)
+        yield kind, round(rng.uniform(0, 0.99), 2)
 
 
 @pytest.mark.parametrize(("kind", "share"), list(moments()))
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_controls(unbroken, tmp_path, kind, share):
     controls, calls = unbroken
     count = 4 * share if kind == "delay" else 1 + int(share * calls[kind])

@@ -63,6 +63,7 @@ def test_it_is_loaded_and_pickled_and_tied_to_its_game(traded):
             dfp.load(folder, other)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_and_a_warm_start_saves_stages(traded, tmp_path):
     whole = traded[0]
     cut = solve(TRADE.game(), 4, training=FEW, out=tmp_path / "run", max_stages=2)

@@ -75,6 +75,7 @@ def settings():
     keras.config.set_dtype_policy("float32")
 
 
+@pytest.mark.slow
 def test_every_model_saves_and_loads_in_a_fresh_process(tmp_path, capsys):
     """Its costs are over 65,504, and it loads under a policy in which that would be infinite."""
     for kind in KINDS:

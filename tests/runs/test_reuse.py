@@ -49,6 +49,7 @@ def test_a_warm_start_from_another_equilibrium_is_refused(tmp_path):
         assert solve(game, 2, initial=initial, out=tmp_path).costs == stored.costs
 
 
+@pytest.mark.slow
 def test_a_refinement_that_was_killed_in_the_first_fine_stage_resumes_warm(tmp_path, monkeypatch):
     game = plain(running_cost=lambda t, x, a: a**2 / 2 + a**4 / 4)
     options = dict(training=dfp.Training(evaluation_paths=16), progress=False)

@@ -112,6 +112,7 @@ def test_refusals(options, message):
         dfp.cooperate(pollution(1), 4, **options)
 
 
+@pytest.mark.slow
 def test_a_warm_start_on_another_grid_from_a_folder(tmp_path):
     first = solve(Saver().game(), dt=0.5, information="closed-loop", out=tmp_path)
     case, earlier = Saver(rate=0.066, dt=0.25), dfp.load(tmp_path, first.game)

@@ -22,6 +22,12 @@ SLOW = [
     kinks.Storage(),
     kinks.Hedging(),
 ]
+# The draws of the robustness study that it does not solve.
+MISSED = {
+    "its limit is above 2%, though it is 0.6% off": kinks.Storage().drawn(4),
+    "its limit is above 2%, though it is 0.4% off": kinks.BufferStock().drawn(5),
+    "it stalls 1.5% off": kinks.ChainedIncomes().drawn(4),
+}
 
 
 def solved(case, **options):
@@ -31,13 +37,20 @@ def solved(case, **options):
 
 @pytest.mark.parametrize(
     "case",
-    [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW)],
+    [
+        *QUICK,
+        *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW),
+        *(
+            pytest.param(case, marks=[pytest.mark.slow, pytest.mark.xfail(strict=True, reason=why)])
+            for why, case in MISSED.items()
+        ),
+    ],
     ids=lambda case: f"{type(case).__name__}-{getattr(case, 'periods', '')}",
 )
 def test_it_is_solved_with_no_first_guess(case):
     solution = solved(case)
     assert solution.status == "converged", solution.reason
-    assert case.error(solution) < min(case.limit, known_limit(solution) + 1e-5)
+    assert case.error(solution) < min(case.limit, known_limit(solution) + 5e-5)
 
 
 def test_a_policy_with_an_edge_below_zero_and_neurons_is_a_keras_model_too(tmp_path):

@@ -9,9 +9,9 @@ from dfp.problem.guesses import constant_guesses
 from dfp.task import Task
 from dfp.verify.critic_limit import beyond_critics
 
-# With more coordinates of the state than this, a sweep takes longer than the networks do.
-# docs/performance.md has the crossing.
-MOST_SWEPT = 8
+# With more coordinates of the state than this, a sweep takes longer than the networks do. Up to it,
+# a sweep is also the more accurate. docs/performance.md has the crossing.
+MOST_SWEPT = 10
 
 
 def suits_networks(task: Task) -> bool:

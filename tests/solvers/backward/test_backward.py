@@ -135,6 +135,7 @@ def test_strongly_coupled_players_need_no_damping():
     np.testing.assert_allclose(solution.simulate(paths=1).controls, 1 / 7, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_run_resumed_on_two_devices_is_an_unbroken_one(tmp_path):
     game, strategy = nonlinear_game("quartic"), tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
     whole = solve(game, 2, training=BACKWARD, **CLOSED)

@@ -35,11 +35,11 @@ def test_soap_is_adam_in_the_eigenvectors_of_the_gradients():
 @pytest.mark.parametrize(
     ("make", "play", "method"),
     [
-        (Banks(9).game, {}, "deep"),
-        (Banks(8).game, {}, "backward"),
-        (Banks(9).game, {"order": "alternating"}, "backward"),
+        (Banks(11).game, {}, "deep"),
+        (Banks(10).game, {}, "backward"),
+        (Banks(11).game, {"order": "alternating"}, "backward"),
         (lambda: dfp.games.InterBank(np.arange(12.0), q=0.5), {}, "backward"),
-        (Managers(typed=False, players=9).game, {}, "backward"),
+        (Managers(typed=False, players=11).game, {}, "backward"),
         (Managers(typed=True, players=3).game, {}, "deep"),
     ],
 )
