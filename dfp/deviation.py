@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from dfp import checks
-from dfp.arrays import Array
+from dfp.arrays import Array, section
+from dfp.core.cpu import on_cpu
 from dfp.core.paths import Paths
 from dfp.core.rollout import replay
 from dfp.devices.cluster import Cluster
 from dfp.devices.machine import computing
 from dfp.errors import DivergenceError
+from dfp.induction.runner import SweepRunner
 from dfp.information.open_loop import OpenLoop
 from dfp.mean_field.gap import finite_gap, lone_agent, network_gap
 from dfp.mean_field.valuation import MeanFieldValuation
@@ -35,9 +37,10 @@ from dfp.solvers.newton.method import Newton
 from dfp.task import Task
 from dfp.verify.any_policy import BEYOND_DEVIATIONS
 from dfp.verify.deviations.costates import CostateVariate
-from dfp.verify.gap.bounds import exact_gap, gap_table, negligible_gap, unknown_gap
+from dfp.verify.gap.bounds import exact_gap, gap_table, negligible_gap, unknown_gap, upper_bounds
 from dfp.verify.gap.crowd import crowd_gap
 from dfp.verify.gap.feedback import feedback_gap
+from dfp.verify.gap.foresight import Foresight
 from dfp.verify.gap.quadratic import quadratic_gap
 from dfp.verify.gap.relaxation import FixedRivals, ReactingRivals, Relaxation
 from dfp.verify.gap.response import response_gap
@@ -111,6 +114,8 @@ def solution_gap(
         return quadratic_gap(valuation, np.array(saved.result.costs), seed)
     if _beyond_direct(plan):
         return response_gap(valuation, saved.result.costs, partial(_solved, cluster=cluster), seed)
+    if near and (table := _swept_gap(plan, saved, cluster, seed)) is not None:
+        return table
     try:
         if plan.grid.grouping.large:
             information = plan.information.believing(policy)
@@ -147,6 +152,26 @@ def _exact_gap(plan: Plan, saved: Checkpoint, policy: Policy, cluster: Cluster) 
     state = newton.unpack(saved.weights, saved.solver_state) if stored else newton.start(policy)
     gains, found = newton.deviation(state, Task.stage_limits["fast"])
     return exact_gap(gains, found, newton.model.resolution * np.abs(state.costs))
+
+
+def _swept_gap(plan: Plan, saved: Checkpoint, cluster: Cluster, seed: int) -> pd.DataFrame | None:
+    """If a sweep's own costates show that no player gains more than its promise explains."""
+    costates = section("costate", saved.solver_state)
+    if not (costates and issubclass(solver_class(saved.method), Backward)) or plan.grid.shared:
+        return None
+    assert saved.result is not None
+    fits = SweepRunner.representation(plan.model, cluster)
+    foresight = Foresight(
+        plan.model,
+        policy=fits.unpack_controls(saved.weights),
+        costates=fits.unpack_costates(costates),
+        reacting=plan.information.reactive,
+        rng=np.random.default_rng(seed),
+    )
+    sizes = np.maximum(np.abs(saved.result.costs), saved.solver_state["spread"])
+    with on_cpu():
+        gains = foresight.mean_gain(beyond=plan.rules._promise**2 * sizes)
+    return upper_bounds(gains, sizes) if gains else None
 
 
 def _solved(task: Task, cluster: Cluster) -> tuple[Valuation, float]:

@@ -66,6 +66,11 @@ class MeanFieldSolution(Solution):
             )
         return states
 
+    def _rows(self, x: Any) -> tuple[Array, bool]:
+        """A caller's states as ``[P, d]``, and whether she gave a single one."""
+        single = np.ndim(x) < 2 and np.size(x) == self.game.state_dim
+        return self._states("x", np.reshape(x, (1, -1)) if single else x, (2,), "[P, d]"), single
+
     @computing()
     def simulate(
         self,
@@ -134,8 +139,7 @@ class MeanFieldSolution(Solution):
         ``[steps, m]``, or ``[P, steps, m]`` for a path with each state.
         """
         step = self._step("control", t)
-        single = np.ndim(x) < 2 and np.size(x) == self.game.state_dim
-        states = self._states("x", np.reshape(x, (1, -1)) if single else x, (2,), "[P, d]")
+        states, single = self._rows(x)
         history = self._common(common, step, len(states))
         states = states.reshape(len(history), -1, states.shape[1])
         act = self._valuation.act
@@ -173,8 +177,7 @@ class MeanFieldSolution(Solution):
             )
 
     def _cost_to_go(self, method: str, t: float, x: Any) -> Array:
-        single = np.ndim(x) < 2 and np.size(x) == self.game.state_dim
-        states = self._states("x", np.reshape(x, (1, -1)) if single else x, (2,), "[P, d]")
+        states, single = self._rows(x)
         found = super()._cost_to_go(method, t, states[:, None])
         return found[0] if single else found
 
@@ -223,10 +226,10 @@ class MeanFieldSolution(Solution):
         rng = generator(0, Stream.SIMULATION)
         common = rng.normal(0, grid.dt**0.5, (1, grid.steps, self.game.noise_dim))
         ((_, course),) = self._valuation.courses(common)
-        title = f"{self.status} after {self._saved.stage} stages"
-        title += ", on one path of the common noise" * self.game.has_common_noise
-        gaps = self.nash_gap() if gap else None
-        return densities(title, self.history, self._plan.rules.tolerance, grid, course, gaps)
+        figure = densities(self._convergence, grid, course, self.nash_gap() if gap else None)
+        where = ", on one path of the common noise" * self.game.has_common_noise
+        figure.suptitle(self._convergence.title + where)
+        return figure
 
     def _drawn(self) -> Simulation:
         return self._one_each(1000)

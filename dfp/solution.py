@@ -18,6 +18,7 @@ from dfp.devices.machine import computing
 from dfp.memory import require_memory
 from dfp.plan import Plan
 from dfp.policies.fixed_path import MULTIPLIERS
+from dfp.problem import display
 from dfp.problem.base import BaseGame
 from dfp.problem.functions import digests
 from dfp.problem.grid import Grid, Stream, generator
@@ -30,6 +31,8 @@ from dfp.verify.values.valuation import Valuation
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from dfp.plots.convergence import Convergence
 
 
 class Solution(Solved):
@@ -116,16 +119,31 @@ class Solution(Solved):
         self._digests = now
 
     def __repr__(self) -> str:
+        return f"{self._heading}\n{self.reason}\n{self._table('to_string')}"
+
+    def _repr_html_(self) -> str:
+        return display.card(self._heading, display.paragraph(self.reason) + self._table("to_html"))
+
+    @property
+    def _heading(self) -> str:
+        grid = str(self._plan.grid.horizon) + ", cooperative" * bool(self._plan.cost_weights)
+        return f"Solution: {self.status} ({self._plan.rules.information}, {grid})"
+
+    def _table(self, writer: str) -> str:
+        """The rows of `to_frame` for a reader, by that method of a DataFrame."""
         from dfp.plots.summary import shown
 
         columns = {"cost": self.costs, "std. error": self.cost_errors, "residual": self.residuals}
-        table = shown(self._plan.grid.game, columns)
         formats = ["{:.6g}".format, "{:.2g}".format, "{:.2%}".format]
-        grid = str(self._plan.grid.horizon) + ", cooperative" * bool(self._plan.cost_weights)
-        return (
-            f"Solution: {self.status} ({self._plan.rules.information}, {grid})\n"
-            f"{self.reason}\n{table.to_string(formatters=formats, max_rows=30)}"
-        )
+        table = shown(self._plan.grid.game, columns)
+        return getattr(table, writer)(formatters=formats, max_rows=30)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each player, by name or number: ``cost``, ``cost_error`` and ``residual``."""
+        import pandas as pd
+
+        columns = {"cost": self.costs, "cost_error": self.cost_errors, "residual": self.residuals}
+        return pd.DataFrame(columns, index=self._plan.grid.game.names).rename_axis("player")
 
     @computing()
     def simulate(
@@ -258,8 +276,19 @@ class Solution(Solved):
 
         chosen = overview.choose_players(self.game, players, or_crowd=True)
         gaps = self.nash_gap() if gap else None
-        return overview.overview(
-            self.status, self.history, self._plan.rules.tolerance, self._drawn(), chosen, gaps
+        return overview.overview(self._convergence, self._drawn(), chosen, gaps)
+
+    @property
+    def _convergence(self) -> "Convergence":
+        from dfp.plots.convergence import Convergence
+
+        return Convergence(
+            status=self.status,
+            history=self.history,
+            tolerance=self._plan.rules.tolerance,
+            residual=float(self.residuals.max()),
+            limit=self.error_limit,
+            promise=self._plan.rules._promise,
         )
 
     def _drawn(self) -> Simulation:

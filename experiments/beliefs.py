@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import dfp
 from dfp.experiments.examples import EXAMPLES
 from dfp.experiments.scores import errors_by_stage
-from dfp.plots.overview import style
+from dfp.plots.style import style
 
 HERE, STAGES = Path(__file__).resolve().parent, 16
 RULES = {

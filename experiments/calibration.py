@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 
 import dfp
 from dfp.experiments.markdown import markdown, write_section
-from dfp.plots.overview import style
+from dfp.plots.style import style
 from tests.cases import endless, feedback_games, finite, oracles, periods, plans
 
 HERE = Path(__file__).resolve().parent

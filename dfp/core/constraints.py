@@ -17,6 +17,7 @@ import tensorflow as tf
 from dfp.arrays import Array, Tensor
 from dfp.core.function import Differentiable
 from dfp.core.model import Model
+from dfp.problem.base import describe_control
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class Constraints:
         self.holds[:-1, :count] = self.holds[-1, count:] = True
         self.labels = [f"entry {j} of `constraints`" for j in range(self._stated)]
         for side in ("lower", "upper") * moving:
-            self.labels += [f"the {side} bound of control {j}" for j in range(model.controls)]
+            controls = (describe_control(model.game, j) for j in range(model.controls))
+            self.labels += [f"the {side} bound of {control}" for control in controls]
         self.labels += [f"entry {j} of `terminal_constraints`" for j in range(last)]
         self._payers = np.ones((count + last, model.players))
         self._payers[self._stated : count] = np.eye(model.players)[np.tile(model.owner, 2 * moving)]

@@ -6,7 +6,8 @@ For a seed s and a direction v, the three graphs give::
     gradient   g = (df/dz)' s
     curvature  (dg/dz) v  and  (df/dz) v
 
-Each is traced once, when first used, for any number of rows. Arrays are NumPy's, in float64.
+Each is traced once, when first used, for any number of rows. A later function with the same value
+takes over the other two. Arrays are NumPy's, in float64.
 """
 
 import contextlib
@@ -21,7 +22,8 @@ import tensorflow as tf
 from dfp.arrays import Array, Tensor
 from dfp.core.derivatives import pull_back
 from dfp.devices.compiled import TRACING, call_flat
-from dfp.problem.functions import ancestors, reachable
+from dfp.devices.kept import identity, kept_graphs
+from dfp.problem.functions import ancestors, contents, reachable
 
 
 def spec(*shape: int | None) -> tf.TensorSpec:
@@ -70,6 +72,7 @@ class Differentiable:
     Attributes:
         precision: The machine epsilon of the coarsest floating type between z and the value.
         timed: Whether the function reads t.
+        seconds: Time spent so far on tracing.
     """
 
     # The size of the arrays in one call, which bounds the memory of the user's intermediate ones.
@@ -90,17 +93,14 @@ class Differentiable:
             inspected = fixed
             value = Traced(self._value, spec(), spec(None, inputs))
         self._graphs = {(0, False): value}
+        self._derivatives = kept_graphs(identity(value.traced))
+        self.seconds = value.seconds
         self.outputs = inspected.outputs[0].shape[1]
         used = ancestors(inspected.outputs[0])
         self.timed = inspected.inputs[0].op in used
         self.precision = _precision(inspected.inputs[1], used)
         self._constant = all(op.type == "Shape" for op in used & {*inspected.inputs[1].consumers()})
         self._opaque = any("PyFunc" in op.type for op in used)
-
-    @property
-    def seconds(self) -> float:
-        """Time spent so far on tracing."""
-        return sum(graph.seconds for graph in self._graphs.values())
 
     def value(self, t: Any, z: Array) -> Array:
         return self._run(0, t, z)[0]
@@ -169,15 +169,23 @@ class Differentiable:
 
     def _graph(self, order: int, looped: bool) -> Traced:
         if (order, looped) not in self._graphs:
-            sizes = (self.inputs, self.outputs, self.inputs)[: order + 1]
-            if looped:
-                specs = spec(None), *(spec(None, None, size) for size in sizes)
-                graph = Traced(_for_each_time(self.traced(order)), *specs)
-            else:
-                function = (self._value, self._gradient, self._curvature)[order]
-                graph = Traced(function, spec(), *(spec(None, size) for size in sizes))
-            self._graphs[order, looped] = graph
+            kept = None if looped else self._derivatives.get(order)
+            self._graphs[order, looped] = kept or self._trace(order, looped)
         return self._graphs[order, looped]
+
+    def _trace(self, order: int, looped: bool) -> Traced:
+        sizes = (self.inputs, self.outputs, self.inputs)[: order + 1]
+        if looped:
+            specs = spec(None), *(spec(None, None, size) for size in sizes)
+            graph = Traced(_for_each_time(self.traced(order)), *specs)
+        else:
+            function = (self._value, self._gradient, self._curvature)[order]
+            graph = Traced(function, spec(), *(spec(None, size) for size in sizes))
+            # What the function closes over may have changed since its value was traced.
+            if contents(self.traced(0)) <= contents(graph.traced):
+                self._derivatives[order] = graph
+        self.seconds += graph.seconds
+        return graph
 
     def _value(self, t: Tensor, z: Tensor) -> list[Tensor]:
         return [self.function(t, z)]

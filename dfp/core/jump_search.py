@@ -17,6 +17,7 @@ from dfp.arrays import Array, Tensor
 from dfp.core.function import Traced, spec
 from dfp.core.jumps import Jumps, middles
 from dfp.core.model import Model
+from dfp.problem.base import describe_coordinate
 from dfp.problem.chains import ChainShock
 from dfp.problem.functions import descendants
 from dfp.problem.grid import Stream, generator
@@ -81,7 +82,8 @@ class JumpSearch:
             regimes[shock.coordinates] = False
         moved = (values != _rounded(others[..., : model.states]))[alive & both].any(0) & regimes
         if moved.any():
-            raise _refusal(f"coordinate {moved.argmax()} of the state, which has only a few values")
+            coordinate = describe_coordinate(model.game, int(moved.argmax()))
+            raise _refusal(f"{coordinate} of the state, which has only a few values")
         rows = points.reshape(-1, points.shape[2])
         _, first, cell = np.unique((values * regimes).reshape(-1, model.states), True, True, axis=0)
         tried = [

@@ -8,6 +8,7 @@ import numpy as np
 
 from dfp.arrays import Array
 from dfp.problem.grid import Grid
+from dfp.problem.labels import column_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,8 +115,10 @@ class Simulation:
             columns["player"] = rows[2]
             columns |= {"name": np.array(game.names)[rows[2]]} if game.names else {}
         controls = np.concatenate([self.controls, np.nan * self.controls[:, :1]], 1)
-        for label, values in (("state", self.states), ("control", controls)):
-            size = values.shape[-1]
-            for j in range(size):
-                columns[label if size == 1 else f"{label}_{j}"] = values[..., j].ravel()
+        for names, word, values in (
+            (game.state_names, "state", self.states),
+            (game.control_names, "control", controls),
+        ):
+            for j, name in enumerate(column_names(names, word, values.shape[-1])):
+                columns[name] = values[..., j].ravel()
         return pd.DataFrame(columns)

@@ -8,12 +8,13 @@ import re
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache
 from typing import Any
 
 import tensorflow as tf
 
+from dfp.devices.kept import kept_graphs
 from dfp.devices.machine import say_once
 
 # Held while a graph or a Keras model is built, which threads must not do at the same time.
@@ -26,16 +27,20 @@ _RECENT: dict[bytes, Any] = {}
 class Compiled:
     """A function of nested tensors with no side effects.
 
+    Functions that are given one ``key`` must be equal, and share their graphs.
+
     Attributes:
         jit: Whether XLA is in use. It turns False if XLA cannot compile the function.
         seconds: Time spent on first calls, which trace and compile.
     """
 
-    def __init__(self, function: Callable[..., Any], jit: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], jit: bool, key: Hashable | None = None
+    ) -> None:
         self.jit = jit
         self.seconds = 0.0
         self._function = function
-        self._graphs: dict[Any, Any] = {}
+        self._graphs = kept_graphs(key)
 
     def __call__(self, device: str, *arguments: Any) -> Any:
         with tf.device(device):

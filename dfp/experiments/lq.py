@@ -53,6 +53,14 @@ def initial_states(words: Sequence[str], n: int | None) -> list[float]:
     return values
 
 
+def _information(name: str) -> str:
+    """In any of its spellings. An unknown one is left for argparse, which lists the choices."""
+    try:
+        return information_named(name)
+    except ValueError:
+        return name
+
+
 def make_parser() -> argparse.ArgumentParser:
     """The command's flags."""
     parser = argparse.ArgumentParser(
@@ -85,7 +93,7 @@ def make_parser() -> argparse.ArgumentParser:
         ("belief", ("last", "average"), "answer the last stage's play, or the average"),
         ("order", ("simultaneous", "alternating"), "answer all at once, or in turn"),
     ):
-        kind = information_named if name == "information" else str
+        kind = _information if name == "information" else str
         group.add_argument(
             f"--{name}", type=kind, choices=choices, default=choices[0], help=meaning
         )

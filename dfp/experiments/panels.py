@@ -13,7 +13,7 @@ from dfp.arrays import Array
 from dfp.experiments.examples import Example
 from dfp.experiments.scores import Scores, errors_by_stage, stage_costs, theory_of
 from dfp.games.interbank import InterBank
-from dfp.plots.overview import COLOURS, style
+from dfp.plots.style import COLOURS, style
 from dfp.problem.grid import Stream, generator
 from dfp.solution import Solution
 

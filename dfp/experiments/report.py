@@ -51,14 +51,7 @@ def _summarise(solution: Solution, refined: Refinement | None, folder: Path) -> 
         scores = score(solution, plan.grid.thinned(PATHS, most=32))
         scored = time.perf_counter()
         players = overview.choose_players(solution.game, None, or_crowd=True)
-        figure = overview.overview(
-            solution.status,
-            solution.history,
-            plan.rules.tolerance,
-            solution._drawn(),
-            players,
-            gap,
-        )
+        figure = overview.overview(solution._convergence, solution._drawn(), players, gap)
         with files.dispensable(picture := folder / "solution.png"):
             files.write_atomically(picture, lambda file: figure.savefig(file, dpi=110))
         plt.close(figure)

@@ -1,42 +1,25 @@
-"""Plots that work for any game. Players are counted from 1, as in the paper."""
+"""The picture of a solution: its convergence, and fan charts of its play."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from dfp import checks
 from dfp.arrays import Array
+from dfp.core.jump_search import JumpSearch
 from dfp.core.paths import Simulation
+from dfp.plots.convergence import Convergence, count_along, draw_gap
+from dfp.plots.style import coordinate_label, label, label_axes, legend, sheet, style
 from dfp.plots.summary import is_crowd
 from dfp.problem.base import BaseGame
 from dfp.tolerances import RESOLUTION
 
-# Mostly Okabe and Ito's palette for colour-blind readers. Markers tell the lines apart in grey.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#882255")
-MARKERS = "osD^vP<X"
-
-
-def style(index: int) -> dict[str, Any]:
-    """The colour and marker of a plot's ``index``-th line."""
-    return {"color": COLOURS[index % 8], "marker": MARKERS[index % 8], "markersize": 4}
-
-
-def label(game: BaseGame, player: int) -> str:
-    """A player's name, or her number."""
-    return game.names[player] if game.names else f"player {player + 1}"
-
-
-def legend(home: Axes | Figure, lines: list[Any], **options: Any) -> None:
-    """A legend of the lines' labels as plain text, where ``$`` and ``_`` mean nothing special."""
-    drawn = home.legend(lines, ["name"] * len(lines), frameon=False, **options)
-    for text, line in zip(drawn.get_texts(), lines, strict=True):
-        text.set(text=line.get_label(), parse_math=False, usetex=False)
+# A panel's name, and its values `[P, steps]` with the style of each.
+Fan = tuple[str, list[tuple[Array, dict[str, Any]]]]
 
 
 def choose_players(game: BaseGame, players: Any, or_crowd: bool = False) -> list[int]:
@@ -58,109 +41,91 @@ def choose_players(game: BaseGame, players: Any, or_crowd: bool = False) -> list
 
 
 def overview(
-    status: str,
-    history: pd.DataFrame,
-    tolerance: float,
-    paths: Simulation,
-    players: list[int],
-    gap: Any,
+    convergence: Convergence, paths: Simulation, players: list[int], gap: pd.DataFrame | None
 ) -> Figure:
-    """Convergence, a fan chart for each coordinate of the state and the control, and the gap."""
-    game = paths._grid.game
-    times = paths._grid.times
-    fans = list(_fans(paths, players))
-    count = 2 + len(fans) + (gap is not None)
-    columns = 2 if count == 4 else 3
-    rows = -(-count // columns)
-    figure = plt.figure(figsize=(4.2 * columns, 3.1 * rows + 0.7), layout="constrained")
-    costs, changes, *rest = (figure.add_subplot(rows, columns, i + 1) for i in range(count))
-    table = history.pivot(index="stage", columns="player", values="cost")
-    for index, player in enumerate(players):
-        costs.plot(table[player], label=label(game, player), **style(index))
-    if not players:
-        draw_fan(costs, table.index, table.to_numpy().T, style(0) | {"label": "all players"})
-    costs.set(xlabel="stage", ylabel=paths._grid.horizon.cost_label)
-    low, high = costs.get_ylim()
-    middle = np.mean(costs.get_ylim())
-    margin = max(tolerance, RESOLUTION) * abs(middle)  # or rounding would fill the panel
-    costs.set_ylim(min(low, middle - margin), max(high, middle + margin))
-    draw_changes(changes, history, tolerance)
-    for axes in (costs, changes):
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    """With a fan chart for each control, and for each coordinate of the state that moves."""
+    grid = paths._grid
+    game = grid.game
+    fans = [*_state_fans(paths, players), *_control_fans(paths, players)]
+    figure, (costs, verdict, *rest) = sheet(2 + len(fans) + (gap is not None))
+    _draw_costs(costs, convergence, game, players)
+    costs.set(xlabel="stage", ylabel=grid.horizon.cost_label)
+    convergence.draw(verdict)
     for axes, (name, lines) in zip(rest, fans, strict=False):
         for values, line in lines:
-            draw_fan(axes, times[: values.shape[1]], values, line)
-        axes.set(xlabel="time", ylabel=name)
+            draw_fan(axes, grid.times[: values.shape[1]], values, line)
+        label_axes(axes, "time", name)
     if gap is not None:
         draw_gap(rest[-1], game, gap)
     whose = "the paths" if players else f"the {game.players} players' paths"
-    figure.suptitle(f"{status} after {len(table)} stages; bands hold 50% and 90% of {whose}")
+    figure.suptitle(f"{convergence.title}; bands hold 50% and 90% of {whose}")
     legend(figure, list(costs.lines), loc="outside lower center", ncols=min(len(costs.lines), 6))
     return figure
 
 
-def draw_changes(axes: Axes, history: pd.DataFrame, tolerance: float) -> None:
-    largest = history.groupby("stage")["change"].max()
-    axes.plot(largest.clip(lower=1e-10), color="black", marker=".")
-    axes.axhline(max(tolerance, 1e-10), color="grey", linestyle=":")
-    axes.set(xlabel="stage", ylabel="largest relative change in cost", yscale="log")
-    axes.set_title("dotted: the tolerance", fontsize="small")
+def _draw_costs(axes: Axes, convergence: Convergence, game: BaseGame, players: list[int]) -> None:
+    table = convergence.history.pivot(index="stage", columns="player", values="cost")
+    for index, player in enumerate(players):
+        axes.plot(table[player], label=label(game, player), **style(index))
+    if not players:
+        _draw_bands(axes, table.index, table.to_numpy().T, style(0) | {"label": "all players"})
+    low, high = axes.get_ylim()
+    middle = (low + high) / 2
+    # Without a margin, rounding would fill the panel.
+    margin = max(convergence.tolerance, RESOLUTION) * abs(middle)
+    axes.set_ylim(min(low, middle - margin), max(high, middle + margin))
+    count_along(axes)
 
 
-def _fans(
+def _state_fans(
     paths: Simulation,
     players: list[int],
     # The most coordinates of a shared state that the overview shows.
-    panels: int = 6,
-) -> Iterator[tuple[str, list[tuple[Array, Any]]]]:
-    """Each panel's name, and its values ``[P, steps]`` with their styles."""
+    most: int = 6,
+) -> Iterator[Fan]:
+    game = paths._grid.game
+    size = paths.states.shape[-1]
+    changes = np.ptp(paths.states, 1).reshape(-1, size)
+    for j in np.flatnonzero(changes.any(0))[: size if game.owned else most]:
+        values = paths.states[..., j]
+        lines = _by_player(values, players) if game.owned else [(values, {"color": "black"})]
+        yield coordinate_label(game.state_names, "state", j, size), lines
+
+
+def _control_fans(paths: Simulation, players: list[int]) -> Iterator[Fan]:
+    """Controls with one name share a panel."""
     game = paths._grid.game
     controls = paths._grid.by_owner(paths.controls.reshape(*paths.controls.shape[:2], -1))
-    if not players:
-        for name, values in (("state", paths.states), ("control", controls)):
-            pooled = values.swapaxes(1, 2).reshape(-1, values.shape[1], size := values.shape[3])
-            yield from (
-                (numbered(name, j, size), [(pooled[..., j], style(0))]) for j in range(size)
-            )
-        return
-    shown = [(player, style(index)) for index, player in enumerate(players)]
-    size = paths.states.shape[-1]
-    for j in range(size if game.owned else min(size, panels)):
-        values = paths.states[..., j]
-        shared = {"color": "black"}
-        lines = [(values[..., i], line) for i, line in shown] if game.owned else [(values, shared)]
-        yield numbered("state", j, size), lines
-    size = max(game.control_dims[player] for player in players)
+    size = max(game.control_dims[player] for player in players or [0])
+    panels: dict[str, list[Any]] = {}
     for j in range(size):
-        lines = [(controls[..., i, j], line) for i, line in shown if j < game.control_dims[i]]
-        yield numbered("control", j, size), lines
+        lines = _by_player(controls[..., j], players)
+        for player, line in zip(players or [0], lines, strict=True):
+            if j < game.control_dims[player]:
+                name = coordinate_label(game.control_names_of(player), "control", j, size)
+                panels.setdefault(name, []).append(line)
+    yield from panels.items()
 
 
-def numbered(name: str, index: int, size: int) -> str:
-    """The label of one of ``size`` coordinates."""
-    return name if size == 1 else f"{name} {index + 1}"
+def _by_player(values: Array, players: list[int]) -> list[tuple[Array, dict[str, Any]]]:
+    """The lines of ``values`` ``[P, steps, N]``. Without ``players``, all are pooled."""
+    if not players:
+        return [(values.swapaxes(1, 2).reshape(-1, values.shape[1]), style(0))]
+    return [(values[..., player], style(index)) for index, player in enumerate(players)]
 
 
 def draw_fan(axes: Axes, times: Array, values: Array, line: dict[str, Any]) -> None:
+    """The quantiles of a regime jump between its few values, so its mean is drawn instead."""
+    if np.ptp(values[:, 1:], 0).any() and len(np.unique(values)) <= JumpSearch.few < len(values):
+        axes.plot(times, values.mean(0), markevery=max(1, len(times) // 8), **line)
+        axes.set_ylim(values.min(), values.max())
+        axes.set_title("the mean of its few values", fontsize="small")
+    else:
+        _draw_bands(axes, times, values, line)
+
+
+def _draw_bands(axes: Axes, times: Array, values: Array, line: dict[str, Any]) -> None:
     low, lower, median, upper, high = np.percentile(values, [5, 25, 50, 75, 95], 0)
     for band in ((low, high), (lower, upper)):
         axes.fill_between(times, *band, color=line["color"], alpha=0.15, linewidth=0)
     axes.plot(times, median, markevery=max(1, len(times) // 8), **line)
-
-
-def draw_gap(axes: Axes, game: BaseGame, gap: pd.DataFrame) -> None:
-    players = np.array(gap.attrs.get("examined", range(game.players)))
-    places = players + 1
-    gap = gap.iloc[players]
-    for index, (name, marker) in enumerate((("lower", "^"), ("upper", "v"))):
-        values = gap[name].where(np.isfinite(gap[name]))
-        text = f"{name} bound" + " (inf not drawn)" * bool(values.isna().any())
-        axes.errorbar(
-            places, values, 2 * gap[f"{name}_se"], fmt=marker, color=COLOURS[index], label=text
-        )
-    axes.set(xlabel="player", ylabel="gain from deviating, ± 2 s.e.")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if game.names:
-        names = [game.names[player] for player in players]
-        axes.set_xticks(places, names, rotation=30, parse_math=False, usetex=False)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize="small")

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dfp import checks
 from dfp.arrays import Array
 from dfp.core.paths import Simulation
-from dfp.plots.overview import choose_players, label, legend, numbered, style
+from dfp.plots.overview import choose_players
+from dfp.plots.style import coordinate_label, label, label_axes, legend_above, new_figure, style
 from dfp.policies.policy import Policy
 from dfp.problem.base import BaseGame
 from dfp.problem.grid import Grid
@@ -58,30 +58,36 @@ class Section:
         band = axes.axvspan(
             *self.visited, color="grey", alpha=0.15, linewidth=2, label="98% of play"
         )
-        _label(
+        label_axes(
             axes, _name(self.grid.game, self.coordinate), name + self.grid.horizon.when(self.step)
         )
-        legend(axes, [*axes.lines, band])
+        legend_above(axes, [*axes.lines, band], columns=3)
 
 
 def policy(section: Section, played: Policy, players: list[int]) -> Figure:
     """Each control of the ``players``."""
     game = played.grid.game
     controls = played.grid.by_owner(played.act(section.step, section.points))
-    figure, axes = plt.subplots(figsize=SIZE, layout="constrained")
-    curves = {
-        label(game, i) + f", control {c + 1}" * (game.control_dims[i] > 1): controls[:, i, c]
+    names = {
+        (i, j): coordinate_label(game.control_names_of(i), "control", j, game.control_dims[i])
         for i in players
-        for c in range(game.control_dims[i])
+        for j in range(game.control_dims[i])
     }
-    section.draw(axes, "control", curves)
+    alike = len(set(names.values())) == 1
+    curves = {
+        label(game, i) + f", {name}" * (not alike and name != "control"): controls[:, i, j]
+        for (i, j), name in names.items()
+    }
+    figure = new_figure(*SIZE)
+    section.draw(figure.add_subplot(), names[players[0], 0] if alike else "control", curves)
     return figure
 
 
 def value(section: Section, valuation: Valuation, players: list[int]) -> Figure:
     """Their costs-to-go, and beside them the slopes."""
     point = section.step, section.points.astype(float)
-    figure, panels = plt.subplots(1, 2, figsize=(1.8 * SIZE[0], SIZE[1]), layout="constrained")
+    figure = new_figure(width=1.8 * SIZE[0], height=SIZE[1])
+    panels = figure.subplots(1, 2)
     found = valuation.value(*point), valuation.costate(*point)[..., section.coordinate]
     for axes, name, values in zip(panels, ("cost-to-go", "costate"), found, strict=True):
         section.draw(axes, name, {label(section.grid.game, i): values[:, i] for i in players})
@@ -97,20 +103,17 @@ def plane(paths: Simulation, coordinates: Any) -> Figure:
     if np.shape(coordinates) != (2,):
         raise ValueError(checks.complaint("coordinates", "a pair of indices", coordinates))
     pair = [_index("coordinates", j, states.shape[-1]) for j in coordinates]
-    figure, axes = plt.subplots(figsize=SIZE, layout="constrained")
+    figure = new_figure(*SIZE)
+    axes = figure.add_subplot()
     for index, player in enumerate(choose_players(game, None) if each else [0]):
         across, up = (states[:, :, player, j].T for j in pair)
         lines = axes.plot(across, up, linewidth=0.8, alpha=0.6, markevery=[0], **style(index))
         lines[0].set_label(label(game, player) if each else "the state")
-    names = [f"state {j + 1}" if each else _name(game, j) for j in pair]
-    _label(axes, *names)
-    legend(axes, list(axes.lines)[:: len(states)], title="markers: the start")
+    names = [_own_name(game, j) if each else _name(game, j) for j in pair]
+    label_axes(axes, *names)
+    starts = list(axes.lines)[:: len(states)]
+    legend_above(axes, starts, columns=3, title="markers: the start", title_fontsize="small")
     return figure
-
-
-def _label(axes: Axes, across: str, up: str) -> None:
-    axes.set_xlabel(across, parse_math=False, usetex=False)
-    axes.set_ylabel(up, parse_math=False, usetex=False)
 
 
 def _index(name: str, value: Any, size: int) -> int:
@@ -119,6 +122,13 @@ def _index(name: str, value: Any, size: int) -> int:
     return int(value)
 
 
+def _own_name(game: BaseGame, coordinate: int) -> str:
+    """That of a coordinate of one player's state, or of a shared one."""
+    return coordinate_label(game.state_names, "state", coordinate, game.x0.shape[-1])
+
+
 def _name(game: BaseGame, coordinate: int) -> str:
+    """That of a coordinate of the flat state."""
     player, j = divmod(coordinate, game.x0.shape[-1])
-    return numbered("state", j, game.x0.shape[-1]) + f" of {label(game, player)}" * game.owned
+    whose = f" of {label(game, player)}" if game.owned and game.players > 1 else ""
+    return _own_name(game, j) + whose

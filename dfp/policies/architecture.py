@@ -71,6 +71,10 @@ class Architecture(ABC):
     def simulate(self, weights: Tensors, noise: Array) -> Paths:
         """Everyone's play along the paths."""
 
+    def in_numpy(self, weights: Arrays) -> Callable[[int, Array], Array] | None:
+        """The controls at a step and states, before any bounds, if they need no graph."""
+        return None
+
     @abstractmethod
     def check_weights(self, weights: Arrays) -> None:
         """Raise a ValueError if stored weights are not this policy's."""

@@ -6,6 +6,8 @@ with that step's ``pool.kernel`` and ``pool.shift`` beside any hidden layer.
 """
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import keras
@@ -13,12 +15,12 @@ import numpy as np
 import tensorflow as tf
 from keras import ops
 
-from dfp.arrays import Arrays, Tensor, Tensors
+from dfp.arrays import Array, Arrays, Tensor, Tensors
 from dfp.core.inputs import SingleLayer
 from dfp.core.rollout import clip
 from dfp.policies.feedback import Feedback
 from dfp.policies.feedforward import Shortcut, dense
-from dfp.policies.fit import OPTIONAL, TINY, shapes
+from dfp.policies.fit import OPTIONAL, TINY, Fit, shapes, unstack
 from dfp.policies.shared import POOL, Shared, Surroundings, one_step, surroundings
 
 
@@ -119,6 +121,17 @@ class Fitted(Feedback):
 
     def at(self, weights: Tensors, step: Tensor, states: Tensor) -> Tensor:
         return evaluate({name: tf.gather(v, step, axis=1) for name, v in weights.items()}, states)
+
+    def in_numpy(self, weights: Arrays) -> Callable[[int, Array], Array] | None:
+        if self.grid.shared or self.grid.game.moving_bounds:
+            return None
+
+        @cache
+        def fits(step: int) -> list[Fit]:
+            sizes = enumerate(self.grid.game.control_dims)
+            return [unstack(weights, player, step, size) for player, size in sizes]
+
+        return lambda step, x: np.hstack([fit(x) for fit in fits(step)])
 
     def input_scales(self, deviations: Arrays) -> Arrays:
         return {}

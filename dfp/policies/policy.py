@@ -52,7 +52,15 @@ class Policy:
 
     def act(self, step: int, x: Array) -> Array:
         """The same for NumPy arrays, in the finest precision that the architecture has."""
-        return self._traced.value(self.grid.horizon.policy_step(step), x)
+        step = self.grid.horizon.policy_step(step)
+        if self._in_numpy is None:
+            return self._traced.value(step, x)
+        with np.errstate(all="ignore"):
+            return np.clip(self._in_numpy(step, x), *self.grid.game.control_limits)
+
+    @cached_property
+    def _in_numpy(self) -> Act | None:
+        return self.architecture.in_numpy(self.arrays)
 
     @cached_property
     def _traced(self) -> Differentiable:

@@ -46,7 +46,7 @@ class Reacting(Architecture):
         jit = self.jit and grid.steps >= self.long_grid
         jit = jit and paths > min(self.many_chunks * size, grid.chunk - 1)
         if (key := (type(self), self.form, jit)) not in grid.traced:
-            grid.traced[key] = Compiled(self._trace, jit)
+            grid.traced[key] = Compiled(self._trace, jit, grid.key(key))
         graph = grid.traced[key]
         chunks = np.resize(np.arange(paths), (-(-paths // size), size))
         parts = [graph(present_device(), weights, np.float32(noise[rows])) for rows in chunks]

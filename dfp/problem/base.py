@@ -11,7 +11,15 @@ import numpy as np
 
 from dfp import checks
 from dfp.arrays import Array, Tensor
-from dfp.problem.labels import aligned, labels_of, names_given, start_in_order
+from dfp.problem import display
+from dfp.problem.labels import (
+    aligned,
+    column_names,
+    coordinate_names,
+    labels_of,
+    names_given,
+    start_in_order,
+)
 from dfp.problem.limits import limit_arrays
 from dfp.problem.noise import Brownian, Shocks
 from dfp.problem.pickling import dumps, loads
@@ -54,6 +62,7 @@ class BaseGame(ABC):
         symmetric: Whether all players are said to be alike.
         groups: If only some are, the number of each player's group, or else None.
         state_labels: The index of a pandas ``x0``, by which other states are aligned.
+        state_names, control_names: Those of the last axis of a state and of the controls, or None.
     """
 
     axes: dict[str, str]
@@ -74,6 +83,8 @@ class BaseGame(ABC):
     bounds: tuple[Array, Array] | None
     names: tuple[str, ...] | None
     state_labels: tuple[str, ...] | None = None
+    state_names: tuple[str, ...] | None = None
+    control_names: tuple[str, ...] | None = None
 
     def __init__(self, x0: Any, horizon: float, drift: Any, discount: float, names: Any) -> None:
         self.names = names_given(names)
@@ -104,6 +115,25 @@ class BaseGame(ABC):
         new = memo[id(self)] = object.__new__(type(self))
         vars(new).update(copy.deepcopy(vars(self), memo))
         return new
+
+    def _repr_html_(self) -> str:
+        return display.card(type(self).__name__, display.facts(self._facts()))
+
+    def _facts(self) -> dict[str, str | None]:
+        """What a notebook shows of it."""
+        each = " of each player" * self.owned
+        alike = "all" if self.symmetric else self.groups and f"in {max(self.groups) + 1} groups"
+        return {
+            "players": display.listed(self.players, self.names),
+            "alike": alike or None,
+            "states" + each: display.listed(self.x0.shape[-1], self.state_names),
+            "controls" + each: display.listed(self.control_shape[-1], self.control_names),
+            "horizon": f"{self.horizon:g}",
+            "discount": f"{self.discount:g}" if self.discount else None,
+            "start": "random" if self.random_start else None,
+            "bounds": "moving" if self.moving_bounds else "fixed" if self.bounds else None,
+            "constraints": "shared" if self.constrained else None,
+        }
 
     @property
     def control_limits(self) -> Array:
@@ -150,6 +180,12 @@ class BaseGame(ABC):
     def own_controls(self, player: int) -> slice:
         """Where a player's controls lie among everyone's, side by side."""
         return slice(sum(self.control_dims[:player]), sum(self.control_dims[: player + 1]))
+
+    def control_names_of(self, player: int) -> tuple[str, ...] | None:
+        """The names of her own controls."""
+        if self.owned or not self.control_names:
+            return self.control_names
+        return self.control_names[self.own_controls(player)]
 
     def weight(self, time: float) -> float:
         """The discount on a cost at ``time``."""
@@ -236,6 +272,17 @@ class BaseGame(ABC):
             raise ValueError(checks.complaint("domain", "a range that contains `x0`", domain))
         self.domain = low, high
 
+    def _name_coordinates(self, states: Any, controls: Any) -> None:
+        size = self.x0.shape[-1]
+        unnamed = column_names(None, "control", self.control_shape[-1]) if controls is None else ()
+        self.state_names = coordinate_names("state_names", states, size, others=unnamed)
+        self.control_names = coordinate_names(
+            "control_names",
+            controls,
+            self.control_shape[-1],
+            others=column_names(self.state_names, "state", size),
+        )
+
     def _check_names(self) -> None:
         if self.names is not None and not len(self.names) == len(set(self.names)) == self.players:
             expected = f"{self.players} different names"
@@ -267,9 +314,23 @@ def describe_player(game: BaseGame, player: int) -> str:
     return f"player {player}" + (f" ({printable(game.names[player])})" if game.names else "")
 
 
+def describe_coordinate(game: BaseGame, index: int) -> str:
+    """The same for a coordinate of the flat state."""
+    names = game.state_names
+    return f"coordinate {index}" + (f" ({printable(names[index % len(names)])})" if names else "")
+
+
+def describe_control(game: BaseGame, index: int) -> str:
+    """The same for one of everyone's controls, side by side."""
+    names = game.control_names
+    return f"control {index}" + (f" ({printable(names[index % len(names)])})" if names else "")
+
+
 def describe_entry(game: BaseGame, name: str, index: int) -> str:
     """How they refer to an entry, along the axis after the paths, of what ``name`` returns."""
-    if name.endswith("constraints") or (name == "bounds" and not game.owned):
+    if name == "bounds" and not game.owned:  # the lower ones, and then the upper ones
+        return describe_control(game, index % game.control_shape[0])
+    if name.endswith("constraints"):
         return f"entry {index}"
     by_player = game.owned or name.endswith("cost")
-    return describe_player(game, index) if by_player else f"coordinate {index}"
+    return describe_player(game, index) if by_player else describe_coordinate(game, index)

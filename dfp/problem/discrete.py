@@ -33,8 +33,8 @@ class DiscreteGame(JointGame):
             then returns only the other coordinates, and its ``shock`` ends with the chains' next
             values.
         discount_factor: Above 0, and at most 1.
-        running_cost, terminal_cost, bounds, domain, constraints, terminal_constraints, names: As
-            in `JointGame`.
+        running_cost, terminal_cost, bounds, domain, constraints, terminal_constraints, names,
+            state_names, control_names: As in `JointGame`.
     """
 
     def __init__(
@@ -54,6 +54,8 @@ class DiscreteGame(JointGame):
         constraints: Coefficient | None = None,
         terminal_constraints: Callable[[Tensor], Tensor] | None = None,
         names: Iterable[str] | None = None,
+        state_names: Iterable[str] | None = None,
+        control_names: Iterable[str] | None = None,
     ) -> None:
         self.periods = (
             math.inf if checks.is_infinite(periods) else checks.integer("periods", periods)
@@ -75,6 +77,8 @@ class DiscreteGame(JointGame):
             discount=abs(math.log(checks.positive("discount_factor", discount_factor))),
             bounds=bounds,
             names=names,
+            state_names=state_names,
+            control_names=control_names,
             domain=domain,
             constraints=constraints,
             terminal_constraints=terminal_constraints,
@@ -88,6 +92,13 @@ class DiscreteGame(JointGame):
             f"{type(self).__name__}(control_dims={list(self.control_dims)}, "
             f"state_size={self.x0.size}, shocks={len(self.shocks)}, periods={self.periods})"
         )
+
+    def _facts(self) -> dict[str, str | None]:
+        return super()._facts() | {
+            "horizon": f"{self.periods:g} periods",
+            "discount": f"by a factor of {self.discount_factor:g}" if self.discount else None,
+            "shocks and chains": str(len(self.shocks)) if self.shocks else None,
+        }
 
     @property
     def noise_shape(self) -> tuple[int, ...]:

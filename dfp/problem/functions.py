@@ -146,6 +146,11 @@ def digests(game: BaseGame, graphs: dict[str, Any]) -> dict[str, bytes]:
     return {name: hashlib.sha256(b"".join(each)).digest() for name, each in parts.items()}
 
 
+def contents(traced: Any) -> set[bytes]:
+    """The kinds of operation in a graph, and its numbers."""
+    return set(map(_content, traced.graph.as_graph_def().node))
+
+
 def _content(node: Any) -> bytes:
     value = node.attr["value"].SerializeToString() if node.op == "Const" else b""
     return node.op.encode() + value

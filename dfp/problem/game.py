@@ -42,6 +42,8 @@ class Game(BaseGame):
             Or a function of ``(t, x)`` that returns them, in the controls' shape.
         names: A name for each player. By default, the text labels of a pandas ``x0``. Other pandas
             arguments with those labels are put in their order.
+        state_names, control_names: A name for each of a player's d coordinates and k controls, for
+            tables, plots and messages.
         discount: A rate r. A step's cost is weighted by exp(-r t) at its start, and the terminal
             cost by exp(-r T).
         symmetric: Says that the players are alike: listing them in another order only reorders
@@ -77,6 +79,8 @@ class Game(BaseGame):
         domain: tuple[Any, Any] | None = None,
         constraints: Coefficient | None = None,
         terminal_constraints: Callable[[Tensor], Tensor] | None = None,
+        state_names: Iterable[str] | None = None,
+        control_names: Iterable[str] | None = None,
     ) -> None:
         super().__init__(x0, horizon, drift, discount, names)
         players, self.state_dim = self.x0.shape
@@ -86,6 +90,7 @@ class Game(BaseGame):
         self.control_shape = (players, self.control_dim)
         require_room("control_dim", 4 * 8 * players * self.control_dim, control_dim)
         self._check_names()
+        self._name_coordinates(state_names, control_names)
         self._set_costs(running_cost, terminal_cost)
         self.diffusion = self._volatility("diffusion", diffusion)
         self.common_diffusion = self._volatility(

@@ -1,7 +1,7 @@
 """A game on a time grid, and the seeded Brownian increments that drive it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -12,9 +12,10 @@ import tensorflow as tf
 
 from dfp import checks
 from dfp.arrays import Array
+from dfp.devices.kept import identity
 from dfp.problem.base import BaseGame, Coefficient
 from dfp.problem.clock import settled_times
-from dfp.problem.functions import as_given, probe_paths, trace
+from dfp.problem.functions import as_given, digests, probe_paths, trace
 from dfp.problem.grouping import Crowd, Grouping
 from dfp.problem.horizon import Endless, Horizon
 from dfp.problem.noise import Brownian, Shocks
@@ -150,6 +151,16 @@ class Grid:
     def graphs(self) -> dict[str, Any]:
         """The game's functions, traced in single precision."""
         return {name: self.trace(each) for name, each in as_given(self.game).items()}
+
+    def key(self, *more: Hashable) -> Hashable | None:
+        """Equal for grids that simulate alike in single precision, or None if that is unknown."""
+        functions = {name: identity(graph) for name, graph in self.graphs.items()}
+        if None in functions.values():
+            return None
+        game = self.game
+        sizes = type(game), str(game.sizes), self.drawn_size, self.shared
+        data = digests(game, {}) | functions
+        return type(self), *sizes, self.dt, self.clock.tobytes(), *data.items(), *more
 
     def trace(self, function: Coefficient) -> Any:
         return trace(self.game, function, probe_paths(self.game, self.steps))

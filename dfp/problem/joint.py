@@ -43,6 +43,8 @@ class JointGame(BaseGame):
         bounds: ``(low, high)`` on the controls, each broadcast to ``[K]``; may be infinite.
             Or a function of ``(t, x)`` that returns them, in the controls' shape.
         names: A name for each player.
+        state_names, control_names: A name for each of the D coordinates and the K controls, for
+            tables, plots and messages.
         domain: ``(low, high)`` on the state, each None or broadcast to ``[D]``: where the model
             holds. The solver samples and guesses only inside it. It is no constraint.
         constraints, terminal_constraints: Functions of ``(t, x, a)`` and of ``x`` that return
@@ -69,6 +71,8 @@ class JointGame(BaseGame):
         domain: tuple[Any, Any] | None = None,
         constraints: Coefficient | None = None,
         terminal_constraints: Callable[[Tensor], Tensor] | None = None,
+        state_names: Iterable[str] | None = None,
+        control_names: Iterable[str] | None = None,
     ) -> None:
         super().__init__(x0, horizon, drift, discount, names)
         listed = (
@@ -84,6 +88,7 @@ class JointGame(BaseGame):
         self.control_shape = (sum(self.control_dims),)
         require_room("control_dims", 4 * 8 * sum(self.control_dims), control_dims)
         self._check_names()
+        self._name_coordinates(state_names, control_names)
         self.diffusion = self._volatility(diffusion)
         self._set_costs(running_cost, terminal_cost)
         self._set_bounds(bounds)

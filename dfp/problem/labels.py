@@ -1,4 +1,4 @@
-"""Puts the entries of a labelled pandas object in the order of the players' names."""
+"""Names of players and of coordinates, and labelled pandas objects in the players' order."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from dfp import checks
+
+# The columns that a table of paths has beside those of the states and the controls.
+PATH_COLUMNS = ("path", "step", "time", "player", "name")
 
 
 def labels_of(value: Any) -> tuple[str, ...] | None:
@@ -33,13 +36,34 @@ def aligned(name: str, value: Any, names: Sequence[str] | None) -> Any:
     return value
 
 
-def names_given(names: Any) -> tuple[str, ...] | None:
+def names_given(names: Any, argument: str = "names") -> tuple[str, ...] | None:
     """A caller's ``names``, which must have an order."""
     if names is None:
         return None
-    if not np.iterable(names) or isinstance(names, str | set | frozenset):
-        raise ValueError(checks.complaint("names", "different names, in a list", names))
+    if not np.iterable(names) or isinstance(names, str | bytes | set | frozenset):
+        raise ValueError(checks.complaint(argument, "different names, in a list", names))
     return tuple(map(str, names))
+
+
+def coordinate_names(
+    argument: str, names: Any, size: int, others: Sequence[str] | None = None
+) -> tuple[str, ...] | None:
+    """A caller's ``names`` for ``size`` coordinates. Each heads a column, as the ``others`` do."""
+    found = names_given([names] if isinstance(names, str) and size == 1 else names, argument)
+    if found is None:
+        return None
+    if not len(found) == len(set(found)) == size:
+        expected = f"{size} different names, one for each coordinate"
+        raise ValueError(checks.complaint(argument, expected, list(found)))
+    if taken := [name for name in found if name in (*PATH_COLUMNS, *(others or ()))]:
+        expected = f"without {taken[0]!r}, which heads another column in a table of paths"
+        raise ValueError(checks.complaint(argument, expected, list(found)))
+    return found
+
+
+def column_names(names: tuple[str, ...] | None, word: str, size: int) -> tuple[str, ...]:
+    """The columns of ``size`` coordinates in a table of paths: their ``names``, if given."""
+    return names or tuple(word if size == 1 else f"{word}_{j}" for j in range(size))
 
 
 def player_order(x0: Any, names: Any) -> tuple[str, ...] | None:

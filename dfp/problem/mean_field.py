@@ -1,6 +1,6 @@
 """A game among a continuum of like agents."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from dfp import checks
 from dfp.arrays import Array, Tensor
+from dfp.problem import display
 from dfp.problem.game import Game
 from dfp.problem.initial_law import InitialLaw
 from dfp.problem.pickling import dumps, loads
@@ -39,8 +40,12 @@ class MeanFieldGame:
             returning ``[P, agents, d]`` or ``[P, agents, d, m]``, or constants.
         running_cost: Such a function, returning ``[P, agents]`` or ``[P, agents, 1]``.
         terminal_cost: ``terminal_cost(x, population)``, likewise. One cost may be left out.
-        control_dim, noise_dim, bounds, discount, domain: As in `Game`, for one agent.
+        control_dim, noise_dim, bounds, discount, domain, state_names, control_names: As in `Game`,
+            for one agent.
     """
+
+    state_names: Any = None
+    control_names: Any = None
 
     def __init__(
         self,
@@ -57,6 +62,8 @@ class MeanFieldGame:
         bounds: Any = None,
         discount: float = 0.0,
         domain: tuple[Any, Any] | None = None,
+        state_names: Iterable[str] | None = None,
+        control_names: Iterable[str] | None = None,
     ) -> None:
         if checks.is_infinite(horizon):
             raise ValueError(checks.complaint("horizon", "finite in a MeanFieldGame", horizon))
@@ -74,6 +81,8 @@ class MeanFieldGame:
         self.bounds = bounds
         self.discount = discount
         self.domain = domain
+        self.state_names = state_names
+        self.control_names = control_names
         for name, function in self.functions.items():
             arguments = ("x",) if name == "terminal_cost" else ("t", "x", "a")
             checks.signature(name, function, (*arguments, "population"))
@@ -82,6 +91,8 @@ class MeanFieldGame:
         self.discount = checked.discount
         self.control_dim = checked.control_dim
         self.noise_dim = checked.noise_dim
+        self.state_names = checked.state_names
+        self.control_names = checked.control_names
         if checked.bounds:
             self.bounds = tuple(side[0] for side in checked.bounds)
         if checked.domain:
@@ -92,6 +103,16 @@ class MeanFieldGame:
             f"MeanFieldGame(state_dim={self.state_dim}, control_dim={self.control_dim}, "
             f"noise_dim={self.noise_dim}, horizon={self.horizon:g})"
         )
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "states of an agent": display.listed(self.state_dim, self.state_names),
+            "controls of an agent": display.listed(self.control_dim, self.control_names),
+            "horizon": f"{self.horizon:g}",
+            "discount": f"{self.discount:g}" if self.discount else None,
+            "common noise": "yes" if self.has_common_noise else "no",
+        }
+        return display.card(type(self).__name__, display.facts(rows))
 
     def __getstate__(self) -> bytes:
         return dumps(self)
@@ -165,6 +186,8 @@ class MeanFieldGame:
             bounds=self.bounds,
             discount=self.discount,
             domain=self.domain,
+            state_names=self.state_names,
+            control_names=self.control_names,
             symmetric=symmetric,
             **parts,
         )

@@ -68,7 +68,7 @@ def test_a_run_resumes_and_a_warm_start_saves_stages(traded, tmp_path):
     whole = traded[0]
     cut = solve(TRADE.game(), 4, training=FEW, out=tmp_path / "run", max_stages=2)
     assert cut.status == "max_stages"
-    assert TRADE.error(cut) < cut.error_limit
+    assert TRADE.error(cut) < known_limit(cut)
     resumed = solve(TRADE.game(), 4, training=FEW, out=tmp_path / "run")
     np.testing.assert_allclose(resumed.history.cost, whole.history.cost, rtol=1e-5)
     case = replace(TRADE, impact=0.405)

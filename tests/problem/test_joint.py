@@ -108,7 +108,7 @@ def test_its_models_gap_plots_and_folder(joint):
         np.testing.assert_allclose(outputs["controls"], paths.controls[..., own], atol=1e-5)
     assert (solution.nash_gap().upper < 1e-4 * solution.costs).all()
     labels = [axes.get_ylabel() for axes in solution.plot().axes[2:]]
-    assert labels == ["state 1", "state 2", "control 1", "control 2"]
+    assert labels == ["state 0", "state 1", "control 0", "control 1"]
     x, a = solution.plot_policy(0.5, 1, "single").axes[0].lines[0].get_data()
     states = np.c_[np.full(len(x), solution.simulate().states[:, 1, 0].mean()), x]
     np.testing.assert_allclose(a, solution.control(0.5, states)[:, 2], atol=1e-4)

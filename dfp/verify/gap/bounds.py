@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dfp.arrays import Array
+from dfp.arrays import Array, Mean
+from dfp.problem.display import paragraph
 from dfp.tolerances import RESOLUTION
 from dfp.verify.costs.evaluation import Costs
 from dfp.verify.gap.relaxation import Relaxation
@@ -50,7 +51,7 @@ class GapTable(pd.DataFrame):
             return f"{self._shown()!r}\n{self.attrs.get('assumes', '')}".rstrip()
 
     def _repr_html_(self) -> str:
-        return f"{self._shown()._repr_html_() or ''}<p>{self.attrs.get('assumes', '')}</p>"
+        return (self._shown()._repr_html_() or "") + paragraph(self.attrs.get("assumes", ""))
 
 
 def worded(bounds: Any, resolution: Any, form: str) -> list[str]:
@@ -65,9 +66,12 @@ def negligible_gap(relaxation: Relaxation, cost: Array, spread: Array) -> pd.Dat
     upper = relaxation.mean_gain(cost, foresight=True, beyond=RESOLUTION * cost)
     if not (upper.value <= RESOLUTION * cost).all():
         return None
-    return gap_frame(
-        0 * cost, upper.value, 0 * cost, upper.error, GapTable.least_gain * np.maximum(cost, spread)
-    )
+    return upper_bounds(upper, np.maximum(cost, spread))
+
+
+def upper_bounds(gains: Mean, sizes: Array) -> pd.DataFrame:
+    """From the ``gains`` with foresight alone, beside costs of those ``sizes``."""
+    return gap_frame(0 * sizes, gains.value, 0 * sizes, gains.error, GapTable.least_gain * sizes)
 
 
 def gap_table(relaxation: Relaxation, cost: Array, spread: Array) -> pd.DataFrame:
