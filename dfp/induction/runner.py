@@ -59,10 +59,10 @@ class SweepRunner:
     # After a move below this, the next answer lies within the sample, where neurons are safe.
     near = 0.5
     # Steps that move a stationary fit's hidden weights in a stage. It has no neighbours in time to
-    # share that work with.
+    # share that work with. Without noise they would chase fine detail that nothing smooths.
     stationary_steps = 20
-    # Such a fit is applied to its own next states, so its neurons are trusted only this far beyond
-    # their sample. But not where rivals react: the kink at their end would be a jump in a costate.
+    # Noise carries its next states out of its sample, so its neurons are trusted only this far
+    # beyond. But not where rivals react: the kink at their end would be a jump in a costate.
     stationary_margin = 0.02
     # How often play may be moved off a saddle.
     escapes = ESCAPES
@@ -78,8 +78,7 @@ class SweepRunner:
         self.aim = min(task.rules.accuracy, task.rules._promise / (2 * self.still))
         self.reacting = task.information.reactive and task.grid.players > 1
         self._least_doublings = 0
-        self._warm_steps = Goal.steps
-        self._margin = Goal.margin
+        self._fitting = Goal(tolerance=0.0, neurons=0)  # for its other fields
         self._last: tuple[Sequence[Controls], Paths] | None = None
 
     @staticmethod
@@ -131,8 +130,9 @@ class SweepRunner:
         new.noise = new.draw(generator(self.task.seed, Stream.VALIDATION), self.trial_paths)
         new.reacting = False
         new._least_doublings = 1
-        new._warm_steps = self.stationary_steps
-        new._margin = self._margin if self.reacting else self.stationary_margin
+        if len(self.fits.model.noises):
+            margin = self._fitting.margin if self.reacting else self.stationary_margin
+            new._fitting = replace(self._fitting, steps=self.stationary_steps, margin=margin)
         new._last = None
         return new
 
@@ -196,12 +196,12 @@ class SweepRunner:
         training = self.task.training
         neurons = sum(training.widths) if training.widths else self.most_neurons
         tolerance = Goal.exact if record.narrow else self.aim / 3
-        return Goal(
-            tolerance,
-            neurons * (record.near and record.line > tolerance),
-            steps=min(training.iterations or self._warm_steps, 10 * Goal.steps),
+        return replace(
+            self._fitting,
+            tolerance=tolerance,
+            neurons=neurons * (record.near and record.line > tolerance),
+            steps=min(training.iterations or self._fitting.steps, 10 * Goal.steps),
             quadratic=record.narrow,
-            margin=self._margin,
         )
 
     def _points(self, record: Record, goal: Goal) -> int:

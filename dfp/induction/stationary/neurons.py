@@ -116,8 +116,9 @@ class FixedPoint(FiniteGames):
         """One step on, with hidden weights that suit the fixed point.
 
         A step changes the costates by little, yet its misfit adds up over the ``memory``. So the
-        hidden weights are fitted to where that many such steps would lead. But by a kink the
-        residual may last only a step or two. If a secant shows that, fewer are taken.
+        hidden weights are fitted to where that many such steps would lead. But where noise carries
+        play across a kink, the residual may last only a step or two. If a secant shows that, fewer
+        are taken.
         """
         _, controls, quality, targets = self.backup(now)
         x = self.backup.sample.states
@@ -126,7 +127,7 @@ class FixedPoint(FiniteGames):
         change = np.linalg.norm(before)
         steps = float(np.clip(LOCAL / change if change else 1, 1, max(1, self.memory)))
         costates, second = self._ahead(now.costates, targets, steps)
-        if steps > 2:
+        if steps > 2 and self._noisy:
             try:
                 after = self.backup.frozen()(Iterate(controls, costates))[3] - costates(x)
                 fall = before - np.nan_to_num(after * scales)
