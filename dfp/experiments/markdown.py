@@ -15,8 +15,9 @@ def markdown(table: pd.DataFrame, headings: dict[str, tuple[str, str]]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def write_section(page: Path, name: str, text: str) -> None:
-    """Replace what lies between the page's two ``<!-- name -->`` markers."""
+def write_section(folder: Path, name: str, text: str) -> None:
+    """Replace what lies between the two ``<!-- name -->`` markers, in the page that has them."""
     marker = f"<!-- {name} -->"
+    (page,) = (each for each in folder.glob("*.md") if marker in each.read_text(encoding="utf-8"))
     before, _, after = page.read_text(encoding="utf-8").split(marker)
     page.write_text(f"{before}{marker}\n\n{text}\n\n{marker}{after}", encoding="utf-8")

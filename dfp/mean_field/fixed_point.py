@@ -202,7 +202,8 @@ class PopulationPlay(Solver[PopulationState]):
             return replace(found, limit=np.inf)
         with on_cpu():
             factor = Amplification(self._agent.runner, self._held, fresh, state.agent)(course)
-        limit = factor * found.limit
+        # Each set of particles misses the law by about one of them, and two may miss it alike.
+        limit = factor * (found.limit + 1 / self.task.particles)
         trouble = found.trouble or HERDING * bool(limit > self.task.rules._promise)
         return replace(
             found,

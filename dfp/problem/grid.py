@@ -158,9 +158,15 @@ class Grid:
         if None in functions.values():
             return None
         game = self.game
-        sizes = type(game), str(game.sizes), self.drawn_size, self.shared
+        sizes = (
+            type(self).__name__,
+            type(game).__name__,
+            str(game.sizes),
+            self.drawn_size,
+            self.shared,
+        )
         data = digests(game, {}) | functions
-        return type(self), *sizes, self.dt, self.clock.tobytes(), *data.items(), *more
+        return *sizes, self.dt, self.clock.tobytes(), *data.items(), *more
 
     def trace(self, function: Coefficient) -> Any:
         return trace(self.game, function, probe_paths(self.game, self.steps))

@@ -29,7 +29,7 @@ from dfp.policies.policy import Policy
 from dfp.task import Task
 from dfp.tolerances import CONFIDENCE, LOCAL, NEGLIGIBLE_CONTROL, RESOLUTION, SIGNIFICANCE
 from dfp.verify.assessment import Assessment
-from dfp.verify.costs.tails import rare_values
+from dfp.verify.costs.tails import has_rare_jump
 
 ADVICE = "The answer may be poor. Try wider networks (widths), or more iterations in a stage."
 OUTSIDE = "Play leaves the game's domain on some paths. Give `bounds` that keep it inside."
@@ -38,7 +38,7 @@ OUTSIDE = "Play leaves the game's domain on some paths. Give `bounds` that keep 
 def beyond_critics(task: Task) -> str:
     """Why plain futures would miss a part of the task's game, if they would."""
     for column in range(len(task.grid.game.shocks)):
-        if len(rare_values(task.model, column, CriticCheck.rare)[0]):
+        if has_rare_jump(task.model, column, CriticCheck.rare):
             return f"`shocks[{column}]` has a jump too rare for its paths. Use method='backward'."
     return ""
 

@@ -140,17 +140,21 @@ class Aversion(Walkers):
         kernel = self.crowding * (1 + self.planner) * bumps(mesh, self.width)
         blur, laws = spread(mesh), np.zeros((self.steps, len(mesh)))
         for _ in range(2000):
-            value, rules = self.end / 2 * (mesh - self.target) ** 2, []
+            value, rules, folded = self.end / 2 * (mesh - self.target) ** 2, [], False
             for law in laws[::-1]:
                 later = CubicSpline(mesh, blur @ value)
-                rules.insert(0, CubicSpline(mesh + later(mesh, 1) * dt, -later(mesh, 1)))
+                origins = mesh + later(mesh, 1) * dt
+                # A state may have two best moves, but in the answer nobody may be there.
+                kept = np.diff(np.maximum.accumulate(origins), prepend=-np.inf) > 0
+                folded |= (np.interp(origins[~kept], mesh, law) > 1e-9).any()
+                rules.insert(0, CubicSpline(origins[kept], -later(mesh[kept], 1)))
                 a = rules[0](mesh)
                 cost = (a**2 + self.pull * (mesh - self.target) ** 2) / 2 + kernel @ law
                 value = cost * dt + later(mesh + a * dt)
             found = [spread(np.array([self.law.mean()]), self.law.std())[0]]
             for rule in rules[:-1]:
                 found.append(found[-1] @ spread(mesh + rule(mesh) * dt))
-            if np.abs(found - laws).sum(1).max() < 1e-5:
+            if np.abs(found - laws).sum(1).max() < 1e-5 and not folded:
                 return rules
             laws += 0.12 * (found - laws)
         raise AssertionError("The mesh's fixed point was not found.")

@@ -1,4 +1,4 @@
-"""Which games ``"auto"`` gives to the deep method. docs/method.md has the rule as a table."""
+"""Which games ``"auto"`` gives to the deep method. docs/choosing.md has the rule as a table."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from dfp.task import Task
 from dfp.verify.critic_limit import beyond_critics
 
 # With more coordinates of the state than this, a sweep takes longer than the networks do. Up to it,
-# a sweep is also the more accurate. docs/performance.md has the crossing.
+# a sweep is also the more accurate. docs/choosing.md has the crossing.
 MOST_SWEPT = 10
 
 

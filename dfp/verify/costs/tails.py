@@ -20,6 +20,7 @@ from dfp.core.model import Model
 from dfp.policies.policy import Policy
 from dfp.problem.base import describe_player
 from dfp.problem.grid import Stream, generator
+from dfp.problem.guesses import constant_guesses
 from dfp.problem.noise import DiscreteShock
 
 
@@ -103,3 +104,34 @@ def rare_values(
         values, odds = shock.table
     places = np.argsort(odds)[: min(most, np.count_nonzero(odds < rare))]
     return values[places], odds[places]
+
+
+def has_rare_jump(
+    model: Model,
+    column: int,
+    rare: float,
+    # The rare values of a Poisson count carry under a tenth of its variance, like a normal tail.
+    share: float = 0.25,
+) -> bool:
+    """Whether a shock has parts with a chance below ``rare``, other than the mere tail of a count.
+
+    A tail carries less than that ``share`` of the variance that the shock gives the next state.
+    """
+    shock = list(model.game.shocks)[column]
+    found = len(rare_values(model, column, rare)[0]) > 0
+    if not (found and isinstance(shock, DiscreteShock)):
+        return found
+    values, odds = shock.table
+    draws = np.tile(model.game.shocks.centre, (len(values), 1, 1))
+    draws[:, 0, column] = values
+    guesses = constant_guesses(model.game)
+    guesses = guesses[model.admissible(guesses)]
+    if not len(guesses):
+        return True
+    x = np.tile(model.x0, (len(guesses), 1))
+    steps = {0, model.steps // 2, model.steps - 1}
+    ahead = np.hstack([model.advance(step, x, guesses, draws)[0] for step in steps])
+    ahead = ahead.reshape(len(values), -1)
+    ahead = ahead[:, np.ptp(ahead, 0) != 0]
+    squares = odds[:, None] * (ahead - odds @ ahead) ** 2
+    return not (ahead.size and (squares[odds < rare].sum(0) <= share * squares.sum(0)).all())

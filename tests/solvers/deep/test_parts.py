@@ -4,10 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
+from keras import ops
+from scipy import stats
 
 import dfp
 from dfp.plan import Plan
+from dfp.problem.grid import Grid
 from dfp.solvers.deep.soap import Soap
+from dfp.task import Task
+from dfp.verify.critic_limit import beyond_critics
 from tests.cases.many import Banks, Managers
 from tests.helpers import solve
 
@@ -69,3 +74,26 @@ def test_a_false_label_is_refused():
     game = Banks(4, sizes=(2, 2)).game(symmetric=[0, 0, 0, 1])
     with pytest.raises(ValueError, match="players with one label.*`drift` treats player"):
         solve(game, 2)
+
+
+@pytest.mark.parametrize(
+    ("shock", "effect", "refused"),
+    [
+        (stats.poisson(2), lambda w: w, False),
+        (stats.poisson(0.04), lambda w: w, False),
+        (stats.poisson(2), lambda w: w + ops.where(w > 8, 500.0, 0.0), True),
+        (stats.bernoulli(5e-4), lambda w: w, True),
+    ],
+    ids=["count", "seldom", "disaster in the tail", "rare"],
+)
+def test_only_a_rare_jump_is_beyond_the_critics(shock, effect, refused):
+    game = dfp.DiscreteGame(
+        x0=[1.0],
+        periods=3,
+        control_dims=[1],
+        shocks=[shock],
+        transition=lambda t, x, a, w: x + a * effect(w),
+        running_cost=lambda t, x, a: a**2 + x**2,
+    )
+    task = Task(Grid.checked(game, None, None), dfp.Play(), dfp.Training(), 0)
+    assert bool(beyond_critics(task)) == refused
