@@ -1,7 +1,7 @@
 """Benchmarks: ``python -m experiments.benchmark [part ...]``, on an otherwise idle machine.
 
 Each measurement runs in a process of its own, so that start-up and peak memory are its own.
-Tables go to experiments/results and docs/performance.md, and the plot to figures/scaling.png.
+Tables go to experiments/results and to their markers in docs/, and the plot to figures/.
 It needs Linux or macOS.
 """
 
@@ -79,7 +79,7 @@ def write(
     table = pd.DataFrame(rows, columns=list(headings))
     table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.5g")
     text = (markdown(table, headings) + "\n" + note).strip()
-    write_section(HERE.parent / "docs" / "performance.md", name, text)
+    write_section(HERE.parent / "docs", name, text)
     print(text, flush=True)
 
 

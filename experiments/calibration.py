@@ -213,14 +213,28 @@ def summary(table: pd.DataFrame) -> str:
     )
 
 
+def accuracy(table: pd.DataFrame) -> str:
+    """The control errors of the default solves, in each loop that was tried."""
+    defaults = table[table.way == "defaults"]
+    rows = defaults.pivot(index="game", columns="information", values="error")
+    rows = rows.loc[defaults.game.unique()].reset_index()
+    headings = {
+        "game": ("game", "{}"),
+        OPEN: ("control error, open loop", "{:.3%}"),
+        CLOSED: ("closed loop", "{:.3%}"),
+    }
+    return markdown(rows, headings).strip()
+
+
 def main() -> None:
-    """Write results/calibration.csv, figures/calibration.png and the table in docs/trust.md."""
+    """Write results/calibration.csv, figures/calibration.png and the tables in docs/trust.md."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         table = pd.DataFrame(pool.map(run, TRIALS))
     table.to_csv(HERE / "results" / "calibration.csv", index=False, float_format="%.3g")
     draw(table.dropna()).savefig(HERE.parent / "figures" / "calibration.png", dpi=100)
-    write_section(HERE.parent / "docs" / "trust.md", "calibration", summary(table))
+    write_section(HERE.parent / "docs", "calibration", summary(table))
+    write_section(HERE.parent / "docs", "accuracy", accuracy(table))
     print(summary(table))
 
 

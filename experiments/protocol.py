@@ -1,6 +1,6 @@
-"""The paper preset on ten banks with no early stopping: 200 epochs in each of three stages.
+"""The paper preset on ten banks with no early stopping: 200 epochs in each of four stages.
 
-It takes most of an hour on one core, and resumes from ``runs/``. After each stage it compares
+It takes about an hour on one core, and resumes from ``runs/``. After each stage it compares
 the costs with the exact equilibrium's, on the training paths and on fresh ones.
 """
 
@@ -11,12 +11,13 @@ import pandas as pd
 
 import dfp
 from dfp.experiments.examples import EXAMPLES
+from dfp.experiments.markdown import markdown, write_section
 from dfp.experiments.scores import score, theory_of
 from dfp.problem.grid import Grid, Stream, generator
 from dfp.solvers.direct.sizes import PaperSizes
 
 RESULTS = Path(__file__).parent / "results" / "protocol.csv"
-EXAMPLE, STAGES = EXAMPLES[10], 3
+EXAMPLE, STAGES = EXAMPLES[10], 4
 
 
 def measure(solution: dfp.Solution) -> dict[str, float]:
@@ -35,6 +36,20 @@ def measure(solution: dfp.Solution) -> dict[str, float]:
     }
 
 
+def write_table() -> None:
+    """That of docs/paper.md, from the stored results."""
+    headings = {
+        "stage": ("stage", "{}"),
+        "control_error": ("control error", "{:.1%}"),
+        "l1_state_error": ("L1: mean of max", "{:.2e}"),
+        "l1_mean_state_error": ("max of mean", "{:.2e}"),
+        "excess_cost_trained": ("mean cost over the equilibrium's: training paths", "{:+.2%}"),
+        "excess_cost_fresh": ("fresh paths", "{:+.2%}"),
+    }
+    text = markdown(pd.read_csv(RESULTS), headings).strip()
+    write_section(Path(__file__).parent.parent / "docs", "protocol", text)
+
+
 def main() -> None:
     warnings.simplefilter("ignore", dfp.ConvergenceWarning)
     game, folder = dfp.games.InterBank(EXAMPLE.x0), Path("runs", "lq-n10-all-epochs")
@@ -45,6 +60,7 @@ def main() -> None:
         solution = dfp.solve(game, EXAMPLE.steps, play=play, training=training, out=folder)
         rows.append({"stage": stage} | measure(solution))
         pd.DataFrame(rows).to_csv(RESULTS, index=False, float_format="%.4g")
+    write_table()
 
 
 if __name__ == "__main__":

@@ -95,7 +95,7 @@ def main() -> None:
         table = pd.concat([pd.read_csv(path).query("game not in @names"), table])
     table = table.sort_values("game", key=lambda games: games.map(list(GAMES).index), kind="stable")
     table.to_csv(path, index=False, float_format="%.3g")
-    write_section(HERE.parent / "docs" / "trust.md", "robustness", summary(table))
+    write_section(HERE.parent / "docs", "robustness", summary(table))
     print(summary(table))
 
 

@@ -7,7 +7,7 @@ from matplotlib import pyplot as plt
 
 from tests.helpers import ROOT
 
-BLOCK = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Each of these takes half a minute or more.
 LONG = ("crowds.md", "gallery.md", "mean-field.md", "planner.md", "tutorial.md")

@@ -37,6 +37,7 @@ def run(flags, out):
         ("--horizon 0", 2, "`horizon`"),
         ("--steps 0", 2, "`--steps`"),
         ("--devices 0", 2, "`--devices`"),
+        ("--information sideways", 2, "choose from"),
     ],
 )
 def test_help_and_bad_flags_answer_without_tensorflow(flags, status, text, tmp_path):

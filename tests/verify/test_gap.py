@@ -7,6 +7,9 @@ from scipy import optimize
 
 import dfp
 from dfp import deviation
+from dfp.arrays import section
+from dfp.induction.runner import SweepRunner
+from dfp.verify.gap.foresight import Foresight
 from tests.cases import finite
 from tests.cases.oracles import own_game, tug_of_war
 from tests.helpers import solve
@@ -123,6 +126,43 @@ def test_a_solved_game_has_a_tiny_upper_bound_in_closed_loop(feedback):
     gap = feedback.nash_gap()
     print(f"upper {(gap.upper / feedback.costs).max():.1e} of the cost")
     assert ((gap.lower <= gap.upper) & (gap.upper < 1e-4 * feedback.costs)).all()
+
+
+@pytest.mark.parametrize("information", ["open-loop", "closed-loop"])
+def test_a_sweeps_costates_bound_the_gain_of_a_known_error(information):
+    """The last player's last control is 0.3 too high. Her cost's curvature in it gives the gain."""
+    steps, error = 4, 0.3
+    game = dfp.JointGame(
+        x0=[1.0, -1.0],
+        horizon=1.0,
+        control_dims=[2, 1],
+        discount=0.4,
+        drift=lambda t, x, a: a[:, :2] + a[:, 2:] - x,
+        diffusion=lambda t, x, a: 0.3 * x[:, :, None],
+        running_cost=[
+            lambda t, x, a: ops.sum(a[:, :2] ** 2 + x**2, 1),
+            lambda t, x, a: a[:, 2] ** 2 + (x[:, 0] - 1) ** 2,
+        ],
+    )
+    solution = solve(game, steps, information=information)
+    gap = solution.nash_gap()
+    assert (gap.lower == 0).all() and (gap.upper < 1e-6 * solution.costs).all()
+
+    saved = solution._saved
+    bias = saved.weights["bias"].copy()
+    bias[1, -1, 0] += error
+    fits = SweepRunner.representation(solution._plan.model, solution._cluster)
+    foresight = Foresight(
+        solution._plan.model,
+        fits.unpack_controls(saved.weights | {"bias": bias}),
+        fits.unpack_costates(section("costate", saved.solver_state)),
+        reacting=information == "closed-loop",
+        rng=np.random.default_rng(0),
+    )
+    exact = np.exp(-0.4 * 0.75) * error**2 / steps
+    gains = foresight.mean_gain(beyond=np.full(2, np.inf)).value
+    np.testing.assert_allclose(gains, [0, exact], atol=0.005 * exact)
+    assert foresight.mean_gain(beyond=np.full(2, exact / 2)) is None
 
 
 def test_neither_bound_is_fooled_by_symmetry():
