@@ -61,6 +61,7 @@ def test_the_direct_method_stops_training(monkeypatch):
     training = dfp.Training(method="direct", iterations=10**4, paths=512, evaluation_paths=16)
     cut = solve(plain(), 2, training=training, max_seconds=1e-3)
     assert cut.status == "max_stages" and not cut.simulate(paths=1).controls.any()
+    assert "No time was left for the check" in cut.reason
 
 
 def test_costs_that_explode_are_called_divergence(monkeypatch):

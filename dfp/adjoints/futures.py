@@ -54,8 +54,9 @@ class FutureSlopes:
         first: Tensor,
         x: Tensor,
         key: Tensor,
+        sign: Tensor = 1.0,
     ) -> Tensors:
-        """From states ``[R, D]`` at the ``first`` step.
+        """From states ``[R, D]`` at the ``first`` step, whose normal scores take that ``sign``.
 
         The ``answers`` have G^-1 as ``inverses`` ``[steps, E, E]``. If the curvature ``varies``,
         then r is the change in the slopes under the moves ``probes``, over the ``expected`` one.
@@ -75,6 +76,7 @@ class FutureSlopes:
 
         def forward(step: Tensor, x: Tensor, total: Tensor, records: list[Any]) -> Any:
             drawn = scores(key + tf.stack([0, step]), 0, [paths, grid.step_noises])
+            drawn *= tf.where(step == first, sign, 1.0)
             a = adjoint.actors.play(actors, step, x)
             following, costs = adjoint.branches(step, x, a, [adjoint.noise.at(drawn)])
             records = [r.write(step, v) for r, v in zip(records, (x, a, drawn), strict=True)]

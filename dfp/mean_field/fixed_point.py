@@ -90,6 +90,10 @@ class PopulationPlay(Solver[PopulationState]):
     # fault. Their sample then doubles, or play ends.
     patience = 4
     closing_in = 0.8
+    # A response runs away if its controls are this many times the population's. It is then made
+    # again, up to so many times in all.
+    growth = 3.0
+    trials = 4
 
     def __init__(self, task: MeanFieldTask, cluster: Cluster) -> None:
         super().__init__(task, cluster)
@@ -146,11 +150,8 @@ class PopulationPlay(Solver[PopulationState]):
         return replace(agent, policy=list(agent.policy))
 
     def step(self, state: PopulationState, stage: int) -> PopulationState:
-        record = replace(state.agent.record, precise=False, settled=False)
-        agent = self._facing(state.course, replace(state.agent, record=record))
-        agent = self._agent.step(agent, stage)
+        agent, played = self._response(state, stage)
         with on_cpu():
-            played = self._responses.course(acting(agent.policy), agent.costates)
             costs = plain_costs(self.task.flow, acting(agent.policy), played, self._agents)
         refuse_overflow(self.model, stage, costs.mean(1), played["x"])
         change = difference(played, state.course)
@@ -168,6 +169,24 @@ class PopulationPlay(Solver[PopulationState]):
             course=self._responses.moved(state.course, change, share),
         )
         return self._reviewed(new)
+
+    def _response(self, state: PopulationState, stage: int) -> tuple[SweepState, Arrays]:
+        """The agent's next sweep, and the course of particles who play it.
+
+        Her best response to a population that is far from the equilibrium may be unbounded, as when
+        she flees a crowd that is too dense. If it runs away, a proximal weight holds her back.
+        """
+        record = replace(state.agent.record, precise=False, settled=False)
+        usual = control_size(state.course) if len(state.miss) else np.inf
+        for _ in range(self.trials):
+            agent = self._facing(state.course, replace(state.agent, record=record))
+            agent = self._agent.step(agent, stage)
+            with on_cpu():
+                played = self._responses.course(acting(agent.policy), agent.costates)
+            if control_size(played) <= self.growth * usual:
+                break
+            record = replace(record, weight=max(1.0, 4 * record.weight))
+        return agent, played
 
     def _share(self, state: PopulationState, miss: Array) -> float:
         if not len(state.miss) or not (turn := miss - state.miss).any():

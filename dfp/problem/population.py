@@ -75,7 +75,8 @@ class Population:
         mixed = (_bumps(x, centres[:, :-1], roots[:, :-1]) @ heights) ** 2
         normal = (_bumps(x, centres[:, -1:], roots[:, -1:]) + self.least[x.dtype]) ** 2
         doubt = self.thin**4 / ((normal + mixed) ** 2 + self.thin**4)
-        doubt *= normal / (normal + mixed / self.heavier**2)
+        lighter = (self.heavier**2 * normal / (normal + mixed)) ** 2
+        doubt *= lighter / (1 + lighter)
         blend = tf.sqrt((1 - doubt) * mixed + doubt * normal)
         return blend * peaks[:, -1:, None] / (2 * math.pi) ** (size / 2)
 

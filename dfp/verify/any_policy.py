@@ -66,7 +66,7 @@ def assess_policy(task: Task, policy: Policy, cluster: Cluster, stage: int) -> A
 
     size = policy.simulate(grid.fixed_noise(task.seed)).sizes(task.model.owner)
     size = np.maximum(size, NEGLIGIBLE_CONTROL * size.max())
-    estimate = ErrorEstimator(evaluator, placement, task.model).estimate(
+    estimate = ErrorEstimator(evaluator, placement, task.model, task.deadline).estimate(
         setting, size, task.rules._promise
     )
     return estimate.assessment(grid.game, task.rules._promise)

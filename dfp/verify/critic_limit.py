@@ -13,7 +13,7 @@ reaches, since the answer depends on their policies there.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import tensorflow as tf
@@ -86,7 +86,7 @@ class CriticCheck:
         if trouble := self._trouble():
             return CriticAssessment(np.full(grid.players, np.inf), np.inf, trouble)
         promise = self.task.rules._promise
-        work = 2 * self.trunks * np.sum(grid.steps - self._steps)
+        work = 2 * len(self._signs) * self.trunks * np.sum(grid.steps - self._steps)
         sums = self.slopes(self._answers)
         futures = 1
         while True:
@@ -277,6 +277,15 @@ class CriticCheck:
             for side in grid.limits
         ]
 
+    @property
+    def _signs(self) -> tuple[float, ...]:
+        """Those with which a future's first noise is taken.
+
+        If a control scales that noise, it multiplies all that the critic misses of the later ones.
+        Both signs before the same later noise cancel that.
+        """
+        return (1.0, -1.0) if self.task.model.controlled else (1.0,)
+
     def slopes(self, answers: Arrays) -> Array:
         """``[2, branches, P, E]``, along two more futures from each state."""
         size = self.futures.curvature.rows
@@ -287,8 +296,9 @@ class CriticCheck:
             for rows in states.reshape(-1, size, states.shape[1]):
                 self.task.deadline.check()
                 given = self.policy.weights, self.critics, self._players, answers, np.int32(step)
-                along = self.futures.compiled(present_device(), *given, rows, random_keys(self.rng))
-                found.append(along["slopes"].numpy())
+                along = partial(self.futures.compiled, present_device(), *given, rows)
+                key = random_keys(self.rng)
+                found.append(np.mean([along(key, sign)["slopes"] for sign in self._signs], 0))
         slopes = np.reshape(found, (len(self._steps), 2, self.trunks, -1)).swapaxes(0, 1)
         slopes[:, :, self._plain :] = np.nan_to_num(slopes[:, :, self._plain :], posinf=0, neginf=0)
         return slopes

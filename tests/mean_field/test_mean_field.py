@@ -15,6 +15,7 @@ import dfp
 from dfp.arrays import select
 from dfp.mean_field.summaries import Summaries
 from dfp.problem.population import of_arrays
+from dfp.solvers.backward.finite import FiniteBackward
 from tests.cases.mean_field import CrowdedTrade, SystemicRisk
 from tests.helpers import known_limit, solve
 
@@ -61,6 +62,22 @@ def test_it_is_loaded_and_pickled_and_tied_to_its_game(traded):
     for other in (replace(TRADE, impact=0.41).game(), TRADE.game().finite(2)):
         with pytest.raises(dfp.RunFolderError, match="not the game"):
             dfp.load(folder, other)
+
+
+def test_a_response_that_runs_away_is_made_again_with_a_proximal_weight(monkeypatch):
+    weights = []
+
+    def step(self, state, stage):
+        new = sweep(self, state, stage)
+        weights.append(state.record.weight)
+        if len(weights) != 2:
+            return new
+        return replace(new, policy=[lambda x, each=each: 100 * each(x) for each in new.policy])
+
+    sweep = FiniteBackward.step
+    monkeypatch.setattr(FiniteBackward, "step", step)
+    solution = solve(TRADE.game(), 4, training=FEW)
+    assert weights[:3] == [0, 0, 1] and solution.status == "converged"
 
 
 @pytest.mark.slow

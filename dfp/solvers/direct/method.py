@@ -72,7 +72,9 @@ class Direct(Solver[ConvergenceMonitor]):
         kind = PaperLearner if task.training.preset == "paper" else FastLearner
         self.learner = kind(task, Sizes.of(task))
         self.belief = self.learner.start(cluster, Memory(task.rules, self.past, frozen))
-        self.estimator = ErrorEstimator(self.learner.evaluator, self.learner.placement, task.model)
+        self.estimator = ErrorEstimator(
+            self.learner.evaluator, self.learner.placement, task.model, task.deadline
+        )
         self.devices = self.learner.placement.describe()
         self._frozen = frozen
         self._fixed_noise = task.grid.fixed_noise(task.seed)

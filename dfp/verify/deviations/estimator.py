@@ -18,6 +18,7 @@ import numpy as np
 
 from dfp.arrays import Array, Arrays, select
 from dfp.core.model import Model
+from dfp.deadline import Deadline
 from dfp.devices.placement import Placement
 from dfp.devices.shard import Shard
 from dfp.problem.base import BaseGame, describe_player
@@ -116,6 +117,7 @@ class ErrorEstimator:
     evaluator: DeviationEvaluator
     placement: Placement
     model: Model
+    deadline: Deadline
 
     # A wrong second derivative gives the rivals wrong slopes, and only those move play. That is
     # three nested sums over the horizon, which is 1 / 3! of three whole ones.
@@ -132,12 +134,15 @@ class ErrorEstimator:
         In the ``setting`` everyone plays those weights, with controls of that ``size`` ``[N]``.
         """
         grid = self.evaluator.grid
+        self.deadline.check()
         sample, found = self.evaluator.survey(self.placement, setting, far=True)
+        self.deadline.check()
         amplification = BestResponseJacobian(
             self.evaluator, self.placement, sample, found.inverse_root, size
         )
         factors = amplification.factors(self._rng(2)) if grid.players > 1 else (0.0, 0.0, True)
         worst, typical, isolated = factors
+        self.deadline.check()
         reacting = self.evaluator.information.reactive and grid.players > 1
         misses = amplification.feedback(self._rng(3)) if reacting else np.zeros(2)
         slope, curvature = ((1 + typical) * misses).tolist()
@@ -159,6 +164,8 @@ class ErrorEstimator:
             estimate = replace(estimate, residuals=residuals, distance=distance)
             # The control variate is cheap beside a larger sample, so it is used more readily.
             if not estimate.noise_dominated or estimate.limit <= (promise if look else promise / 2):
+                break
+            if self.deadline.passed:  # a rough limit is better than none
                 break
         return estimate
 
