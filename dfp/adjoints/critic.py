@@ -3,6 +3,10 @@
 A critic has the form of an actor, and reads the same inputs. Without groups its outputs are her
 costates in all D coordinates. With groups they are those in her own state, and then for each group
 the mean of those in its other members' states. It only takes noise out, so it may be that crude.
+
+Where a control scales the noise, the critic's relative error counts in full in her slopes. An
+output whose ``sign`` is not zero is then the logarithm of a costate's size. That suits the
+exponentials and the powers in utilities.
 """
 
 from dataclasses import dataclass
@@ -67,5 +71,14 @@ class Critic:
         """
         seen = self.actors.inputs(actors, tf.concat(states, 0), players)
         units = critics["unit"][:, None] * tf.gather(self.discounts, step)
-        outputs = tf.split(units * stacked_network(critics, seen, step), len(states), 1)
+        sizes = in_levels(stacked_network(critics, seen, step), critics.get("sign"))
+        outputs = tf.split(units * sizes, len(states), 1)
         return [self.costates(each, players) for each in outputs]
+
+
+def in_levels(outputs: Tensor, signs: Tensor | None, largest: float = 20.0) -> Tensor:
+    """A critic's ``outputs`` ``[n, R, O]``, with any logarithms undone. ``signs`` is ``[n, O]``."""
+    if signs is None:
+        return outputs
+    sizes = tf.exp(tf.clip_by_value(outputs, -largest, largest))
+    return tf.where(signs[:, None] != 0, signs[:, None] * sizes, outputs)

@@ -42,6 +42,9 @@ class SweepRunner:
 
     # The default of the most neurons in a fit. It serves up to four directions of bending.
     most_neurons = 40
+    # How often the sample doubles when sweeps stop closing in. Twice halves a fit's sampling error.
+    # One more doubling goes to the neurons.
+    most_doublings = 2
     # Paths on which a deviation is tried. Both sides use the same paths, so few are needed.
     trial_paths = 128
     # Those on which a player who regrets her move is first sought.
@@ -194,7 +197,8 @@ class SweepRunner:
     def goal(self, record: Record) -> Goal:
         """Neurons are used once a line misses the tolerance."""
         training = self.task.training
-        neurons = sum(training.widths) if training.widths else self.most_neurons
+        usual = self.most_neurons * (2 if record.doublings > self.most_doublings else 1)
+        neurons = sum(training.widths) if training.widths else usual
         tolerance = Goal.exact if record.narrow else self.aim / 3
         return replace(
             self._fitting,
@@ -205,11 +209,12 @@ class SweepRunner:
         )
 
     def _points(self, record: Record, goal: Goal) -> int:
-        doublings = max(min(self.inputs, 3) - 1, self._least_doublings) + record.doublings
+        grown = min(record.doublings, self.most_doublings)
+        doublings = max(min(self.inputs, 3) - 1, self._least_doublings) + grown
         points = Sampler.base_points * 2**doublings if goal.neurons else Sampler.base_points // 2
         if goal.quadratic:  # its few weights are linear
             enough = max(Sampler.base_points, self.points_per_weight * self.inputs**2)
-            points = min(points, enough * 2**record.doublings)
+            points = min(points, enough * 2**grown)
         return max(self.task.training.paths or points + 4 * self.inputs, 4 * self.inputs + 32)
 
     def sweep(

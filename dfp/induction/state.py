@@ -51,7 +51,7 @@ class Record:
             Only a warm start is near before any sweep.
         narrow: Whether it is closed loop with so little noise that the fits are quadratics. Each
             step differentiates the rivals' fits, and only noise keeps finer detail from growing.
-        doublings: Of the sample so far.
+        doublings: Of the sample so far, and last of the neurons.
         first: The stage after which this solver began.
         escapes: How often play has been led off a saddle.
         failure: The `Failure` of the last move that the last stage refused.

@@ -28,7 +28,6 @@ from dfp.mean_field.valuation import plain_costs, policy_among
 from dfp.policies.policy import Policy
 from dfp.problem.guesses import constant_guesses
 from dfp.solvers.backward.finite import FiniteBackward
-from dfp.solvers.backward.review import Review
 from dfp.solvers.proximal import refuse_overflow
 from dfp.solvers.solver import Solver
 from dfp.stored import POPULATION, packed, unpacked
@@ -205,7 +204,7 @@ class PopulationPlay(Solver[PopulationState]):
         else:
             state = replace(state, idle=state.idle + 1)
         stuck = state.idle >= self.patience
-        if stuck and record.doublings < Review.most_doublings:
+        if stuck and record.doublings < self._agent.runner.most_doublings:
             agent = replace(state.agent, record=replace(record, doublings=record.doublings + 1))
             return replace(state, agent=agent, idle=0, settled=False)
         return replace(state, settled=stuck or (sound and state.residual <= enough))

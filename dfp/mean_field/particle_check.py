@@ -89,7 +89,8 @@ class ParticleChecks:
         adjoint = self._futures.curvature.adjoint
         assert isinstance(adjoint.actors, ParticleNetworks)
         kept = np.arange(adjoint.critic.outputs)
-        critics = critics | {name: critics[name][..., kept] for name in ("line", "unit")}
+        by_output = critics.keys() & {"line", "unit", "sign"}
+        critics = critics | {name: critics[name][..., kept] for name in by_output}
         critics |= {name: critics[name][..., np.r_[kept, -1]] for name in ("head", "level")}
         return ParticleCheck(
             self._task,

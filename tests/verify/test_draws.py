@@ -12,7 +12,6 @@ from tests.helpers import known_limit, solve
 
 pytestmark = pytest.mark.slow
 MESH_ERROR = 1e-3
-STALLING = (6, 11, 12)
 
 
 def assert_trusted(solution, error):
@@ -24,15 +23,10 @@ def assert_trusted(solution, error):
 @pytest.mark.parametrize("seed", range(5, 15))
 @pytest.mark.parametrize("bounds", [None, (-0.7, 0.3)], ids=["free", "bounded"])
 @pytest.mark.parametrize("information", ["open-loop", "closed-loop"])
-def test_a_noisy_pair(information, bounds, seed, request):
+def test_a_noisy_pair(information, bounds, seed):
     case = NoisyPair(seed, information, bounds)
     solution = solve(case.game(), case.steps, information=information)
-    error = case.error(solution)
-    if bounds and information == "closed-loop" and seed in STALLING:
-        assert error < known_limit(solution)  # marked only after this, so that it excuses no more
-        reason = "a rival's bound makes the costates jump, and fits miss by too much to show 2%"
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
-    assert_trusted(solution, error)
+    assert_trusted(solution, case.error(solution))
 
 
 @pytest.mark.parametrize("draw", range(1, 6))

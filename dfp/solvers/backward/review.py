@@ -24,8 +24,6 @@ class Review:
 
     runner: SweepRunner
 
-    # How often the sample doubles when sweeps stop closing in. Twice halves a fit's sampling error.
-    most_doublings = 2
     # A move above this share of the last one is no progress, since sweeps that converge shrink far
     # faster.
     closing_in = 0.7
@@ -68,6 +66,7 @@ class Review:
             <= accuracy * (self.runner.still if self.runner.joint and not last.narrow else 1)
         )
         stuck = failure > 0 and distance <= accuracy / 10
+        room = last.doublings < self.runner.most_doublings
         lower = Proximal.lowered(weight, quickly=not failure)
         return replace(
             record,
@@ -79,11 +78,11 @@ class Review:
             precise=precise,
             after_lines=last.plain and not last.precise,
             near=last.near or move < self.runner.near or stage - last.first >= self.line_stages,
-            doublings=min(self.most_doublings, last.doublings + idle),
+            doublings=last.doublings + (idle and room),
             first=last.first,
             escapes=last.escapes,
             failure=failure,
-            settled=still or stuck or (idle and last.doublings == self.most_doublings),
+            settled=still or stuck or (idle and not room),
         )
 
     def _spreads(self, played: Paths, before: Paths) -> bool:
@@ -92,12 +91,13 @@ class Review:
         return bool((new > self.spreading * old + self.runner.model.resolution * new.max()).any())
 
     def enlarged(self, state: SweepState, limit: float) -> SweepState | None:
-        """The state with twice the sample, if its fits leave a ``limit`` just above the promise."""
+        """With twice the sample or the neurons, if its fits leave a ``limit`` above the promise."""
+        runner = self.runner
         record = state.record
-        near = self.runner.task.rules._promise < limit < LOCAL
-        if not (
-            near and self.runner.goal(record).neurons and record.doublings < self.most_doublings
-        ):
+        goal = runner.goal(record)
+        near = runner.task.rules._promise < limit < LOCAL
+        widens = not (runner.task.training.widths or goal.quadratic)
+        if not (near and goal.neurons and record.doublings < runner.most_doublings + widens):
             return None
         return replace(state, record=replace(record, doublings=record.doublings + 1, settled=False))
 

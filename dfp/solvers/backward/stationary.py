@@ -105,7 +105,7 @@ class Stationary(FiniteBackward):
         if record.settled and record.plain and self.model.beta == 1:
             longer = self._over(replace(state.window, steps=4 * state.window.steps))
             _require_free_rest(longer, longer.play(state.policy * longer.model.steps), record.line)
-        if not result and last.record.near and record.doublings < Review.most_doublings:
+        if not result and last.record.near and record.doublings < runner.most_doublings:
             # A fit with neurons may have been at fault, where the sample was thin.
             record = replace(record, doublings=record.doublings + 1, settled=False)
         near = (

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from dfp.adjoints.critic import in_levels
 from dfp.adjoints.draws import scores, shares
 from dfp.adjoints.step import AdjointStep
 from dfp.arrays import Array, Tensor, Tensors, prefixed, section
@@ -54,13 +55,13 @@ class Burst:
     def __call__(
         self, everyone: Tensors, state: Tensors, scales: Tensors, orders: Tensors
     ) -> tuple[Tensors, Tensors]:
-        """The new ``state``, and a report of the mean ``slopes`` and sizes of the adjoints.
+        """The new ``state``, and a report of the mean ``slopes``, adjoints and their sizes.
 
         Args:
             everyone: All actors.
             state: The trained weights of its ``actor/`` and ``critic/``, and their ``moments/``.
             scales: Their ``curvature`` ``[rows, steps, k]``, and the critics' ``unit`` and
-                ``relevance`` ``[rows, O]``.
+                ``relevance`` ``[rows, O]``, and any ``sign``.
             orders: The number of ``iterations``, and for each its row of ``keys``, ``rates`` and
                 ``counts``. Also the ``starts`` to draw from, and the share that is ``exploring``.
         """
@@ -74,6 +75,7 @@ class Burst:
         zeros = {
             "slopes": tf.zeros([learners, grid.steps * self.paths, grid.control_dim]),
             "prices": tf.zeros([learners, self.adjoint.critic.outputs]),
+            "adjoints": tf.zeros([learners, self.adjoint.critic.outputs]),
         }
         first = tf.constant(0), state, zeros
         _, state, total = tf.while_loop(lambda i, *_: i < orders["iterations"], iterate, first)
@@ -211,9 +213,8 @@ class Burst:
         wishes = outputs(actor, play["states"])
         guesses = [outputs(critic, each) for each in tf.unstack(play["following"], axis=1)]
         prices = scales["unit"][:, None] * adjoint.critic.discounts.repeat(self.paths)[:, None]
-        slopes, adjoints = self._carried_back(
-            actors, play, players, [tf.stop_gradient(prices * each) for each in guesses]
-        )
+        levels = [tf.stop_gradient(in_levels(each, scales.get("sign"))) for each in guesses]
+        slopes, adjoints = self._carried_back(actors, play, players, [prices * v for v in levels])
         sums = tf.reduce_sum(slopes, 2, keepdims=True) + tf.reduce_sum(adjoints, 2, keepdims=True)
         undisturbed = tf.reshape(play["undisturbed"], [1, -1, 1])
         kept = undisturbed & tf.math.is_finite(
@@ -228,8 +229,10 @@ class Burst:
             tf.clip_by_value(v, low - self.overshoot, high + self.overshoot) for v in (wishes, aims)
         ]
         pushes = tf.where(kept, self._tamed(misses[0] - misses[1]), 0.0)
-        errors = self._tamed(guesses[0] - tf.math.divide_no_nan(adjoints, prices))
-        errors = tf.where(kept, scales["relevance"][:, None] * errors, 0.0)
+        errors = levels[0] - tf.math.divide_no_nan(adjoints, prices)
+        if "sign" in scales:  # a logarithm learns from the relative error, whose mean is then zero
+            errors /= tf.where(scales["sign"][:, None] != 0, levels[0], 1.0)
+        errors = tf.where(kept, scales["relevance"][:, None] * self._tamed(errors), 0.0)
 
         names = [f"{n}/{part}" for n in ("actor", "critic") for part in trained_names(actor)]
         count = wishes.shape[1]
@@ -243,6 +246,7 @@ class Burst:
         return {name: _finite(each) for name, each in zip(names, found, strict=True)}, {
             "slopes": tf.where(kept, slopes, np.nan),
             "prices": tf.reduce_mean(tf.abs(undiscounted), 1),
+            "adjoints": tf.reduce_mean(undiscounted, 1),
         }
 
     def _tamed(self, misses: Tensor) -> Tensor:

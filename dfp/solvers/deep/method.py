@@ -13,7 +13,7 @@ import tensorflow as tf
 from dfp.adjoints.curvature import Curvature, delegates_of
 from dfp.adjoints.futures import FutureSlopes
 from dfp.adjoints.step import AdjointStep
-from dfp.arrays import Array, Arrays, prefixed, section
+from dfp.arrays import Arrays, prefixed, section
 from dfp.core.cpu import on_cpu
 from dfp.core.derived import OnePlayer
 from dfp.core.diagnosis import diagnose
@@ -156,7 +156,7 @@ class Deep(Solver[DeepState]):
         state = self._start.holding(
             earlier.arrays, critics, played, Annealing(position=Annealing.warm)
         )
-        state = self._scaling.priced(state, self._trainer.probe(state)["prices"], played)
+        state = self._scaling.priced(state, self._trainer.probe(state), played)
         return self._scaling.curved(state, played, generator(self.task.seed, Stream.TRAINING, 1))
 
     def _iterations(self, schedule: Annealing) -> int:
@@ -169,10 +169,10 @@ class Deep(Solver[DeepState]):
             if state.schedule.count and not state.settled:
                 state = self._rescaled(state, before, stage)
                 before = self._play(state.actors)
-            new, played, prices = self._trained(state, before, stage)
+            new, played, report = self._trained(state, before, stage)
             costs, spread = played.cost_moments()
             refuse_overflow(self.model, stage, costs, played.controls[:, played.inside])
-            new = self._scaling.priced(new, prices, played.on(played.inside))
+            new = self._scaling.priced(new, report, played.on(played.inside))
         sizes = played.sizes(self.model.owner)
         moves = played.sizes(self.model.owner, np.nan_to_num(played.controls - before.controls))
         move = moves / np.maximum(sizes, max(NEGLIGIBLE_CONTROL * np.median(sizes), 1e-30))
@@ -210,9 +210,8 @@ class Deep(Solver[DeepState]):
 
     def _trained(
         self, state: DeepState, before: Paths, stage: int
-    ) -> tuple[DeepState, Paths, Array]:
-        """The state after a stage's iterations, its play, and the sizes of its adjoints."""
-
+    ) -> tuple[DeepState, Paths, Arrays]:
+        """The state after a stage's iterations, its play, and the last report on its adjoints."""
         for trial in range(self.retrials + 1):
             rates = self.task.training.learning_rate * state.schedule.shares(
                 self._iterations(state.schedule)
@@ -221,7 +220,7 @@ class Deep(Solver[DeepState]):
             new, report = self._trainer.train(state, rates, rng)
             played = self._play(new.actors)
             if played.moderate.mean() >= max(before.moderate.mean() - self.lost, self.lost):
-                return new, played, report["prices"]
+                return new, played, report
             schedule = replace(state.schedule, brake=self.braking * state.schedule.brake)
             state = replace(state, schedule=schedule)
         player = int(np.isfinite(played.costs).all(0).argmin())

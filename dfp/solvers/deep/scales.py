@@ -34,6 +34,10 @@ class Scaling:
     feature_size = 0.3
     # A combination of them that varies by less than this is left small.
     faint = 0.01
+    # A costate keeps its sign if its mean is this share of its mean size. Later on a smaller share
+    # will do, since the critic's own noise is then in the adjoints.
+    one_signed = 0.999
+    still_signed = 0.9
 
     @property
     def actors(self) -> DeepNetworks:
@@ -93,13 +97,13 @@ class Scaling:
             (both.max(0) > self.tolerated * both.min(0)).any() or apart.max() > self.tolerated
         )
 
-    def priced(self, state: DeepState, prices: Array, played: Paths) -> DeepState:
+    def priced(self, state: DeepState, report: Arrays, played: Paths) -> DeepState:
         """With the critics in units of the adjoints' mean sizes, and each output's relevance.
 
         Half of that goes by what the coordinate's spread is worth to her, and half by what her own
         move in it is.
         """
-        prices = np.nan_to_num(prices, posinf=0)
+        prices = report["prices"]
         precision = state.actors["precision"]
         spreads = np.divide(1, precision, out=np.zeros(len(precision)), where=precision > 0)
         spreads *= ~self.task.model.exogenous  # no slope depends on the costates in those
@@ -110,7 +114,21 @@ class Scaling:
             worth = np.square(prices * np.asarray(targets)[:, 0])
             relevance += np.nan_to_num(worth / worth.sum(1, keepdims=True)) / 2
         scales = state.scales | {"relevance": np.float32(relevance)}
-        return replace(state, critics=in_units(state.critics, prices), scales=scales)
+        return replace(state, critics=self._restated(state, report), scales=scales)
+
+    def _restated(self, state: DeepState, report: Arrays) -> Arrays:
+        """The critics in those units. An output that goes into logarithms or out starts anew."""
+        critics = state.critics
+        prices = report["prices"]
+        if "sign" not in critics:
+            return in_units(critics, prices)
+        old = critics["sign"]
+        leaning = report["adjoints"] / np.where(prices > 0, prices, np.inf)
+        joining = (np.abs(leaning) > self.one_signed) & (not state.schedule.count)
+        signs = np.where(joining | (old * leaning > self.still_signed), np.sign(leaning), 0)
+        units = np.where(signs * old > 0, critics["unit"], prices)
+        kept = critics | {"unit": critics["unit"] * (signs == old)}
+        return in_units(kept, units) | {"sign": np.float32(signs)}
 
     def _steering(self, actors: Arrays, played: Paths) -> Array:
         """``[policies, D]``: how far a small move of its first user shifts the next state."""

@@ -80,8 +80,7 @@ class DeepStart:
         """New networks in those ``units``, for the play that ``act`` gave."""
         explored = self.scaling.explored(act, units, self.noise)
         state = self._imitation(played, explored, units, schedule)
-        prices = self.trainer.probe(state, self.trainer.exploring)["prices"]
-        return self.scaling.priced(state, prices, played)
+        return self.scaling.priced(state, self.trainer.probe(state, self.trainer.exploring), played)
 
     def _imitation(
         self, played: Paths, explored: Paths, units: Array, schedule: Annealing
@@ -108,6 +107,8 @@ class DeepStart:
             actors["level"][row, :, :-1] = means[1] - means[0] @ actors["line"][row]
         outputs = self.scaling.curvature.adjoint.critic.outputs
         critics = networks.initial(self.trainer.widths, outputs, rng)
+        if task.model.controlled:
+            critics["sign"] = 0 * critics["unit"]
         return self.holding(in_units(actors, units), critics, played, schedule)
 
     def holding(

@@ -100,7 +100,7 @@ class DeepTrainer:
     def _load(self, state: DeepState, shard: Shard) -> tuple[Tensors, Tensors]:
         """The shard's rows of what a burst changes, and of its scales."""
         changing = trained(state.actors, state.critics) | prefixed("moments", state.moments)
-        scales = state.scales | {"unit": state.critics["unit"]}
+        scales = state.scales | {n: v for n, v in state.critics.items() if n in ("unit", "sign")}
         parts = select(changing, shard.players), select(scales, shard.players)
         return tf.nest.map_structure(tf.identity, parts)
 
@@ -108,12 +108,10 @@ class DeepTrainer:
         """The report with a row for each policy. ``slopes`` are those of its first learner."""
         learners = self._bursts[shard].learners
         members = learners == np.arange(len(shard.players))[:, None]
-        return {
-            "prices": members
-            / members.sum(1, keepdims=True)
-            @ np.nan_to_num(report["prices"], posinf=0),
-            "slopes": report["slopes"].numpy()[members.argmax(1)],
-        }
+        shares = members / members.sum(1, keepdims=True)
+        means = {n: np.nan_to_num(report[n], posinf=0, neginf=0) for n in ("prices", "adjoints")}
+        found = {name: shares @ value for name, value in means.items()}
+        return found | {"slopes": report["slopes"].numpy()[members.argmax(1)]}
 
     def probe(self, state: DeepState, exploring: float = 0.0) -> Arrays:
         """The report of one iteration, always on the same paths, which changes nothing."""
