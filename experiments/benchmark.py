@@ -19,7 +19,7 @@ from typing import Any
 HERE = Path(__file__).resolve().parent
 REPEATS = 3
 """How often the main command is timed."""
-WARM_TURNS = 5
+WARM_TURNS = 3
 """The same for a warm start, and the cold one beside it."""
 PEERS = {"duopoly": "quantecon", "unicycle": "pydgens", "static": "nashopt", "growth": "compecon"}
 """Whose example each game of peers.py is."""
@@ -362,8 +362,29 @@ def warm() -> None:
         "cold": ("CPU seconds, cold", "{:.1f}"),
         "warm": ("warm", "{:.1f}"),
         "share": ("share", "{:.0%}"),
+        "cold_again": ("solved again: cold", "{:.1f}"),
+        "warm_again": ("warm", "{:.1f}"),
+        "share_again": ("share", "{:.0%}"),
     }
     write("warm", rows, headings)
+
+
+def gap() -> None:
+    """`nash_gap()` beside the solve that it follows."""
+    games = {"ten linear-quadratic banks": "banks", "two nonlinear players": "pair"}
+    rows = [
+        {"game": game, "loop": loop} | measure("gap", name, loop)
+        for game, name in games.items()
+        for loop in ("open-loop", "closed-loop")
+    ]
+    headings = {
+        "game": ("game", "{}"),
+        "loop": ("information", "{}"),
+        "solve": ("CPU seconds, `solve`", "{:.1f}"),
+        "gap": ("`nash_gap()`", "{:.1f}"),
+        "upper": ("largest upper bound, over the cost", "{:.0e}"),
+    }
+    write("gap", rows, headings)
 
 
 def scaling() -> None:
@@ -448,7 +469,7 @@ def memory() -> None:
 PARTS: dict[str, Callable[[], None]] = {
     f.__name__: f
     for f in (speed, answer, crowds, newton, nonlinear, many, hjb, mean_field, kinds, warm)
-    + (peers, scaling, recurrent, memory)
+    + (gap, peers, scaling, recurrent, memory)
 }
 
 if __name__ == "__main__":

@@ -234,21 +234,48 @@ def stated(name: str, changes: dict[str, Any]) -> dict[str, Any]:
 
 
 def warm(name: str, parameter: str, changes: dict[str, Any], turns: int) -> dict[str, float]:
-    """A game of `feedback_games` with the ``parameter`` raised, from no guess and warm."""
-    usual, solutions = _of_tests(f"feedback_games.{name}")(**changes), list[Any]()
-    changed = replace(usual, **{parameter: 1.1 * getattr(usual, parameter)})
+    """A game of `feedback_games` with the ``parameter`` raised, from no guess and warm.
 
-    def solved(case: Any, initial: Any) -> tuple[float, float]:
+    Each pair is timed on two games that are new to the process, and then on one that it has traced.
+    """
+    usual = _of_tests(f"feedback_games.{name}")(**changes)
+
+    def raised(turn: int) -> Any:
+        return replace(usual, **{parameter: (1.1 + 1e-4 * turn) * getattr(usual, parameter)})
+
+    def solved(case: Any, initial: Any) -> tuple[Any, float]:
         play, cpu = dfp.Play(information=case.information, initial=initial), time.process_time()
-        solutions.append(dfp.solve(case.game(), case.steps, play=play, progress=False))
-        if solutions[-1].status != "converged":
-            raise RuntimeError(solutions[-1].reason)
-        return time.process_time() - cpu, case.error(solutions[-1])
+        solution = dfp.solve(case.game(), case.steps, play=play, progress=False)
+        if solution.status != "converged":
+            raise RuntimeError(solution.reason)
+        return solution, time.process_time() - cpu
 
-    solved(usual, 0.0)
-    runs = [[*solved(changed, 0.0), *solved(changed, solutions[0])] for _ in range(turns)]
-    found = dict(zip(("cold", "cold_error", "warm", "warm_error"), np.median(runs, 0), strict=True))
-    return found | {"share": found["warm"] / found["cold"]}
+    earlier = solved(usual, 0.0)[0]
+    rows = []
+    for turn in range(turns):
+        case = raised(2 * turn)
+        cold, cold_seconds = solved(raised(2 * turn + 1), 0.0)
+        warm, warm_seconds = solved(case, earlier)
+        rows.append([cold_seconds, warm_seconds, solved(case, 0.0)[1], solved(case, earlier)[1]])
+    names = "cold", "warm", "cold_again", "warm_again"
+    found = dict(zip(names, np.median(rows, 0), strict=True))
+    return found | {
+        "cold_error": raised(2 * turns - 1).error(cold),
+        "warm_error": case.error(warm),
+        "share": found["warm"] / found["cold"],
+        "share_again": found["warm_again"] / found["cold_again"],
+    }
+
+
+def gap(name: str, information: str) -> dict[str, Any]:
+    """A default solve of the paper's ten banks or of the nonlinear pair, and then its Nash gap."""
+    pair = _of_tests("feedback_games.Pairs")()
+    games = {"banks": (dfp.games.InterBank(start(10)[0]), 20), "pair": (pair.game(), pair.steps)}
+    with _timing() as solving:
+        solution = dfp.solve(*games[name], play=dfp.Play(information=information), progress=False)
+    cpu = time.process_time()
+    upper = (solution.nash_gap()["upper"] / np.abs(solution.costs)).max()
+    return {"solve": solving["cpu"], "gap": time.process_time() - cpu, "upper": upper}
 
 
 if __name__ == "__main__":

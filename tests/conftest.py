@@ -22,7 +22,7 @@ import tensorflow as tf  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 import dfp  # noqa: E402
-from dfp.devices import compiled  # noqa: E402
+from dfp.devices import compiled, kept  # noqa: E402
 from dfp.methods import METHODS  # noqa: E402
 
 tf.config.set_visible_devices([], "GPU")
@@ -32,6 +32,7 @@ tf.config.set_logical_device_configuration(
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 compiled.KEPT = 1000  # tests of one game share what XLA compiled for it
+kept.FUNCTIONS = 1000
 
 
 @pytest.fixture(autouse=True)

@@ -31,9 +31,8 @@ from dfp.problem.grid import Grid
 
 def rows_for(weights: Tensors, rows: Sequence[int] | Array) -> Tensors:
     """Those ``rows`` of the networks, which may repeat. A single network serves all as it is."""
-    networks = {
-        name: value for name, value in weights.items() if name in (*trained_names(weights), "unit")
-    }
+    names = *trained_names(weights), "unit", "sign"
+    networks = {name: value for name, value in weights.items() if name in names}
     count = weights["level"].shape[0]
     if count == 1 or np.array_equal(rows, np.arange(count)):
         return networks

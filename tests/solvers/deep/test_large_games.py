@@ -38,7 +38,7 @@ def solved(case):
         pytest.param(
             Managers(typed=True),
             0.005,
-            marks=pytest.mark.xfail(strict=True, reason="Its slopes along paths are mostly noise."),
+            marks=pytest.mark.xfail(strict=True, reason="It is near, but its check is too noisy."),
         ),
     ],
     ids=lambda each: each if isinstance(each, float) else type(each).__name__,
