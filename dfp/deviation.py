@@ -168,7 +168,7 @@ def _swept_gap(plan: Plan, saved: Checkpoint, cluster: Cluster, seed: int) -> pd
         reacting=plan.information.reactive,
         rng=np.random.default_rng(seed),
     )
-    sizes = np.maximum(np.abs(saved.result.costs), saved.solver_state["spread"])
+    sizes = np.maximum(np.abs(saved.result.costs), saved.solver_state.get("spread", 0.0))
     with on_cpu():
         gains = foresight.mean_gain(beyond=plan.rules._promise**2 * sizes)
     return upper_bounds(gains, sizes) if gains else None
