@@ -20,11 +20,11 @@ SLOW = [
     kinks.SevenIncomes(),
     kinks.BufferStock(),
     kinks.Storage(),
+    kinks.Storage().drawn(4),
     kinks.Hedging(),
 ]
 # The draws of the robustness study that it does not solve.
 MISSED = {
-    "its limit is above 2%, though it is 0.6% off": kinks.Storage().drawn(4),
     "its limit is above 2%, though it is 0.4% off": kinks.BufferStock().drawn(5),
     "it stalls 1.5% off": kinks.ChainedIncomes().drawn(4),
 }
