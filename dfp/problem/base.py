@@ -273,6 +273,8 @@ class BaseGame(ABC):
         self.domain = low, high
 
     def _name_coordinates(self, states: Any, controls: Any) -> None:
+        if states is None and controls is None:
+            return
         size = self.x0.shape[-1]
         unnamed = column_names(None, "control", self.control_shape[-1]) if controls is None else ()
         self.state_names = coordinate_names("state_names", states, size, others=unnamed)

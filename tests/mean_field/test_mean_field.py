@@ -163,7 +163,7 @@ def test_the_limit_counts_how_agents_follow_each_other():
         diffusion=0.3,
         running_cost=lambda t, x, a, m: (a - 0.9 * m.mean(m.a) - 0.1) ** 2,
     )
-    solution = solve(game, 2, training=FEW, initial=0.97, max_stages=2)
+    solution = solve(game, 2, training=replace(FEW, particles=2**13), initial=0.97, max_stages=2)
     error = abs(solution.control(0, 0.0)[0] - 1)
     assert 0.02 < error < known_limit(solution) < 2 * error
 
