@@ -126,7 +126,8 @@ class Scaling:
         leaning = report["adjoints"] / np.where(prices > 0, prices, np.inf)
         joining = (np.abs(leaning) > self.one_signed) & (not state.schedule.count)
         signs = np.where(joining | (old * leaning > self.still_signed), np.sign(leaning), 0)
-        units: Array = np.where(signs * old > 0, critics["unit"], prices)
+        staying = signs * old > 0
+        units = staying * critics["unit"] + ~staying * prices
         kept = critics | {"unit": critics["unit"] * (signs == old)}
         return in_units(kept, units) | {"sign": np.float32(signs)}
 
