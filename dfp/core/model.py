@@ -103,12 +103,14 @@ class Model:
 
     def pull_back_next(self, step: int, z: Array, noise: Array, costates: Array) -> Array:
         """``[P, n, D + K]``: the gradients of ``costates`` ``[P, n, D]`` times the next state."""
-        varying = slice(self.varying)
-        loadings = costates[..., self.rows[varying]] * noise[:, None, self.columns[varying]]
-        seeds = np.concatenate(
-            [costates, np.zeros((*costates.shape[:2], self.players)), loadings], 2
-        )
+        no_costs = np.zeros((*costates.shape[:2], self.players))
+        seeds = np.concatenate([costates, no_costs, self.loadings(costates, noise[:, None])], 2)
         return self.step.gradient(self.times[step], z[:, None], seeds)
+
+    def loadings(self, costates: Array, noise: Array) -> Array:
+        """``[..., S]``: the weights on the varying entries in ``costates`` times the next state."""
+        varying = slice(self.varying)
+        return costates[..., self.rows[varying]] * noise[..., self.columns[varying]]
 
     def path_costs(self, states: Array, controls: Array) -> Array:
         """``[N]``, along one path ``[steps + 1, D]`` with the controls ``[steps, K]``."""

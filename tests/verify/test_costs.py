@@ -12,8 +12,9 @@ from dfp.policies.feedback import Feedback
 from dfp.policies.policy import Policy
 from dfp.policies.shared import Shared
 from dfp.problem.grid import Grid
-from dfp.verify.costs.evaluation import evaluate
+from dfp.verify.costs.evaluation import Costs, evaluate
 from dfp.verify.costs.martingale import Martingale
+from tests.cases.feedback_games import Commons, Lake
 from tests.helpers import solve
 
 STEPS, H = 4, 0.25
@@ -64,8 +65,24 @@ def waving():
     return game, [np.cos(1) * np.exp(-covariance.sum() / 2), 1 + covariance[0, 1]]
 
 
+def power_law():
+    """The marginal utility of a lognormal wealth, which no line follows."""
+    game = dfp.Game(
+        x0=[1.0, 2.0],
+        horizon=1.0,
+        drift=lambda t, x, a: a,
+        diffusion=lambda t, x, a: 0.3 * x,
+        terminal_cost=lambda x: 1 / x,
+    )
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+    growth = weights @ (1 / (1 + 0.3 * H**0.5 * nodes)) / weights.sum()
+    return game, growth**STEPS / np.array([1.0, 2.0])
+
+
 @pytest.mark.parametrize(
-    "case", [growing(False), growing(True), waving()], ids=["unlike", "like", "joint"]
+    "case",
+    [growing(False), growing(True), waving(), power_law()],
+    ids=["unlike", "like", "joint", "power law"],
 )
 def test_errors_are_the_size_stated_and_far_below_those_of_plain_sampling(case):
     game, exact = case
@@ -102,7 +119,28 @@ def test_the_control_variate_is_the_same_on_every_fit(solved):
     policy = solved._policy
     noise = policy.grid.noise(np.random.default_rng(0), 1024)
     played = policy.simulate(noise)
-    first, *rest = (
-        Martingale(solved._plan.model, noise, played)(noise, played, None) for _ in range(4)
-    )
+    no_logs = np.zeros(policy.grid.state_size)
+    fits = (Martingale(solved._plan.model, noise, played, no_logs) for _ in range(4))
+    first, *rest = (each(noise, played, None) for each in fits)
     assert first.any() and all(np.array_equal(first, other) for other in rest)
+
+
+@pytest.mark.parametrize(
+    ("case", "left"), [(Commons(steps=10, horizon=10.0), 0.03), (Lake(steps=10, horizon=2.5), 1e-4)]
+)
+def test_the_variate_follows_power_laws_and_curved_policies_on_fresh_paths(case, left):
+    solution = solve(case.game(), case.steps, information="closed-loop")
+    noise = solution._plan.grid.noise(np.random.default_rng(1), 2**13)
+    quiet, plain = Costs(solution._plan.model, solution._policy, 1, 0)((0, noise))
+    assert (quiet.var(0) < left * plain.var(0)).all()
+    assert (np.abs((quiet - plain).mean(0)) < 3 * (quiet - plain).std(0) / len(noise) ** 0.5).all()
+
+
+def test_a_variate_that_adds_noise_is_left_out(monkeypatch):
+    def noisier(self, chunk):
+        plain = self._play(chunk[1]).costs
+        return plain + 10 * chunk[1].sum((1, 2))[:, None], plain
+
+    monkeypatch.setattr(Costs, "__call__", noisier)
+    _, errors, plain = idle(waving()[0], 1)
+    assert errors[0] == pytest.approx(plain, rel=0.1)

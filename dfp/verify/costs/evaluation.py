@@ -89,19 +89,38 @@ class Costs:
         size = rms(costs, 0)
         if not (noisy := costs.std(0) > 5 * self.rounding * size).any():
             return  # an event too rare for these paths may still matter, so all are used
-        kind = ShockMartingale if self._model.game.shocks else Martingale
-        self._martingale = kind(self._model, noise, played)
-        explained = self._martingale(noise, played, self._rng(0))
-        slopes = (costs * (explained - explained.mean(0))).mean(0) / explained.var(0)
-        self._shares = np.clip(np.nan_to_num(slopes, posinf=0, neginf=0), 0, 1) * noisy
-        quiet = costs - self._shares * explained
-        self.ratio = float((quiet.var(0) / costs.var(0))[noisy].max())
+        self._fit_variate(noise, played, noisy)
+        quiet = self._less_variate(noise, played, 0)
         change = Mean()
         other = self._less_variate(noise, nearby.simulate(noise), 0) if nearby else quiet
         change.add(np.nan_to_num((quiet - other) / size, posinf=0, neginf=0))
         squares = np.maximum(change.value**2 - change.error**2, 0)
         squares = np.maximum(squares, np.median(squares))  # one player's can vanish by chance
         self.floors = noisy * size * np.sqrt(self.rounding**2 + squares)
+
+    def _fit_variate(self, noise: Array, played: Paths, noisy: Array) -> None:
+        """In logarithms if the states themselves serve poorly, and logarithms serve better."""
+        kind = ShockMartingale if self._model.game.shocks else Martingale
+        costs = played.costs.astype(np.float64)
+        self.ratio = np.inf
+        for logs in self._coordinates(played):
+            martingale = kind(self._model, noise, played, logs)
+            explained = martingale(noise, played, self._rng(0))
+            slopes = (costs * (explained - explained.mean(0))).mean(0) / explained.var(0)
+            shares = np.clip(np.nan_to_num(slopes, posinf=0, neginf=0), 0, 1) * noisy
+            ratio = float(((costs - shares * explained).var(0) / costs.var(0))[noisy].max())
+            if not ratio >= self.ratio:
+                self._martingale, self._shares, self.ratio = martingale, shares, ratio
+            if self.ratio < 1 / self.gain:
+                break
+
+    def _coordinates(self, played: Paths) -> Iterator[Array]:
+        """No logarithms, and then those of the coordinates that keep to one side of zero."""
+        yield np.zeros(self._model.states)
+        signs = np.sign(played.states[0, 0])
+        signs = signs * (played.states * signs > 0).all((0, 1))
+        if (signs := signs * (signs.all() or not self._model.grid.shared)).any():
+            yield signs
 
     def __call__(self, chunk: tuple[int, Array]) -> tuple[Array, Array]:
         """For a chunk's number and noise: the costs ``[P, N]`` less the variate, and plain."""
@@ -185,7 +204,10 @@ def evaluate(
     # The variate's mean is zero only if the draws follow the law that SciPy states for them.
     if (np.abs(variate.value) > Costs.biased * variate.error + quiet.floors).any():
         costs = plain
+    # On paths far beyond the pilot ones, it may also add more noise than it takes.
+    helps = costs.error <= plain.error
+    values, errors = np.where(helps, [costs.value, costs.error], [plain.value, plain.error])
     with on_cpu():
         unseen = np.sqrt(Tails(model, policy).unseen_variance(costs.count) / costs.count)
-    errors = np.hypot(np.where(costs.error < unseen / 2, unseen, costs.error), quiet.floors)
-    return Evaluation(costs.value.tolist(), errors.tolist(), quiet.floors.tolist())
+    errors = np.hypot(np.where(errors < unseen / 2, unseen, errors), quiet.floors)
+    return Evaluation(values.tolist(), errors.tolist(), quiet.floors.tolist())

@@ -21,14 +21,15 @@ from dfp.verify.costs.views import forms
 
 
 class ShockMartingale(Martingale):
-    def __init__(self, model: Model, noise: Array, played: Paths) -> None:
+    def __init__(self, model: Model, noise: Array, played: Paths, logs: Array) -> None:
         self.model = model
+        self._logs = logs
         self._loadings = list[Array]()
         for step in range(model.steps):
             mean = self._step(step, played.states[step], played.controls[step])[1]
-            surprise = played.states[step + 1] - mean
+            surprise = (played.states[step + 1] - mean) / self._stretch(mean)
             self._loadings.append(regress(self._centred(noise[:, step]), surprise)["linear"])
-        super().__init__(model, noise, played)
+        super().__init__(model, noise, played, logs)
 
     def _centred(self, noise: Array) -> Array:
         return self.model.game.shocks.centred(self.model.grid.increments(noise))
@@ -39,16 +40,18 @@ class ShockMartingale(Martingale):
         z = self._step(step, x, play)[0]
         t = model.times[step]
         point = np.hstack([z, model.grid.increments(noise)])
-        gains = regress(x, z[:, model.states :])["linear"]
-        features = later.features(model.shocked.value(t, point))
+        through_policy = self._through_policy(x, play)
+        following = model.shocked.value(t, point)
+        features = later.features(self._inputs(following))
+        weights = later.weights
         for player in range(model.players):
-            seed = model.beta * features @ later.weights[:, player]
+            seed = model.beta * features @ weights[:, player] / self._stretch(following)
             found = model.shocked.gradient(t, point, seed)[:, : z.shape[1]]
             found += model.step.gradient(t, z, np.eye(model.step.outputs)[model.states + player])
-            yield found[:, : model.states] + found[:, model.states :] @ gains
+            yield found[:, : model.states] + through_policy(found[:, model.states :])
 
     def _surprise(self, step: int, x: Array, play: Array, noise: Array) -> Array:
         guess = self._guesses[step + 1]
         surprise = self._centred(noise) @ self._loadings[step].T
-        features = guess.features(self._step(step, x, play)[1])
+        features = guess.features(self._inputs(self._step(step, x, play)[1]))
         return forms(guess.weights, features, surprise)

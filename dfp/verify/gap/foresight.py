@@ -131,7 +131,7 @@ class _Deviations:
         own = np.eye(model.players)[self._owners]
 
         def seeds(step: int, adjoints: Array) -> Array:
-            loadings = self._loadings(adjoints, self._noise[:, step])
+            loadings = model.loadings(adjoints, self._noise[:, step])
             return np.hstack([adjoints, model.beta**step * own, loadings])
 
         end = model.beta**model.steps * model.terminal.gradient(0.0, found.states[-1], own)
@@ -155,17 +155,11 @@ class _Deviations:
             guesses[1:] *= -weights[..., None, None]
             guesses = guesses.swapaxes(1, 2).reshape(len(noises), *adjoints.shape)
             guesses[0] += adjoints
-            loadings = self._loadings(guesses, np.tile(noises, (1, len(self._players), 1)))
+            loadings = model.loadings(guesses, np.tile(noises, (1, len(self._players), 1)))
             return np.hstack([guesses.sum(0), no_costs, loadings.sum(0)])
 
         states = np.tile(played.states, (1, len(self._players), 1))
         return self._carried_back(states, self._controls, np.zeros(states[0].shape), seeds)
-
-    def _loadings(self, adjoints: Array, noise: Array) -> Array:
-        """The weights on the volatility's varying entries."""
-        model = self._model
-        varying = slice(model.varying)
-        return adjoints[..., model.rows[varying]] * noise[..., model.columns[varying]]
 
     def _carried_back(self, states: Array, controls: Array, adjoints: Array, seeds: Seeds) -> Array:
         """The gradients in a change, from the ``adjoints`` at the end."""
