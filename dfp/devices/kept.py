@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 # The functions whose graphs are kept: those of the last few games.
-FUNCTIONS = 24
+FUNCTIONS = 32
 _GRAPHS: dict[Hashable, dict[Any, Any]] = {}
 
 

@@ -24,6 +24,7 @@ from dfp.core.paths import Paths
 from dfp.core.rollout import side_by_side, user_controls, user_states
 from dfp.core.transition import model_of
 from dfp.devices.compiled import Compiled
+from dfp.devices.kept import identity
 from dfp.problem.base import describe_entry
 from dfp.problem.functions import functions, is_terminal
 from dfp.problem.grid import Grid, Stream, generator
@@ -51,10 +52,16 @@ class Fingerprint:
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        self._functions = {
-            name: Compiled(partial(_trace, grid, function), jit=False)
-            for name, function in functions(grid.game).items()
-        }
+        self._functions = dict[str, Compiled]()
+        self._outputs = dict[str, int]()
+        game = grid.game
+        layout = type(game), tuple(game.control_dims), grid.shared
+        for name, function in functions(game).items():
+            graph = grid.trace(function)
+            self._outputs[name] = graph.outputs[0].shape[1]
+            # Along a parameter, most of a game's functions stay as they were.
+            key = (same := identity(graph)) and (Fingerprint, same, *layout)
+            self._functions[name] = Compiled(partial(_trace, grid, function), jit=False, key=key)
 
     def record(self, play: Callable[[Array], Paths], seed: int) -> Arrays:
         """Around the paths that ``play`` makes of some noise."""
@@ -147,12 +154,6 @@ class Fingerprint:
         steps = self.grid.steps
         return range(steps, steps + 1) if is_terminal(name) else range(steps)
 
-    def _rows(self, name: str, points: Arrays) -> int:
-        """The function's outputs, counted first so that one trace serves all weights."""
-        with tf.device("/CPU:0"):
-            point = _point(self.grid, points["states"][0], points["controls"][0])
-            return functions(self.grid.game)[name](tf.zeros([]), *point).shape[1]
-
     def _evaluate(self, name: str, points: Arrays, weights: Array | None = None) -> Arrays:
         """``weights`` has a row for each step, by default such that all outputs count alike.
 
@@ -162,7 +163,7 @@ class Fingerprint:
         function = self._functions[name]
         parts = []
         if weights is None:
-            ones = np.ones((len(steps), self._rows(name, points)), "f")
+            ones = np.ones((len(steps), self._outputs[name]), "f")
             values = self._evaluate(name, points, ones)
             sizes = _sizes(values["value"])[:, 0].max(2)
             weights = (1 / np.where(sizes > 1e-30, sizes, 1)).astype(np.float32)
@@ -175,10 +176,6 @@ class Fingerprint:
         return found | {"weights": weights}
 
 
-def _point(grid: Grid, states: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
-    return user_states(grid, states), user_controls(grid, side_by_side(grid, controls))
-
-
 def _trace(
     grid: Grid,
     function: Callable[..., Tensor],
@@ -187,7 +184,8 @@ def _trace(
     controls: Tensor,
     weights: Tensor,
 ) -> Tensors:
-    x, a = _point(grid, states, controls)
+    x = user_states(grid, states)
+    a = user_controls(grid, side_by_side(grid, controls))
     with tf.GradientTape() as tape:
         tape.watch([x, a])
         value = function(t, x, a)

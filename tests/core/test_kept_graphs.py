@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+from dfp.arrays import section
 from dfp.core.function import Differentiable
 from dfp.core.transition import model_of
 from dfp.policies.policy import Policy
 from dfp.problem.grid import Grid
+from dfp.runs.fingerprint import Fingerprint
 from tests.cases.oracles import own_game
 from tests.helpers import solve
 
@@ -63,3 +65,10 @@ def test_another_game_is_simulated_as_itself(first, change):
     policy = Policy.fitted(Grid(own_game(**change), 10), first._saved.weights)
     noise = policy.grid.noise(np.random.default_rng(0), 4)
     np.testing.assert_allclose(policy.simulate(noise).costs, policy.in_double(noise).costs, 1e-4)
+
+
+def test_a_fingerprint_traces_only_the_function_that_has_changed(first):
+    other = Fingerprint(Grid(own_game(terminal_cost=lambda x: 7.5 * x**2), 10))
+    (found,) = other.differences(section("game", first._saved.state))
+    assert found.startswith("terminal_cost")
+    assert [name for name, each in other._functions.items() if each.seconds] == ["terminal_cost"]
