@@ -1,7 +1,8 @@
 """The keys under which the run folder stores records. docs/run-folder.md gives the format.
 
 Each table maps a stored key to the field that it holds, with slashes for nested fields. A field may
-be renamed, here and in its class. A key never is, and a new key needs a new format.
+be renamed, here and in its class. A key never is. A new key needs a new format, unless its
+field has a default that is right for every run without it.
 """
 
 from collections.abc import Mapping
@@ -73,7 +74,7 @@ CONSTRAINED = {f"inner/{key}": f"inner/{name}" for key, name in NEWTON.items()} 
 # In that of the backward method.
 SWEEP = _keys(
     "costs spread sizes units move line swept weight plain precise after_lines near narrow "
-    "doublings first escapes failure settled"
+    "doublings first escapes failure settled wide after_wide"
 )
 WINDOW = _keys("steps stride")
 

@@ -67,6 +67,8 @@ class SweepRunner:
     # Noise carries its next states out of its sample, so its neurons are trusted only this far
     # beyond. But not where rivals react: the kink at their end would be a jump in a costate.
     stationary_margin = 0.02
+    # The sample that shows the drift has this many times the usual least jitter.
+    wider = 2.0
     # How often play may be moved off a saddle.
     escapes = ESCAPES
 
@@ -81,7 +83,8 @@ class SweepRunner:
         self.aim = min(task.rules.accuracy, task.rules._promise / (2 * self.still))
         self.reacting = task.information.reactive and task.grid.players > 1
         self._least_doublings = 0
-        self._fitting = Goal(tolerance=0.0, neurons=0)  # for its other fields
+        self._fit_steps = Goal.steps
+        self._fit_margin = Goal.margin
         self._last: tuple[Sequence[Controls], Paths] | None = None
 
     @staticmethod
@@ -134,8 +137,8 @@ class SweepRunner:
         new.reacting = False
         new._least_doublings = 1
         if len(self.fits.model.noises):
-            margin = self._fitting.margin if self.reacting else self.stationary_margin
-            new._fitting = replace(self._fitting, steps=self.stationary_steps, margin=margin)
+            new._fit_steps = self.stationary_steps
+            new._fit_margin = Goal.margin if self.reacting else self.stationary_margin
         new._last = None
         return new
 
@@ -200,12 +203,12 @@ class SweepRunner:
         usual = self.most_neurons * (2 if record.doublings > self.most_doublings else 1)
         neurons = sum(training.widths) if training.widths else usual
         tolerance = Goal.exact if record.narrow else self.aim / 3
-        return replace(
-            self._fitting,
+        return Goal(
             tolerance=tolerance,
             neurons=neurons * (record.near and record.line > tolerance),
-            steps=min(training.iterations or self._fitting.steps, 10 * Goal.steps),
+            steps=min(training.iterations or self._fit_steps, 10 * Goal.steps),
             quadratic=record.narrow,
+            margin=self._fit_margin,
         )
 
     def _points(self, record: Record, goal: Goal) -> int:
@@ -238,9 +241,14 @@ class SweepRunner:
             omitted=self.model.jumps.regimes | self.fits.model.exogenous,
         )
 
-    def sampler(
-        self, policy: Sequence[Controls], record: Record, sweep: Sweep, wider: float = 1.0
-    ) -> Sampler:
+    def may_drift(self, record: Record) -> bool:
+        """Whether rivals' slopes can carry in an error from states that play never reaches.
+
+        Exact lines hold at any state.
+        """
+        return self.reacting and record.line >= Goal.exact
+
+    def sampler(self, policy: Sequence[Controls], record: Record, sweep: Sweep) -> Sampler:
         """For a ``sweep`` around the play of ``policy``."""
         return self.samplers(
             self.model,
@@ -252,7 +260,7 @@ class SweepRunner:
             first=not record.swept,
             narrow=sweep.goal.quadratic,
             reacting=self.reacting,
-            wider=wider,
+            wider=self.wider if sweep.wide else 1.0,
         )
 
 

@@ -47,6 +47,8 @@ class Record:
         plain: Whether the last sweep had no proximal weight.
         precise: Whether its fits were as close as they will be made.
         after_lines: Whether the sweep before it was a plain one with affine fits that fell short.
+        wide: Whether the last sweep was on a wider sample, with no proximal weight.
+        after_wide: Whether the sweep before it was.
         near: Whether play has come near enough for neurons, which extrapolate worse than lines.
             Only a warm start is near before any sweep.
         narrow: Whether it is closed loop with so little noise that the fits are quadratics. Each
@@ -68,6 +70,8 @@ class Record:
     plain: bool = False
     precise: bool = False
     after_lines: bool = False
+    wide: bool = False
+    after_wide: bool = False
     near: bool = False
     narrow: bool = False
     doublings: int = 0

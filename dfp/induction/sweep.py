@@ -69,6 +69,7 @@ class Sweep:
         rng: A generator for any key.
         deadline: It is checked before each stage game.
         omitted: ``[D]``, the coordinates in which the costates are left at zero.
+        wide: Whether its sample reaches further from play than usual.
     """
 
     fits: Representation
@@ -85,6 +86,7 @@ class Sweep:
     rng: Callable[..., np.random.Generator]
     deadline: Deadline
     omitted: Array
+    wide: bool = False
 
     # A sweep fails if a smaller share of a sample is solved, since a fit would then miss most of
     # play.

@@ -20,7 +20,6 @@ import numpy as np
 from dfp.arrays import Array, rms
 from dfp.core.cpu import on_cpu
 from dfp.core.paths import Paths
-from dfp.induction.projection import Goal
 from dfp.induction.runner import SweepRunner
 from dfp.induction.stage_game import StageGame
 from dfp.induction.state import FAILURES, Failure, SweepState
@@ -48,8 +47,6 @@ class SweepCheck:
     branches = 32
     # They are needed only if one future puts the error above this multiple of the accuracy.
     enough = 4
-    # The sample that shows the drift has this many times the least jitter of the solver's.
-    wider = 2.0
 
     def finite(self, state: SweepState) -> Assessment:
         """If the last stage had a proximal weight or a fixed belief, one plain sweep is made."""
@@ -78,8 +75,7 @@ class SweepCheck:
                 moves += self._truncation(replace(state, policy=policy), sweep)
             moves += self._rounding(state, played)
             fits = replace(state, policy=policy, costates=costates)
-            drift = self._drift(fits, sweep) if self.runner.reacting else 0.0
-            return self._checked(fits, sweep, known=moves, drift=drift)
+            return self._checked(fits, sweep, known=moves, drift=self._drift(fits, sweep))
 
     def stationary(self, state: SweepState) -> Assessment:
         """The same with no end, where the ``runner`` follows play over a window."""
@@ -151,11 +147,14 @@ class SweepCheck:
             yield int(paths * np.clip(2 * self.branches**2 / (steps * branches), 2, 32)), branches
 
     def _drift(self, state: SweepState, sweep: Sweep) -> Array | float:
-        """``[N]``. Exact lines hold at any state, so they have none."""
-        if state.record.line < Goal.exact:
-            return 0.0
+        """``[N]``, or one number for all."""
         runner = self.runner
-        sampler = runner.sampler(state.policy, state.record, sweep, self.wider)
+        if not runner.may_drift(state.record):
+            return 0.0
+        if state.record.plain and state.record.after_wide:  # the last stage measured just that
+            return state.record.move
+        sweep = replace(sweep, wide=True)
+        sampler = runner.sampler(state.policy, state.record, sweep)
         try:
             other = sweep.run(sampler, state.policy, state.costates).policy
         except Unsolved:  # the game may mean nothing that far out, so the last move stands for it

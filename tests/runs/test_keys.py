@@ -56,7 +56,7 @@ def test_format_6(name, tmp_path):
             "stationary",
             Saver().game(),
             dict(dt=0.5, information="closed-loop"),
-            {"solver/after_lines"},
+            {"solver/after_lines", "solver/wide", "solver/after_wide"},
         ),
     ],
 )

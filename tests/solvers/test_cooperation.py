@@ -7,6 +7,7 @@ import pytest
 from keras import ops
 
 import dfp
+from dfp.induction.sweep import Sweep
 from tests.cases import finite, plans
 from tests.cases.endless import RestingLake, Saver, StickyPrices, coupled_riccati, product
 from tests.cases.feedback_games import Lake
@@ -150,6 +151,28 @@ def test_a_warm_start_spares_a_stage_and_is_as_accurate():
     assert warm.history.stage.max() == 2 < cold.history.stage.max()
     first = solve(case.game(), 40, information="closed-loop", initial=earlier, max_stages=1)
     assert first.status == "max_stages" and case.error(first) < min(known_limit(first), 0.002)
+
+
+@slow
+def test_a_warm_starts_first_sweep_is_the_wider_one_of_the_check(tmp_path, monkeypatch):
+    def lake(damage, **options):
+        game = Lake(steps=10, horizon=5.0, damage=damage).game()
+        return solve(game, 10, information="closed-loop", **options)
+
+    def run(self, *arguments):
+        wide.append(self.wide)
+        return usual(self, *arguments)
+
+    wide, usual = [], Sweep.run
+    monkeypatch.setattr(Sweep, "run", run)
+    earlier = lake(1.0)
+    assert wide[-1] and not any(wide[:-1])
+    wide.clear()
+    warm = lake(1.1, initial=earlier)
+    assert wide == [True, False] and warm.status == "converged"
+    assert warm.error_limit > warm._saved.solver_state["move"] > 0
+    lake(1.1, initial=earlier, out=tmp_path, max_stages=1)
+    assert lake(1.1, initial=earlier, out=tmp_path).error_limit == warm.error_limit
 
 
 def test_refine_goes_on_after_its_coarse_run(tmp_path, monkeypatch):

@@ -14,10 +14,10 @@ from dfp.devices.cluster import Cluster
 from dfp.errors import DivergenceError
 from dfp.induction.beliefs import mixed
 from dfp.induction.functions import Controls, Costates
-from dfp.induction.projection import Goal
 from dfp.induction.runner import SweepRunner
 from dfp.induction.separate import SeparateControls
 from dfp.induction.state import FAILURES, Record, SweepState
+from dfp.induction.sweep import Sweep
 from dfp.information.beliefs import stage_shares
 from dfp.policies.fit import stack, unstack
 from dfp.policies.policy import Policy
@@ -153,12 +153,12 @@ class FiniteBackward(Solver[SweepState]):
         runner = self.runner
         policy = state.policy
         costates = state.costates
-        goal = runner.goal(state.record)
+        sweep = runner.sweep(state.record, self._fits.movers, None, stage)
         if runner.joint:
-            goal = _correction(goal) if costates and not state.record.swept else goal
+            if costates and not state.record.swept:
+                sweep = self._first_warm(sweep, state.record)
             before = runner.play(policy)
-            sweep = runner.sweep(state.record, self._fits.movers, None, stage)
-            moves = [tested_move(runner, state, replace(sweep, goal=goal))]
+            moves = [tested_move(runner, state, sweep)]
             if result := moves[0].result:
                 policy = result.policy
                 costates = result.costates
@@ -167,10 +167,22 @@ class FiniteBackward(Solver[SweepState]):
             policy, moves = self._answer_belief(state, stage)
             costates = []
         record = Review(runner).record(
-            state.record, stage, moves, runner.play(policy), before, goal
+            state.record, stage, moves, runner.play(policy), before, sweep.goal, sweep.wide
         )
         refuse_overflow(self.model, stage, record.costs, record.units)
         return SweepState(policy, costates, state.origin, record)
+
+    def _first_warm(self, sweep: Sweep, record: Record) -> Sweep:
+        """A warm start's first sweep, which need only come near.
+
+        If the check will need a sweep on a wider sample, this is that one. Otherwise it only adds
+        to each output layer what it now misses. That change is small and smooth, so the sample of
+        a line serves, and a rough solution there.
+        """
+        if self.runner.may_drift(record) and not record.narrow:
+            return replace(sweep, wide=True)
+        goal = replace(sweep.goal, tolerance=self.runner.fit_noise, neurons=0, frozen=True)
+        return replace(sweep, goal=goal)
 
     def _answer_belief(self, state: SweepState, stage: int) -> tuple[list[Controls], list[Move]]:
         """Each player sweeps alone, against the belief."""
@@ -246,11 +258,3 @@ class FiniteBackward(Solver[SweepState]):
         saved = section("costate", rest)
         costates = self._fits.unpack_costates(saved) if saved else []
         return SweepState(policy, costates, origin, unpacked(Record, rest, SWEEP))
-
-
-def _correction(goal: Goal) -> Goal:
-    """For a warm start's first sweep, which only adds to each output layer what it now misses.
-
-    That change is small and smooth, so the sample of a line serves, and a rough solution there.
-    """
-    return replace(goal, tolerance=SweepRunner.fit_noise, neurons=0, frozen=True)

@@ -34,11 +34,19 @@ class Review:
     line_stages = 10
 
     def record(
-        self, last: Record, stage: int, moves: list[Move], played: Paths, before: Paths, goal: Goal
+        self,
+        last: Record,
+        stage: int,
+        moves: list[Move],
+        played: Paths,
+        before: Paths,
+        goal: Goal,
+        wide: bool = False,
     ) -> Record:
         """The record after ``moves`` with that ``goal`` took play from ``before`` to ``played``.
 
-        Frozen fits measure no misfit, so a full sweep must follow them.
+        Frozen fits measure no misfit, and those on a ``wide`` sample are less close where play is.
+        So a usual sweep must follow either.
         """
         results = [move.result for move in moves if move.result]
         weight = max(m.weight for m in moves)
@@ -56,7 +64,8 @@ class Review:
         move = distance * (1 + weight)
         accuracy = self.runner.aim
         misfit, line = np.max([(r.quality.misfit, r.quality.line) for r in results], 0).tolist()
-        precise = not goal.frozen and (misfit <= goal.tolerance or goal.neurons > 0)
+        usual = not (goal.frozen or wide)
+        precise = usual and (misfit <= goal.tolerance or goal.neurons > 0)
         idle = last.precise and self.runner.joint and self.closing_in * last.move < move < LOCAL
         idle = idle and not self._spreads(played, before)
         still = (
@@ -71,12 +80,14 @@ class Review:
         return replace(
             record,
             move=move,
-            line=last.line if goal.frozen else line,
+            line=line if usual else last.line,
             swept=True,
             weight=lower if lower > Proximal.first / 10 else 0.0,
-            plain=self.runner.joint and not (weight or goal.frozen),
+            plain=self.runner.joint and usual and not weight,
             precise=precise,
             after_lines=last.plain and not last.precise,
+            wide=wide and not weight,
+            after_wide=last.wide,
             near=last.near or move < self.runner.near or stage - last.first >= self.line_stages,
             doublings=last.doublings + (idle and room),
             first=last.first,
