@@ -28,7 +28,7 @@ from dfp.mean_field.valuation import plain_costs, policy_among
 from dfp.policies.policy import Policy
 from dfp.problem.guesses import constant_guesses
 from dfp.solvers.backward.finite import FiniteBackward
-from dfp.solvers.proximal import refuse_overflow
+from dfp.solvers.proximal import Proximal, refuse_overflow
 from dfp.solvers.solver import Solver
 from dfp.stored import POPULATION, packed, unpacked
 from dfp.task import Task
@@ -177,14 +177,14 @@ class PopulationPlay(Solver[PopulationState]):
         """
         record = replace(state.agent.record, precise=False, settled=False)
         usual = control_size(state.course) if len(state.miss) else np.inf
-        for _ in range(self.trials):
+        for refusals in range(self.trials):
             agent = self._facing(state.course, replace(state.agent, record=record))
             agent = self._agent.step(agent, stage)
             with on_cpu():
                 played = self._responses.course(acting(agent.policy), agent.costates)
             if control_size(played) <= self.growth * usual:
                 break
-            record = replace(record, weight=max(1.0, 4 * record.weight))
+            record = replace(record, weight=Proximal.raised(record.weight, refusals))
         return agent, played
 
     def _share(self, state: PopulationState, miss: Array) -> float:

@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -318,14 +318,16 @@ def describe_player(game: BaseGame, player: int) -> str:
 
 def describe_coordinate(game: BaseGame, index: int) -> str:
     """The same for a coordinate of the flat state."""
-    names = game.state_names
-    return f"coordinate {index}" + (f" ({printable(names[index % len(names)])})" if names else "")
+    return _numbered("coordinate", index, game.state_names)
 
 
 def describe_control(game: BaseGame, index: int) -> str:
     """The same for one of everyone's controls, side by side."""
-    names = game.control_names
-    return f"control {index}" + (f" ({printable(names[index % len(names)])})" if names else "")
+    return _numbered("control", index, game.control_names)
+
+
+def _numbered(kind: str, index: int, names: Sequence[str] | None) -> str:
+    return f"{kind} {index}" + (f" ({printable(names[index % len(names)])})" if names else "")
 
 
 def describe_entry(game: BaseGame, name: str, index: int) -> str:

@@ -61,7 +61,7 @@ class Horizon:
 
     def when(self, step: int) -> str:
         """How a figure says which policy it shows."""
-        return f" at t = {step * self.dt:g}"
+        return f" at t = {step * self.dt:.3g}"
 
     def places(self, other: "Horizon") -> tuple[Array, Array]:
         """For each step of the policy, and for each time, the same share of the ``other``."""

@@ -77,7 +77,7 @@ def test_a_response_that_runs_away_is_made_again_with_a_proximal_weight(monkeypa
     sweep = FiniteBackward.step
     monkeypatch.setattr(FiniteBackward, "step", step)
     solution = solve(TRADE.game(), 4, training=FEW)
-    assert weights[:3] == [0, 0, 1] and solution.status == "converged"
+    assert weights[:3] == [0, 0, 0.1] and solution.status == "converged"
 
 
 @pytest.mark.slow
