@@ -45,6 +45,8 @@ def test_format_6(name, tmp_path):
     expected = keys(DATA / "format-6" / name)
     expected[2] |= {"groups", "mean_field"}
     expected[5] |= {"particles"}
+    if "solver/after_lines" in expected[-1]:
+        expected[-1] |= {"solver/wide", "solver/after_wide"}
     assert keys(tmp_path) == expected
 
 
