@@ -53,10 +53,9 @@ def still_pursuit(sigma):
 def test_the_defaults_find_the_equilibrium(make, information, limit, play):
     made = make()
     solution = solve(made.game, made.steps, information=information, **play)
-    error, seconds = (
-        made.error(solution, information),
-        solution.history.groupby("stage").seconds.max(),
-    )
+    # Under bounds, much of the mean square is on a few paths that leave the fits' sample.
+    error = made.error(solution, information, paths=40_000 if made.game.bounds else 2000)
+    seconds = solution.history.groupby("stage").seconds.max()
     print(
         f"error {error:.3%}, limit {solution.error_limit:.3%}, {solution.method},",
         f"{len(seconds)} stages, {seconds.sum():.0f} s",

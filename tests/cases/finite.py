@@ -40,10 +40,10 @@ class Case(NamedTuple):
                 x = x + ((value * dw[:, :, None]).sum(3) if value.ndim == 4 else value * dw)
         return np.stack(controls, 1)
 
-    def error(self, solution, information):
-        noise = brownian(self.game, self.steps)
-        paths = solution.simulate(noise, seed=99)
-        return worst_error(paths.controls, self.exact(noise, information, paths.states[:, 0]))
+    def error(self, solution, information, paths=2000):
+        noise = brownian(self.game, self.steps, paths)
+        played = solution.simulate(noise, seed=99)
+        return worst_error(played.controls, self.exact(noise, information, played.states[:, 0]))
 
 
 def riccati(steps, motion, push, running, final, information, discount=1.0, shake=0.0):

@@ -69,7 +69,8 @@ def test_ctrl_c_then_a_quiet_finish_on_two_devices(tmp_path):
     assert errors.count("\n") == 1 and "interrupted" in errors
 
     result = python(*command, "--devices", "2", cwd=tmp_path, env=PLAIN)
-    assert (result.returncode, result.stderr) == (0, "")
+    assert result.returncode == 0 and result.stderr.count("\n") == 1
+    assert "the 2 devices are logical CPUs" in result.stderr
     for text in (
         "CPU:1: player 2",
         "Resuming",

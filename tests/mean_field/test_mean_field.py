@@ -83,7 +83,7 @@ def test_a_response_that_runs_away_is_made_again_with_a_proximal_weight(monkeypa
 @pytest.mark.slow
 def test_a_run_resumes_and_a_warm_start_saves_stages(traded, tmp_path):
     whole = traded[0]
-    cut = solve(TRADE.game(), 4, training=FEW, out=tmp_path / "run", max_stages=2)
+    cut = solve(TRADE.game(), 4, training=FEW, out=tmp_path / "run", max_stages=3)
     assert cut.status == "max_stages"
     assert TRADE.error(cut) < known_limit(cut)
     resumed = solve(TRADE.game(), 4, training=FEW, out=tmp_path / "run")

@@ -178,5 +178,6 @@ def test_a_poor_answer_to_a_noisy_game_is_called_poor():
     """On this game, networks that read the noise history end several percent off."""
     made = finite.banks()
     solution = solve(made.game, made.steps, training=dfp.Training(method="direct"))
-    assert 0.03 < made.error(solution, "open-loop") < known_limit(solution)
+    assert 0.03 < solution.residuals.max() == pytest.approx(made.error(solution, "open-loop"), 0.25)
+    assert solution.error_limit == np.inf  # with its margins it is above 10%, where none is given
     assert solution.status != "converged" and "poor" in solution.reason

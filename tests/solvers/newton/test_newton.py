@@ -7,7 +7,7 @@ from keras import ops
 from matplotlib import pyplot as plt
 
 import dfp
-from dfp.solvers.newton import method
+from dfp.solvers.newton import free
 from tests.cases import finite, plans
 from tests.cases.draws import relative_error
 from tests.cases.oracles import own_game
@@ -82,7 +82,7 @@ def test_play_moves_to_a_lower_valley_or_says_that_one_exists(monkeypatch):
     solution = solve(two_valleys(), 1)
     assert solution.status == "converged"
     assert plans.plan_of(solution).item() == pytest.approx(-1.975, abs=1e-3)
-    monkeypatch.setattr(method, "HOPS", 0)
+    monkeypatch.setattr(free, "HOPS", 0)
     stuck = solve(two_valleys(), 1)
     assert stuck.status == "stalled" and stuck.error_limit == np.inf
     assert "A better valley exists: player 0 can gain 2.11" in stuck.reason
