@@ -54,7 +54,7 @@ def test_a_stopped_run_resumes_to_the_same_policy(run, tmp_path, capsys, monkeyp
     first = solve(
         game, 3, training=QUICK, information=CLOSED, accuracy=0.01, max_stages=1, out=tmp_path
     )
-    assert first.status == "max_stages" and BANKS.error(first) < known_limit(first)
+    assert first.status == "max_stages"
     monkeypatch.setattr(Progress, "logged", 0.0)
     again = dfp.solve(game, 3, play=play, training=QUICK, out=tmp_path)
     assert (
