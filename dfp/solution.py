@@ -267,6 +267,8 @@ class Solution(Solved):
         if self._gap is None:
             self._require_same_game()
             self._gap = solution_gap(self._plan, self._saved, self._valuation, self._cluster)
+            if self.game.names:
+                self._gap.attrs["names"] = list(self.game.names)
         return self._gap.copy()
 
     def plot(self, players: Any = None, *, gap: bool = False) -> "Figure":

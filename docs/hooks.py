@@ -15,6 +15,8 @@ from mkdocs.structure.files import File, Files
 ROOT = Path(__file__).resolve().parent.parent
 OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
+# A table's cell that holds one number, which a browser would break at the hyphen of 1e-05.
+NUMBER = re.compile(r"<td>(?=[\d.]+e[-+]\d+</td>)")
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -32,7 +34,7 @@ def on_page_markdown(markdown: str, **context: Any) -> str:
 
 
 def on_page_content(page_html: str, **context: Any) -> str:
-    return FORMULA.sub(_mathml, page_html)
+    return FORMULA.sub(_mathml, NUMBER.sub('<td class="number">', page_html))
 
 
 def _mathml(formula: re.Match[str]) -> str:

@@ -70,6 +70,12 @@ def test_the_tables_have_the_names(saved):
     np.testing.assert_array_equal(frame["stock"], paths.states[..., 1].ravel())
 
 
+def test_the_gap_prints_the_names_and_keeps_the_numbers(saved):
+    gap = saved.nash_gap()
+    assert list(gap.index) == [0, 1] and "0 (north)" in repr(gap)
+    assert "north" not in repr(gap.loc[[1]]) and "<script>" not in gap._repr_html_()
+
+
 def test_names_are_no_part_of_a_runs_identity(saved, tmp_path):
     saved.save(tmp_path / "run")
     renamed = dfp.load(tmp_path / "run", savers(state_names=None, control_names=["thrift"]))

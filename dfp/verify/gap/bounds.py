@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dfp.arrays import Array, Mean
+from dfp.problem.base import printable
 from dfp.problem.display import paragraph
 from dfp.tolerances import RESOLUTION
 from dfp.verify.costs.evaluation import Costs
@@ -25,7 +26,8 @@ UNRESOLVED = "below the resolution"
 class GapTable(pd.DataFrame):
     """A DataFrame that prints ``attrs["assumes"]``, and no bound below ``attrs["resolution"]``.
 
-    Of a whole crowd it prints the players in ``attrs["examined"]``.
+    Of a whole crowd it prints the players in ``attrs["examined"]``. Any ``attrs["names"]`` stand
+    beside their numbers.
     """
 
     # The least gain, as a share of a path's cost, that is clearly more than rounding.
@@ -44,6 +46,8 @@ class GapTable(pd.DataFrame):
             for name in table.columns.intersection(["lower", "upper"]):
                 if pd.api.types.is_float_dtype(table[name]):
                     table[name] = worded(table[name], np.take(least, table.index), "{:.6g}")
+            if names := self.attrs.get("names"):
+                table = table.rename(index=lambda player: f"{player} ({printable(names[player])})")
         return table
 
     def __repr__(self) -> str:
