@@ -102,14 +102,13 @@ class Costs:
         """In logarithms if the states themselves serve poorly, and logarithms serve better."""
         kind = ShockMartingale if self._model.game.shocks else Martingale
         costs = played.costs.astype(np.float64)
-        self.ratio = np.inf
         for logs in self._coordinates(played):
             martingale = kind(self._model, noise, played, logs)
             explained = martingale(noise, played, self._rng(0))
             slopes = (costs * (explained - explained.mean(0))).mean(0) / explained.var(0)
             shares = np.clip(np.nan_to_num(slopes, posinf=0, neginf=0), 0, 1) * noisy
             ratio = float(((costs - shares * explained).var(0) / costs.var(0))[noisy].max())
-            if not ratio >= self.ratio:
+            if self._martingale is None or ratio < self.ratio:
                 self._martingale, self._shares, self.ratio = martingale, shares, ratio
             if self.ratio < 1 / self.gain:
                 break
@@ -119,7 +118,8 @@ class Costs:
         yield np.zeros(self._model.states)
         signs = np.sign(played.states[0, 0])
         signs = signs * (played.states * signs > 0).all((0, 1))
-        if (signs := signs * (signs.all() or not self._model.grid.shared)).any():
+        # A crowd's guess averages over the players, who must then all be read alike.
+        if signs.all() or (signs.any() and not self._model.grid.shared):
             yield signs
 
     def __call__(self, chunk: tuple[int, Array]) -> tuple[Array, Array]:
