@@ -203,13 +203,13 @@ def summary(table: pd.DataFrame) -> str:
     titles = ["options", "solves", "answers", "finite limits", "converged", "limits too low"]
     headings = {name: (title, "{}") for name, title in zip(rows, titles, strict=True)}
     good = table[(table.way == "defaults") & (table.error <= 0.005)]
-    known = table[table.finite]
-    ratio = (known.limit / known.error.clip(lower=1e-3)).median()
+    off = table[table.finite & (table.error > 1e-3)]
+    ratio = (off.limit / off.error).median()
     return (
         f"{markdown(rows, headings).strip()}\n\nThe worst answer called converged is "
         f"{table.error[table.converged].max():.2%} off. Of the {len(good)} default solves within "
-        f"0.5%, {good.converged.sum()} are called converged. The median finite limit is "
-        f"{ratio:.2g} times the error, if errors under 0.1% count as 0.1%."
+        f"0.5%, {good.converged.sum()} are called converged. Of the answers with a finite limit, "
+        f"{len(off)} are over 0.1% off, and their median limit is {ratio:.2g} times the error."
     )
 
 
