@@ -20,7 +20,6 @@ from functools import cached_property
 
 import numpy as np
 
-from dfp.arrays import Array
 from dfp.core.jumps import middles, piece_odds
 from dfp.core.model import Model
 from dfp.induction.gauss import NodesAndWeights, continuous_rule, discrete_rule
@@ -48,7 +47,8 @@ class ShockRules:
     pairs_nodes = 1000
     # Nodes for a continuous shock, in order of preference. They are odd, so as to include a centre.
     counts = (7, 5, 3)
-    # A finer rule also has this many random sets of the next size, weighted so as to stand for all.
+    # A finer rule that is not small also has this many random sets of the next size, weighted so as
+    # to stand for all.
     drawn = 16
 
     @cached_property
@@ -69,35 +69,57 @@ class ShockRules:
             return [self._own_rule(j, self._count + 1, Shock.tail / 100) for j in columns]
         return [self._own_rule(j, self._count or self.counts[-1]) for j in columns]
 
+    @cached_property
+    def order(self) -> int:
+        """The most shocks that vary together. It is all of them if their product is taken."""
+        if self._count:
+            return len(self.own_rules)
+        sizes = [
+            np.count_nonzero(nodes != middle)
+            for (nodes, _), middle in zip(
+                self.own_rules, self.model.game.shocks.centre, strict=True
+            )
+        ]
+        # The nodes of all sets of up to each size: sums of elementary symmetric polynomials.
+        by_order = np.cumsum(np.abs(np.poly(sizes)))
+        return max(
+            1 + int(by_order[:3][-1] <= self.pairs_nodes),
+            int(np.count_nonzero(by_order <= self.most_nodes)) - 1,
+        )
+
     def rule(self, rng: np.random.Generator) -> NodesAndWeights:
         """Shocks ``[Q, M]``, and weights ``[Q]`` that add up to one. Some may be negative."""
         rules = self.own_rules
-        indices = range(len(rules))
         if self._count:
             nodes, weights = (
                 np.array(list(itertools.product(*part))) for part in zip(*rules, strict=True)
             )
             return nodes, weights.prod(1)
-        centre = self.model.game.shocks.centre
-        sizes = [
-            np.count_nonzero(nodes != middle)
-            for (nodes, _), middle in zip(rules, centre, strict=True)
-        ]
-        # The nodes of all sets of up to each size: sums of elementary symmetric polynomials.
-        by_order = np.cumsum(np.abs(np.poly(sizes)))
-        order = max(
-            1 + (by_order[:3][-1] <= self.pairs_nodes),
-            np.count_nonzero(by_order <= self.most_nodes) - 1,
-        )
         sets = [
-            (s, 1.0) for size in range(order + 1) for s in itertools.combinations(indices, size)
+            (members, 1.0)
+            for size in range(self.order + 1)
+            for members in itertools.combinations(range(len(rules)), size)
         ]
-        if self.finer and order < len(rules):
-            share = math.comb(len(rules), order + 1) / self.drawn
+        if self.finer and not self.small and self.order < len(rules):
+            share = math.comb(len(rules), self.order + 1) / self.drawn
             sets += [
-                (tuple(rng.choice(len(rules), order + 1, False)), share) for _ in range(self.drawn)
+                (tuple(rng.choice(len(rules), self.order + 1, False)), share)
+                for _ in range(self.drawn)
             ]
-        return _combined(rules, centre, sets)
+        return self.combined(sets)
+
+    def combined(self, sets: list[tuple[tuple[int, ...], float]]) -> NodesAndWeights:
+        """The sum over ``sets`` of a share times the product of D_j over the set's members."""
+        rules = self.own_rules
+        centre = self.model.game.shocks.centre
+        total: dict[tuple[float, ...], float] = defaultdict(float)
+        for members, share in sets:
+            differences = ([*zip(*rules[j], strict=True), (centre[j], -1.0)] for j in members)
+            for choice in itertools.product(*differences):
+                node = centre.copy()
+                node[list(members)] = [value for value, _ in choice]
+                total[tuple(node)] += share * math.prod(weight for _, weight in choice)
+        return np.array(list(total)), np.array(list(total.values()))
 
     def _own_rule(self, column: int, count: int, tail: float = Shock.tail) -> NodesAndWeights:
         """That of one shock. A discrete one with an endless support is cut at the ``tail``."""
@@ -110,16 +132,3 @@ class ShockRules:
         if self.model.jumps.switches[column]:
             return shock.at(middles(breaks)), piece_odds(breaks)
         return continuous_rule(shock, tuple(breaks), count)
-
-
-def _combined(
-    rules: list[NodesAndWeights], centre: Array, sets: list[tuple[tuple[int, ...], float]]
-) -> NodesAndWeights:
-    total: dict[tuple[float, ...], float] = defaultdict(float)
-    for members, share in sets:
-        differences = ([*zip(*rules[j], strict=True), (centre[j], -1.0)] for j in members)
-        for choice in itertools.product(*differences):
-            node = centre.copy()
-            node[list(members)] = [value for value, _ in choice]
-            total[tuple(node)] += share * math.prod(weight for _, weight in choice)
-    return np.array(list(total)), np.array(list(total.values()))

@@ -29,6 +29,7 @@ from dfp.induction.functions import Controls, Costates
 from dfp.induction.projection import Goal
 from dfp.induction.shock_rules import ShockRules
 from dfp.induction.sweep import Sweep
+from dfp.verify.interactions import Interactions
 from dfp.verify.strata import Strata
 
 
@@ -133,9 +134,10 @@ class Futures:
         trunks = paths * (1 + bool(forks))
         ends = sweep.terminal_costates(points[-1]) - self.costates[-1](points[-1])
         missed = np.nan_to_num(ends) * (not model.game.stationary)
-        nodes = sweep.fits.nodes(sweep.rng(0), finer=1)
-        if model.game.shocks:  # the strata make up for a small rule
-            nodes = Nodes.by_rules(self._strata.rules, sweep.rng(0))
+        if model.game.shocks:
+            nodes = Nodes.by_rules(self._rules, sweep.rng(0))
+        else:
+            nodes = sweep.fits.nodes(sweep.rng(0), finer=1)
         # Corrections are about as large as the misfit, and are needed to two digits.
         tolerance = sweep.tolerance * (1 if sweep.line < Goal.exact else 10)
         changes = []
@@ -165,9 +167,18 @@ class Futures:
         found = model.pull_back_next(step, z, noise / self.model.stride, model.beta * missed)
         if model.game.shocks:
             found = found + self._strata.missed(step, z, noise, later)
+            found = found + self._interactions.missed(step, z, noise, later)
         return np.nan_to_num(found, posinf=0, neginf=0)
 
     @cached_property
+    def _rules(self) -> ShockRules:
+        """They may be small, since the strata and the interactions make up for that."""
+        return ShockRules(self.sweep.fits.model, finer=True, small=True)
+
+    @cached_property
     def _strata(self) -> Strata:
-        model = self.sweep.fits.model
-        return Strata(model, ShockRules(model, finer=True, small=True), self.rng)
+        return Strata(self._rules.model, self._rules, self.rng)
+
+    @cached_property
+    def _interactions(self) -> Interactions:
+        return Interactions(self._rules, self.sweep.movers, self.rng)

@@ -138,11 +138,36 @@ def test_fund_managers_with_jumps():
 
 
 @slow
-def test_the_check_sees_what_a_sparse_rule_misses():
+def test_the_limit_sees_what_a_sparse_rule_misses():
     """On three long periods, the shocks of twelve managers interact."""
     solution = solve((case := FundManagers(12, 3)).game(), information=CLOSED)
-    assert 3e-3 < case.error(solution) < solution.residuals.max() < 0.2
-    assert solution.status == "stalled"
+    error = case.error(solution)
+    assert 3e-3 < error <= solution.error_limit < 2.5 * error
+    assert solution.residuals.max() == pytest.approx(error, rel=0.25)
+
+
+def test_one_interaction_among_many_shocks_is_not_missed():
+    """Her control earns 1 + 0.05 on average, and the 0.05 needs two shocks to vary at once.
+
+    It is paid only after a chain has switched, which it does one time in four.
+    """
+
+    def transition(t, x, a, shock):
+        return a * (shock[:, 3:4] * shock[:, 17:18]) ** 2
+
+    made = game(
+        x0=[0.0, 0.0],
+        periods=1,
+        shocks=[stats.norm()] * 30,
+        chains={1: dfp.MarkovChain([[0.75, 0.25], [0.5, 0.5]], [0, 1])},
+        transition=transition,
+        running_cost=lambda t, x, a: a**2 / 2 - a,
+        terminal_cost=lambda x: -0.2 * x[:, :1] * x[:, 1:],
+    )
+    solution = solve(made)
+    assert solution.simulate(paths=1).controls.item() == pytest.approx(1, abs=1e-3)
+    assert solution.residuals.max() == pytest.approx(0.05, rel=0.15)
+    assert solution.status == "stalled" and solution.error_limit > 0.05
 
 
 @slow
