@@ -74,6 +74,7 @@ class AgentStep(AdjointStep):
 
     def gradients(
         self,
+        actors: Tensors,
         step: Tensor,
         x: Tensor,
         a: Tensor,
@@ -87,7 +88,8 @@ class AgentStep(AdjointStep):
             return tf.reshape(spread, [1, *x.shape])
 
         missed = joined(missed + tf.zeros_like(guesses[0]))
-        found = super().gradients(step, x, a, noises, players, list(map(joined, guesses)), missed)
+        guesses = list(map(joined, guesses))
+        found = super().gradients(actors, step, x, a, noises, players, guesses, missed)
         return [self.priced(each[0], players) for each in found]
 
     def through_policies(

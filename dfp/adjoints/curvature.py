@@ -71,7 +71,7 @@ class Curvature:
         noises = adjoint.noise.nodes(drawn)
         following = adjoint.branches(step, x, a, noises)[0]
         guesses = adjoint.critic.guess(self.critics(critics), actors, players, step, following)
-        in_a = adjoint.gradients(step, x, a, noises, players, guesses, missed=0.0)[1]
+        in_a = adjoint.gradients(actors, step, x, a, noises, players, guesses, missed=0.0)[1]
         return tf.transpose(adjoint.own(in_a, players), [1, 0, 2])
 
     def matrices(

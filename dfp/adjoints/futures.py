@@ -104,7 +104,7 @@ class FutureSlopes:
                 guesses = adjoint.critic.guess(critics, actors, players, step, following)
                 found = {"missed": missed(guesses[0])}
                 found["in_x"], found["in_a"] = adjoint.gradients(
-                    step, x, moved, noises, players, guesses, found["missed"]
+                    actors, step, x, moved, noises, players, guesses, found["missed"]
                 )
                 moved_by = adjoint.priced(following[0] - following[1], players)
                 odd = (guesses[0] + guesses[1]) * moved_by / 4

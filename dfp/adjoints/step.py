@@ -41,6 +41,9 @@ class AdjointStep:
     # Derivatives in a state of zero are taken here. At exactly zero that of a norm is NaN, even
     # where that of the whole is not.
     beside_zero = 1e-15
+    # Those in a control that a bound holds at zero are taken this many of its units inside. At the
+    # bound itself a square root has no finite slope.
+    inside_zero = 1e-4
     # The most players of one group who learn in an iteration. They take turns.
     most_learners = 12
 
@@ -94,6 +97,7 @@ class AdjointStep:
 
     def gradients(
         self,
+        actors: Tensors,
         step: Tensor,
         x: Tensor,
         a: Tensor,
@@ -115,7 +119,15 @@ class AdjointStep:
         seeds[0] += missed
         seeds.append(self._cost_seeds(players, x.shape[0]))
         x = tf.where(x == 0, self.beside_zero, x)
-        return pull_back_each(outputs, [x, a], [step, *noises], seeds)
+        return pull_back_each(outputs, [x, self._off_zero(actors, a)], [step, *noises], seeds)
+
+    def _off_zero(self, actors: Tensors, a: Tensor) -> Tensor:
+        low, high = self.actors.grid.limits
+        inward = np.float32(low == 0) - np.float32(high == 0)
+        if not inward.any():
+            return a
+        units = tf.gather(actors["unit"], self.actors.inputs.groups)
+        return tf.where(a == 0, self.inside_zero * inward * units, a)
 
     def own(self, values: Tensor, players: Tensor) -> Tensor:
         """``[n, P, k]``: each player's own part of ``[n, P, N, k]``."""

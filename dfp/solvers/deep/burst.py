@@ -178,6 +178,7 @@ class Burst:
             x = play["states"][step]
             guessed = [adjoint.critic.costates(each[:, step], players) for each in guesses]
             in_x, in_a = adjoint.gradients(
+                actors,
                 step,
                 x,
                 play["controls"][step],

@@ -36,11 +36,17 @@ class DeepStart:
     ridge = 1e-3
 
     def first(self, earlier: Policy | None) -> DeepState:
-        """Like the first guess whose play keeps inside the domain, or the one that does so best."""
+        """Like the first guess whose play keeps inside the domain, or the one that does so best.
+
+        It should not start on an edge, where a square root of a control has no finite slope.
+        """
+        model = self.trainer.task.model
         guesses = []
         for act in self._guesses(earlier):
-            guesses.append((self._played(act).moderate.mean(), act))
-            if guesses[-1][0] == 1:
+            played = self._played(act)
+            merit = played.moderate.mean(), model.admissible(played.controls[0, :1])[0]
+            guesses.append((merit, act))
+            if merit == (1, True):
                 break
         return self.playing(max(guesses, key=lambda each: each[0])[1], restarts=0)
 
