@@ -75,7 +75,8 @@ class Interactions:
     @cached_property
     def _table(self) -> tuple[Array, Array, Array]:
         """Each set's members ``[S, k]``, their values ``[S, Q, k]``, and the weights ``[S, Q]``."""
-        sets = list(itertools.combinations(np.flatnonzero(~self._chained), self.rules.order + 1))
+        columns = np.flatnonzero(~self._chained).tolist()
+        sets = list(itertools.combinations(columns, self.rules.order + 1))
         values = []
         weights = []
         for members in sets:
