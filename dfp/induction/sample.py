@@ -202,7 +202,7 @@ class Sampler:
         goes there, and the game there may be ill posed. A coordinate that is never moved is kept.
         """
         moves = np.concatenate([moves, self._paths - self._paths[:, :1]], 1)
-        moves = moves.reshape(-1, moves.shape[2])
+        moves = np.nan_to_num(moves.reshape(-1, moves.shape[2]), posinf=0, neginf=0)
         sizes = np.linalg.norm(moves, axis=0)
         still = sizes <= self.model.resolution * self._range
         scaled = moves / np.where(still, np.inf, sizes)

@@ -8,7 +8,7 @@ import numpy as np
 from keras import ops
 from scipy import stats
 from scipy.interpolate import CubicSpline
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 
 import dfp
 
@@ -159,6 +159,61 @@ class Neighbours(Banks):
         return self.p.k * self.gap(m, x) / 2 + self.p.r * answers
 
 
+class QuietBanks(Banks):
+    """With a hundredth of the noise."""
+
+    common = 0.002
+
+    @cached_property
+    def p(self):
+        loud = vars(Banks(self.players, seed=self.seed).p)
+        return SimpleNamespace(**loud | {"sigma": loud["sigma"] / 100})
+
+
+@dataclass(frozen=True)
+class Advertisers:
+    """A firm's goodwill grows as the square root of her spending, and falls with her rivals'.
+
+    Its worth to her is the same in every state. If it has none at the end, her last spending is
+    zero, where the square root has no finite slope.
+    """
+
+    final_worth: float
+    seed: int = 0
+
+    players, steps, information, decay = 12, 20, CLOSED, 0.3
+
+    @property
+    def numbers(self):
+        """Each firm's effect of spending, and her earnings on a unit of goodwill."""
+        return np.random.default_rng(self.seed).uniform(0.5, 2, (2, self.players))
+
+    def game(self):
+        effects, earnings = self.numbers
+
+        def drift(t, x, a):
+            won = effects[:, None] * ops.sqrt(a)
+            return won - 0.05 * (ops.sum(won, 1, keepdims=True) - won) - self.decay * x
+
+        return dfp.Game(
+            x0=np.ones(self.players),
+            horizon=1.0,
+            drift=drift,
+            diffusion=0.1,
+            running_cost=lambda t, x, a: a[..., 0] - earnings * x[..., 0],
+            terminal_cost=lambda x: -self.final_worth * x[..., 0],
+            bounds=(0, None),
+        )
+
+    def error(self, solution):
+        (effects, earnings), worth, exact = self.numbers, self.final_worth, []
+        for _ in range(self.steps):
+            exact.insert(0, (effects * worth / 2) ** 2)
+            worth = worth + (earnings - self.decay * worth) / self.steps
+        found = solution.simulate(paths=200).controls[..., 0]
+        return worst(found, np.broadcast_to(exact, found.shape))
+
+
 class Radial:
     """Han, Jentzen and E's control problem (PNAS, 2018), in ``size`` coordinates.
 
@@ -275,17 +330,29 @@ class Managers:
         return worst(solution.simulate(noise).controls[..., 0], true[..., 0])
 
 
+@dataclass(frozen=True)
 class Epidemic:
-    """Three regions choose lockdowns, after Xuan, Balkin, Han, Hu and Ceniceros (2021).
+    """Up to three regions choose lockdowns, after Xuan, Balkin, Han, Hu and Ceniceros (2021).
 
     A region's state is its susceptible, exposed and infectious shares. No exact answer is known.
+    A lockdown's cost is in proportion to that ``power`` of it.
     """
 
+    regions: int = 3
+    power: int = 1
+
     steps, days, information = 40, 180.0, CLOSED
-    x0 = np.array([[0.96, 0.02, 0.02], [0.98, 0.01, 0.01], [0.99, 0.005, 0.005]])
-    people = np.array([19.54, 8.91, 12.81])
-    contacts = 2.2 / 13 * np.where(np.eye(3), 0.81, 0.09 * np.outer(1 / people, people))
     harm = 1.25 * (0.0065 * 1.95e6 + 228.7e-5 * 73300) / 13
+
+    @property
+    def x0(self):
+        shares = [[0.96, 0.02, 0.02], [0.98, 0.01, 0.01], [0.99, 0.005, 0.005]]
+        return np.array(shares[: self.regions])
+
+    @property
+    def contacts(self):
+        people = np.array([19.54, 8.91, 12.81][: self.regions])
+        return 2.2 / 13 * np.where(np.eye(self.regions), 0.81, 0.09 * np.outer(1 / people, people))
 
     def drift(self, m, x, a):
         active = 1 - 0.99 * a[..., 0]
@@ -298,7 +365,8 @@ class Epidemic:
         return 2e-4 * x[:, :, None, :2] * np.array([[-1.0, 0.0], [1.0, -1.0], [0.0, 1.0]])
 
     def cost(self, x, a):
-        return 172.6 * (x[..., 0] + x[..., 1] + x[..., 2]) * a[..., 0] + self.harm * x[..., 2]
+        wages = 172.6 * (x[..., 0] + x[..., 1] + x[..., 2])
+        return wages * a[..., 0] ** self.power + self.harm * x[..., 2]
 
     def game(self):
         return dfp.Game(
@@ -326,7 +394,7 @@ class Epidemic:
     def error(self, solution):
         """The largest share of her cost that a region saves by adding a function of time."""
         noise = np.random.default_rng(1).normal(
-            0, (self.days / self.steps) ** 0.5, (516, self.steps, 4, 2)
+            0, (self.days / self.steps) ** 0.5, (516, self.steps, self.regions + 1, 2)
         )
         nudges = 3e-3 * np.r_[np.zeros((1, self.steps)), np.eye(self.steps), -np.eye(self.steps)]
 
@@ -334,10 +402,15 @@ class Epidemic:
             costs = self._costs(solution, region, added + nudges, noise[:16]) / 1e3
             return costs[0], (costs[1 : self.steps + 1] - costs[self.steps + 1 :]) / 6e-3
 
+        played = solution.simulate(noise[:16]).controls[..., 0]
         shares = []
-        for region in range(3):
+        for region in range(self.regions):
             start = np.zeros(self.steps)
-            best = minimize(objective, start, (region,), "L-BFGS-B", True, options={"maxfun": 40}).x
+            # Beyond these the clip hides a change, and the line search would stop at once.
+            room = Bounds(-played[..., region].max(0), 1 - played[..., region].min(0))
+            best = minimize(
+                objective, start, (region,), jac=True, bounds=room, options={"maxfun": 40}
+            ).x
             before, after = self._costs(solution, region, np.array([start, best]), noise[16:])
             shares.append(1 - after / before)
         return max(shares)

@@ -8,6 +8,7 @@ from keras import ops
 import dfp
 from dfp.plan import Plan
 from tests.cases import feedback_games, finite
+from tests.cases.many import Epidemic
 from tests.cases.oracles import (
     brownian,
     error_of,
@@ -161,6 +162,18 @@ def test_a_run_resumed_on_two_devices_is_an_unbroken_one(tmp_path):
 def test_options_of_the_direct_method_are_refused(option, text):
     with pytest.raises(ValueError, match=f"`method` must be .*{text}"):
         dfp.Training(**option)
+
+
+@slow
+def test_play_that_overflows_on_every_sampled_path_is_named():
+    class Loud(Epidemic):
+        """Its noise takes shares below zero, from where they run away."""
+
+        def diffusion(self, x):
+            return 100 * super().diffusion(x)
+
+    with pytest.raises(dfp.DivergenceError, match="Play had run away"):
+        solve(Loud(regions=2).game(), 40, information="closed-loop", max_stages=1)
 
 
 @slow
