@@ -10,8 +10,11 @@ from dfp.task import Task
 from dfp.verify.critic_limit import beyond_critics
 
 # With more coordinates of the state than this, a sweep takes longer than the networks do. Up to it,
-# a sweep is also the more accurate. docs/choosing.md has the crossing.
+# a sweep is also the more accurate.
 MOST_SWEPT = 10
+# The same where rivals react, so that the slopes of their fits must be right as well.
+# docs/choosing.md has the crossing.
+MOST_SWEPT_REACTING = 8
 
 
 def suits_networks(task: Task) -> bool:
@@ -20,9 +23,14 @@ def suits_networks(task: Task) -> bool:
     with on_cpu():
         if task.grid.shared and has_types(model):
             return True
-        if task.grid.state_size <= MOST_SWEPT or not model.random:
+        most = MOST_SWEPT_REACTING if _rivals_react(task) else MOST_SWEPT
+        if task.grid.state_size <= most or not model.random:
             return False
         return not (is_linear_quadratic(model) or _is_portfolio(task) or beyond_critics(task))
+
+
+def _rivals_react(task: Task) -> bool:
+    return task.information.reactive and task.grid.players > 1 and not task.cost_weights
 
 
 def _is_portfolio(task: Task) -> bool:

@@ -6,10 +6,12 @@ import dfp
 from tests.cases.many import (
     CLOSED,
     OPEN,
+    Advertisers,
     Banks,
     Epidemic,
     Managers,
     Neighbours,
+    QuietBanks,
     Radial,
     cubic_banks,
     worst,
@@ -33,6 +35,8 @@ def solved(case):
         *((Banks(50, CLOSED, seed), 0.01) for seed in range(3)),
         (Banks(41, sizes=(1, 25, 15)), 0.005),
         (Neighbours(30), 0.01),
+        (Advertisers(final_worth=0.5), 0.005),
+        (Advertisers(final_worth=0, seed=1), 0.005),
         (Radial(), 0.03),
         (Managers(typed=False), 0.005),
         pytest.param(
@@ -55,6 +59,14 @@ def test_separate_policies_agree_with_a_shared_one():
     assert worst(*(each.simulate().controls[..., 0] for each in both)) < 0.015
 
 
+@pytest.mark.xfail(
+    strict=True, reason="So little noise does not show the errors in the rivals' slopes."
+)
+def test_the_limit_holds_with_little_noise():
+    solution, error = solved(QuietBanks(9))
+    assert error < known_limit(solution)
+
+
 @pytest.fixture(scope="module")
 def epidemic():
     return solved(Epidemic())
@@ -69,3 +81,8 @@ def test_no_region_gains_by_other_lockdowns(epidemic):
 )
 def test_the_epidemic_converges(epidemic):
     assert epidemic[0].status == "converged"
+
+
+def test_an_epidemic_with_quadratic_costs_converges():
+    solution, gain = solved(Epidemic(regions=2, power=2))
+    assert solution.status == "converged" and gain < 1e-4

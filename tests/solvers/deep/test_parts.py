@@ -42,6 +42,8 @@ def test_soap_is_adam_in_the_eigenvectors_of_the_gradients():
     [
         (Banks(11).game, {}, "deep"),
         (Banks(10).game, {}, "backward"),
+        (Banks(9).game, {"information": "closed-loop"}, "deep"),
+        (Banks(8).game, {"information": "closed-loop"}, "backward"),
         (Banks(11).game, {"order": "alternating"}, "backward"),
         (lambda: dfp.games.InterBank(np.arange(12.0), q=0.5), {}, "backward"),
         (Managers(typed=False, players=11).game, {}, "backward"),
